@@ -1,0 +1,1 @@
+"""Infer atomic sets, aliases and units of work from runs of threaded Python programs."""

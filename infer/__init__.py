@@ -1,0 +1,1 @@
+"""Replay of traces, inference, and the analysis model."""

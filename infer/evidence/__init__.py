@@ -1,0 +1,1 @@
+"""The evidence rules: what could interleave, whatever the schedule."""

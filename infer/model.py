@@ -1,0 +1,242 @@
+"""The analysis: what `analysis.json` holds, `atomicinfer.analyze` returns and reports render.
+
+A field is named `module.Class.attribute`, `module.global` or `module.function.<locals>.variable`;
+the part before its last dot is its owner. The contents of a container go by the name of the field
+that holds it. Every list without an order of its own is sorted.
+"""
+
+from typing import Final, Literal
+
+from msgspec import Struct
+
+FORMAT: Final = "atomicinfer-analysis"
+VERSION: Final = 1
+
+Rules = Literal["evidence", "paper"]
+Confidence = Literal["high", "medium", "low"]
+Severity = Literal["error", "warning", "note"]
+OwnerKind = Literal["class", "module", "function"]
+FindingKind = Literal[
+    "lost-update",
+    "check-then-act",
+    "fields-apart",
+    "half-built-publication",
+    "iteration-during-mutation",
+    "missing-lock",
+    "split-section",
+    "lock-order",
+    "racy-cache",
+    "data-race",
+]
+
+
+class Position(Struct, frozen=True, order=True):
+    """A line of code. `file` is the `path` of a source, if the source was available."""
+
+    file: str
+    line: int
+    function: str
+
+
+class Source(Struct, frozen=True, order=True):
+    """A file as it was when it ran."""
+
+    path: str
+    """Relative to the working directory of the recording, or absolute if outside it."""
+    recorded_at: str
+    text: str
+
+
+class Owner(Struct, frozen=True, order=True):
+    """A class, a module, or a function with closure variables. `line` is 0 if unknown."""
+
+    name: str
+    kind: OwnerKind
+    file: str
+    line: int
+
+
+class Access(Struct, frozen=True, order=True):
+    """A line that uses a field of a shared object."""
+
+    field: str
+    position: Position
+    writes: bool
+    locks: tuple[str, ...]
+    """The locks held there every time."""
+    count: int
+
+
+class Tie(Struct, frozen=True, order=True):
+    """Why fields share a set: a function uses them together."""
+
+    function: str
+    fields: tuple[str, ...]
+
+
+class AtomicSet(Struct, frozen=True, order=True):
+    """Fields that must change together."""
+
+    id: str
+    owner: str
+    fields: tuple[str, ...]
+    guarded_by: tuple[str, ...]
+    """The names of the one lock that guards the set; empty if there is none."""
+    ties: tuple[Tie, ...]
+    count: int
+    """Accesses behind the annotation."""
+    confidence: Confidence
+
+
+class Alias(Struct, frozen=True, order=True):
+    """A field whose set extends into the object that it holds."""
+
+    field: str
+    target: str
+    target_sets: tuple[str, ...]
+    elements: bool
+    """The field holds a container, and the targets are its elements."""
+    ambiguous: bool
+    """Several sets match. The user ignores the alias, picks one set, or merges them."""
+    count: int
+    confidence: Confidence
+
+
+class UnitOfWork(Struct, frozen=True, order=True):
+    """A function that must run atomically for a set of one of its parameters."""
+
+    function: str
+    parameter: str
+    set: str
+    count: int
+    confidence: Confidence
+
+
+class Witness(Struct, frozen=True, order=True):
+    """Why a field is non-atomic: another thread writes it while a function uses it."""
+
+    field: str
+    access: Position
+    write: Position
+    observed: bool
+    """It happened in the recording, rather than only being possible."""
+
+
+class Party(Struct, frozen=True):
+    """One thread's part in a finding."""
+
+    thread: str
+    stack: tuple[Position, ...]
+    """Innermost frame first."""
+    locks: tuple[str, ...]
+
+
+class Step(Struct, frozen=True):
+    """One step of an interleaving."""
+
+    party: int
+    """An index into the finding's `threads`."""
+    action: str
+    """What the thread does, such as "reads Cart.total"."""
+    position: Position
+    locks: tuple[str, ...]
+
+
+class Finding(Struct, frozen=True):
+    """A hole in the locking. Errors and warnings are alarms."""
+
+    id: str
+    """Stays the same when lines move."""
+    kind: FindingKind
+    severity: Severity
+    observed: bool
+    """The interleaving happened in the recording; otherwise it is predicted."""
+    fields: tuple[str, ...]
+    functions: tuple[str, ...]
+    message: str
+    fix: str
+    position: Position
+    """The line to change."""
+    threads: tuple[Party, ...]
+    steps: tuple[Step, ...]
+    created_at: Position | None
+    """Where the object was made, or first seen by traced code."""
+
+
+class LockEdge(Struct, frozen=True, order=True):
+    """A lock taken while another was held."""
+
+    held: str
+    taken: str
+    position: Position
+    in_cycle: bool
+
+
+class View(Struct, frozen=True, order=True):
+    """What some units of work read and write of their owner."""
+
+    owner: str
+    name: str
+    reads: tuple[str, ...]
+    writes: tuple[str, ...]
+    functions: tuple[str, ...]
+    incompatible: tuple[str, ...]
+
+
+class Guard(Struct, frozen=True, order=True):
+    """A condition that a function waits for."""
+
+    function: str
+    condition: str
+    fields: tuple[str, ...]
+
+
+class Recording(Struct, frozen=True):
+    """How much the traces show, and so how far to trust the analysis."""
+
+    programs: tuple[str, ...]
+    pythons: tuple[str, ...]
+    runs: int
+    processes: int
+    threads: int
+    """The most threads that ran traced code in one process."""
+    shared_objects: int
+    problems: tuple[str, ...]
+    """Why the analysis is not complete, a sentence each."""
+    single_threaded: tuple[str, ...]
+    """Methods of the owners that no more than one thread of a process ran, constructors aside."""
+
+
+class Analysis(Struct, frozen=True, kw_only=True):
+    """Everything inferred from a group of traces."""
+
+    format: Literal["atomicinfer-analysis"] = FORMAT
+    version: int = VERSION
+    rules: Rules
+    complete: bool
+    events: int
+    recording: Recording
+    atomic_sets: tuple[AtomicSet, ...] = ()
+    aliases: tuple[Alias, ...] = ()
+    units_of_work: tuple[UnitOfWork, ...] = ()
+    non_atomic: tuple[str, ...] = ()
+    constants: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    """The most severe first."""
+    views: tuple[View, ...] = ()
+    guards: tuple[Guard, ...] = ()
+    witnesses: tuple[Witness, ...] = ()
+    lock_order: tuple[LockEdge, ...] = ()
+    owners: tuple[Owner, ...] = ()
+    accesses: tuple[Access, ...] = ()
+    sources: tuple[Source, ...] = ()
+
+
+def owner_of(field: str) -> str:
+    """The class, module or function that a field belongs to."""
+    return field.rpartition(".")[0].removesuffix(".<locals>")
+
+
+def attribute_of(field: str) -> str:
+    """A field's name without its owner."""
+    return field.rpartition(".")[2]
