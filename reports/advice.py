@@ -1,0 +1,89 @@
+"""What an analysis comes to, how far to trust it, and what to do about that."""
+
+from typing import Final, Literal
+
+from msgspec import Struct
+
+from atomicinfer.infer.model import Analysis
+from atomicinfer.reports.text import counted
+
+Level = Literal["good", "caution", "problem"]
+
+
+class Advice(Struct, frozen=True):
+    """A fact about the recording. In `action`, backticks enclose what the user types."""
+
+    level: Level
+    title: str
+    action: str = ""
+    details: tuple[str, ...] = ()
+
+
+THINGS_TO_TRY: Final = (
+    "Trace the code that holds the state with `--include NAME`. Installed packages and the "
+    "standard library are left out by default.",
+    "Record a workload in which at least two threads use the same objects.",
+    "Record several schedules with `--runs N`.",
+)
+
+
+def headline(analysis: Analysis) -> str:
+    """The result in one sentence."""
+    sets = analysis.atomic_sets
+    shared = analysis.recording.shared_objects
+    if shared == 0:
+        return "Nothing was shared between threads"
+    if not sets:
+        return f"No atomic sets were found in {counted(shared, 'shared object')}"
+    found = counted(len(sets), "atomic set")
+    unguarded = sum(not each.guarded_by for each in sets)
+    if len(sets) == 1:
+        return f"{found}, {'with no guard' if unguarded else 'guarded by a lock'}"
+    if unguarded:
+        return f"{found}, {unguarded:,} with no guard"
+    return f"{found}, each guarded by a lock"
+
+
+def things_to_try(analysis: Analysis) -> tuple[str, ...]:
+    """How to get a result, if this run gave none."""
+    return () if analysis.recording.shared_objects and analysis.atomic_sets else THINGS_TO_TRY
+
+
+def incompleteness(analysis: Analysis) -> Advice | None:
+    """Why the analysis is incomplete, if it is."""
+    if analysis.complete and not analysis.recording.problems:
+        return None
+    return Advice(
+        "problem",
+        "The analysis is incomplete",
+        "Sets may be missing or too small. Record again and let every process finish.",
+        analysis.recording.problems or ("A process ended without closing its trace.",),
+    )
+
+
+def trust(analysis: Analysis) -> list[Advice]:
+    """The strengths and limits of the recording, the worst first."""
+    recording = analysis.recording
+    notes = [incompleteness(analysis) or Advice("good", "Every trace is complete")]
+    if recording.threads < 2:
+        action = "Start a second thread, or trace the code that it runs with `--include NAME`."
+        title = "Only one thread ran traced code" if recording.threads else "No traced code ran"
+        notes.append(Advice("problem", title, action))
+    else:
+        notes.append(Advice("good", f"{recording.threads:,} threads ran traced code"))
+    if recording.runs < 2:
+        action = "Other schedules can reach other code. Record more with `--runs N`."
+        notes.append(Advice("caution", "Only one run was recorded", action))
+    else:
+        notes.append(Advice("good", f"{counted(recording.runs, 'run')} were merged"))
+    if analysis.rules == "paper":
+        action = (
+            "They take what never interleaved for atomic, and threads seldom switch inside a "
+            "method. Check large sets against the source."
+        )
+        notes.append(Advice("caution", "The paper's rules were used", action))
+    if recording.single_threaded:
+        title = f"{counted(len(recording.single_threaded), 'method')} ran in one thread at most"
+        action = "If several threads can call them, add that to the workload and record again."
+        notes.append(Advice("caution", title, action, recording.single_threaded))
+    return sorted(notes, key=lambda note: ("problem", "caution", "good").index(note.level))

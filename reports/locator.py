@@ -1,0 +1,82 @@
+"""Lines for the names in an analysis, which itself places only owners and accesses."""
+
+from collections import defaultdict
+from pathlib import PureWindowsPath
+from typing import NamedTuple
+
+from atomicinfer.infer.model import Analysis, Position, owner_of
+from atomicinfer.reports.outline import Extent, outline
+
+
+class Place(NamedTuple):
+    """A line of a file, or the whole file if `line` is 0."""
+
+    file: str
+    line: int
+
+    @classmethod
+    def of(cls, position: Position) -> "Place":
+        return cls(position.file, position.line)
+
+    def __str__(self) -> str:
+        return f"{self.file}:{self.line}" if self.line else self.file
+
+
+class Locator:
+    """Finds owners, fields and functions. It parses a source only when asked about it."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._owners = {owner.name: owner for owner in analysis.owners}
+        self._texts = {source.path: source.text for source in analysis.sources}
+        self._outlines: dict[str, dict[str, Extent]] = {}
+        self._modules: dict[str, list[str]] = defaultdict(list)
+        for path in self._texts:
+            self._modules[_module_parts(path)[-1]].append(path)
+        self._fields: dict[str, Place] = {}
+        self._functions: dict[str, Place] = {}
+        for access in sorted(analysis.accesses, key=lambda each: Place.of(each.position)):
+            self._fields.setdefault(access.field, Place.of(access.position))
+            self._functions.setdefault(access.position.function, Place.of(access.position))
+
+    def owner(self, name: str) -> Place | None:
+        owner = self._owners.get(name)
+        return Place(owner.file, owner.line) if owner and owner.file else None
+
+    def field(self, name: str) -> Place | None:
+        """A field's first access, or failing that its owner."""
+        return self._fields.get(name) or self.owner(owner_of(name))
+
+    def function(self, name: str) -> Place | None:
+        """A function's header, or failing that its first access, or its owner."""
+        if found := self.definition(name):
+            return Place(found[0], found[1].header)
+        return self._functions.get(name) or self.owner(owner_of(name))
+
+    def definition(self, name: str) -> tuple[str, Extent] | None:
+        """The file and lines that define a class or function."""
+        known = self._functions.get(name) or self.owner(name) or self.owner(owner_of(name))
+        parts = name.split(".")
+        # A name does not say where its module ends, so try each dot.
+        for cut in range(1, len(parts)):
+            paths = self._modules.get(parts[cut - 1], [])
+            if known:
+                paths = [path for path in paths if path == known.file]
+            elif len(paths) > 1:
+                paths = [path for path in paths if _module_parts(path)[-cut:] == parts[:cut]]
+            for path in paths:
+                if extent := self._outline(path).get(".".join(parts[cut:])):
+                    return path, extent
+        return None
+
+    def _outline(self, path: str) -> dict[str, Extent]:
+        if path not in self._outlines:
+            self._outlines[path] = outline(self._texts[path])
+        return self._outlines[path]
+
+
+def _module_parts(path: str) -> list[str]:
+    # The Windows flavour splits at both kinds of slash, wherever the trace was recorded.
+    file = PureWindowsPath(path)
+    if file.stem == "__init__" and file.parent.parts:
+        return list(file.parent.parts)
+    return [*file.parent.parts, file.stem]

@@ -1,0 +1,147 @@
+"""The summary that `analyze` prints."""
+
+from collections.abc import Callable, Sequence
+from typing import Final, TypeVar
+
+from rich.cells import cell_len
+from rich.console import Console
+from rich.text import Text
+
+from atomicinfer.infer.model import Alias, Analysis, AtomicSet, UnitOfWork, Witness
+from atomicinfer.reports import advice
+from atomicinfer.reports.locator import Locator, Place
+from atomicinfer.reports.text import counted, relative, visible
+
+_T = TypeVar("_T")
+_Phrase = tuple[str, str]
+"""Text and its style."""
+
+_MOST_ITEMS: Final = 8
+_MOST_NAMES: Final = 6
+
+
+def summarize(analysis: Analysis, console: Console) -> None:
+    """Print what was inferred, what needs attention first, each item with its `file:line`."""
+    _Summary(analysis, console).print()
+
+
+class _Summary:
+    def __init__(self, analysis: Analysis, console: Console) -> None:
+        self.analysis = analysis
+        self.console = console
+        self.locator = Locator(analysis)
+        self.sets = {each.id: each for each in analysis.atomic_sets}
+
+    def print(self) -> None:
+        analysis = self.analysis
+        self.line(0, (advice.headline(analysis), "bold"))
+        self.line(0, (_extent(analysis), "dim"))
+        if problem := advice.incompleteness(analysis):
+            self.section(problem.title, problem.details, self.bullet, "bold red")
+            self.line(2, (problem.action, ""))
+        sets = sorted(analysis.atomic_sets, key=lambda each: bool(each.guarded_by))
+        self.section("Atomic sets", sets, self.atomic_set)
+        self.section("Aliases", [a for a in analysis.aliases if not a.ambiguous], self.alias)
+        self.section(
+            "Ambiguous aliases: ignore the alias, pick one set, or merge the sets",
+            [alias for alias in analysis.aliases if alias.ambiguous],
+            self.alias,
+            "bold yellow",
+        )
+        self.section("Units of work", analysis.units_of_work, self.unit)
+        self.section("Non-atomic fields", analysis.non_atomic, self.non_atomic)
+        self.section("What to try", advice.things_to_try(analysis), self.bullet)
+
+    def section(
+        self, title: str, items: Sequence[_T], show: Callable[[_T], None], style: str = "bold"
+    ) -> None:
+        if not items:
+            return
+        self.console.print()
+        self.line(0, (title, style))
+        for item in items[:_MOST_ITEMS]:
+            show(item)
+        if len(items) > _MOST_ITEMS:
+            self.line(2, (f"and {len(items) - _MOST_ITEMS:,} more", "dim"))
+
+    def bullet(self, sentence: str) -> None:
+        self.line(2, ("-", "dim"), (sentence, ""))
+
+    def atomic_set(self, each: AtomicSet) -> None:
+        place = self.locator.owner(each.owner)
+        if not (place and place.line) and each.fields:
+            place = self.locator.field(each.fields[0])
+        self.item(place, (each.owner, "cyan"), (_members(each), ""))
+        guard = ("no guard,", "yellow")
+        if each.guarded_by:
+            locks = " = ".join(relative(lock, each.owner) for lock in each.guarded_by)
+            guard = (f"guarded by {locks},", "green")
+        self.line(4, guard, (f"{each.confidence} confidence", "dim"))
+
+    def alias(self, alias: Alias) -> None:
+        targets = [_members(self.sets[t]) if t in self.sets else t for t in alias.target_sets]
+        self.item(
+            self.locator.field(alias.field),
+            (alias.field, "cyan"),
+            ("-> each" if alias.elements else "->", "dim"),
+            (f"{alias.target} {_listed(targets, ' or ')}", ""),
+        )
+
+    def unit(self, unit: UnitOfWork) -> None:
+        target = self.sets.get(unit.set)
+        self.item(
+            self.locator.function(unit.function),
+            (f"{unit.function}({unit.parameter})", "cyan"),
+            ("for", "dim"),
+            (f"{target.owner} {_members(target)}" if target else unit.set, ""),
+        )
+
+    def non_atomic(self, field: str) -> None:
+        witnesses = (each for each in self.analysis.witnesses if each.field == field)
+        witness: Witness | None = max(witnesses, key=lambda each: each.observed, default=None)
+        self.item(
+            Place.of(witness.access) if witness else self.locator.field(field), (field, "cyan")
+        )
+        if witness:
+            verb = "wrote" if witness.observed else "could write"
+            self.line(4, (f"another thread {verb} it meanwhile at {Place.of(witness.write)}", ""))
+
+    def item(self, place: Place | None, *phrases: _Phrase) -> None:
+        self.line(2, *phrases, *([(f"({place})", "dim")] if place else []))
+
+    def line(self, indent: int, *phrases: _Phrase) -> None:
+        """Wrap with a hanging indent. Rich would break long paths, which spoils them as links."""
+        text = Text(" " * indent)
+        column, gap = indent, ""
+        for phrase, style in phrases:
+            for word in self.printable(phrase).split(" "):
+                if gap and column + 1 + cell_len(word) > self.console.width:
+                    column, gap = (indent + 2 if indent else 0), ""
+                    text.append("\n" + " " * column)
+                text.append(gap + word, style)
+                column, gap = column + len(gap) + cell_len(word), " "
+        self.console.print(text, soft_wrap=True)
+
+    def printable(self, text: str) -> str:
+        encoding = self.console.encoding
+        text = visible(text).replace("\t", r"\t")
+        return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _extent(analysis: Analysis) -> str:
+    recording = analysis.recording
+    return (
+        f"{counted(analysis.events, 'event')}, {counted(recording.threads, 'thread')}, "
+        f"{counted(recording.runs, 'run')}, {counted(recording.shared_objects, 'shared object')}, "
+        f"{analysis.rules} rules"
+    )
+
+
+def _members(atomic_set: AtomicSet) -> str:
+    names = [relative(field, atomic_set.owner) for field in atomic_set.fields]
+    return "{" + _listed(names, ", ") + "}"
+
+
+def _listed(names: Sequence[str], separator: str) -> str:
+    rest = len(names) - _MOST_NAMES
+    return separator.join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")

@@ -1,0 +1,33 @@
+"""Wording that the renderers share, and the one way to show users' text."""
+
+import re
+from typing import Final
+
+from atomicinfer.infer.model import attribute_of, owner_of
+
+# Controls but the tab, line separators, direction marks and lone surrogates: each can drive a
+# terminal, reorder what the reader sees, or fail to encode.
+_HIDDEN: Final = re.compile(
+    r"[\x00-\x08\x0a-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff]"
+)
+
+
+def visible(text: str) -> str:
+    """`text` with control characters spelled as Python escapes."""
+    return _HIDDEN.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """A number with its noun, such as "1 run" or "1,200 events"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def relative(name: str, owner: str) -> str:
+    """A field's, lock's or function's name without its owner, where that goes without saying."""
+    return attribute_of(name) if owner_of(name) == owner else name
+
+
+def source_lines(text: str) -> list[str]:
+    """The lines of a source. `str.splitlines` would also break at form feeds and shift them."""
+    lines = text.removeprefix("\ufeff").removesuffix("\n").split("\n")
+    return [line.removesuffix("\r") for line in lines]
