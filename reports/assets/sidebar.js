@@ -1,0 +1,80 @@
+// The list of pages. On a narrow screen it hides behind the menu button.
+
+class Sidebar {
+  #element = document.getElementById("sidebar");
+  #button = document.getElementById("menu");
+  #links = [];
+  #current = null;
+
+  constructor() {
+    const modules = [...groupBy(report.owners, (owner) => owner.module)];
+    const files = report.files.filter((file) => file.lines);
+    this.#element.append(
+      h("ul.plain", this.#item(address("overview"), "Overview")),
+      ...modules.map(([module, owners]) =>
+        this.#group(h("code", module), owners.map((owner) => this.#ownerItem(owner))),
+      ),
+    );
+    if (files.length) {
+      const items = files.map((file) => this.#item(spotAddress({ file }), file.path));
+      this.#element.append(this.#group("Source files", items));
+    }
+    this.#button.addEventListener("click", () => this.#setOpen(!this.#isOpen()));
+  }
+
+  /** Marks the link to the page at `href`. */
+  follow(href) {
+    this.#current?.removeAttribute("aria-current");
+    this.#current = this.#links.find((link) => link.getAttribute("href") === href);
+    this.#current?.setAttribute("aria-current", "page");
+    // `scrollIntoView` would also move the point from which Tab starts.
+    const { scrollTop, clientHeight } = this.#element;
+    const top = this.#current?.offsetTop ?? scrollTop;
+    if (top < scrollTop || top > scrollTop + clientHeight - 32) {
+      this.#element.scrollTop = top - clientHeight / 2;
+    }
+    this.#setOpen(false);
+  }
+
+  step(distance) {
+    this.#links[this.#links.indexOf(this.#current) + distance]?.click();
+  }
+
+  close() {
+    if (this.#isOpen()) this.#button.focus();
+    this.#setOpen(false);
+  }
+
+  #isOpen() {
+    return this.#element.classList.contains("open");
+  }
+
+  #setOpen(open) {
+    this.#element.classList.toggle("open", open);
+    this.#button.setAttribute("aria-expanded", String(open));
+  }
+
+  #group(title, items) {
+    return h("div", h("h2", title), h("ul.plain", items));
+  }
+
+  #item(href, label, ...signs) {
+    const link = h("a", { href }, h("span.label", { title: label }, label), signs);
+    this.#links.push(link);
+    return h("li", link);
+  }
+
+  #ownerItem(owner) {
+    const flag = (level, title) => {
+      const element = sign(level);
+      element.title = element.ariaLabel = title;
+      return element;
+    };
+    return this.#item(
+      ownerAddress(owner),
+      { class: owner.label, module: "(globals)", function: `${owner.label}()` }[owner.kind],
+      owner.aliases.some((alias) => alias.ambiguous) && flag("choice", "An alias to decide"),
+      hasUnguardedSet(owner) && flag("caution", "A set with no guard"),
+    );
+  }
+}

@@ -1,0 +1,139 @@
+"""The data inside `report.html`: the contract between `pagebuilder` and the scripts.
+
+Sets, fields, functions, owners and files are each listed once and referred to by index, and the
+most numerous records are arrays, so that the page grows no faster than the code.
+"""
+
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from atomicinfer.infer.model import Confidence, OwnerKind
+from atomicinfer.reports.advice import Level
+from atomicinfer.reports.highlight import Run
+
+Role = Literal["member", "non-atomic", "constant", "other"]
+Spot = tuple[int, int]
+"""A file and a line in it, 0 if unknown."""
+
+
+class File(Struct):
+    path: str
+    lines: list[list[Run]] | None
+    """None if the source was not recorded."""
+
+
+class Function(Struct):
+    name: str
+    spot: Spot | None
+    single_threaded: bool
+
+
+class Use(Struct, array_like=True):
+    function: int
+    spot: Spot
+    writes: bool
+    locks: list[str]
+    count: int
+
+
+class Witness(Struct):
+    user: int
+    used_at: Spot
+    writer: int
+    written_at: Spot
+    observed: bool
+
+
+class Field(Struct):
+    name: str
+    label: str
+    owner: int
+    role: Role
+    set: int | None
+    uses: list[Use]
+    witnesses: list[Witness]
+
+
+class Tie(Struct, array_like=True):
+    function: int
+    fields: list[int]
+
+
+class Set(Struct):
+    id: str
+    owner: int
+    fields: list[int]
+    guard: list[str]
+    ties: list[Tie]
+    count: int
+    confidence: Confidence
+
+
+class Alias(Struct):
+    field: int
+    target: int
+    sets: list[int]
+    elements: bool
+    ambiguous: bool
+    count: int
+    confidence: Confidence
+
+
+class Unit(Struct):
+    function: int
+    parameter: str
+    set: int
+    count: int
+    confidence: Confidence
+
+
+class MatrixRow(Struct, array_like=True):
+    function: int
+    reads: list[int]
+    writes: list[int]
+
+
+class Owner(Struct):
+    name: str
+    module: str
+    label: str
+    kind: OwnerKind
+    spot: Spot | None
+    extent: tuple[int, int, int] | None = None
+    """The file, first line and last line of the definition."""
+    fields: list[int] = msgspec.field(default_factory=list)
+    """Set by set, then the non-atomic fields, the constants and the rest."""
+    sets: list[int] = msgspec.field(default_factory=list)
+    aliases: list[int] = msgspec.field(default_factory=list)
+    aliased_by: list[int] = msgspec.field(default_factory=list)
+    units: list[Unit] = msgspec.field(default_factory=list)
+    """Those for its sets, and those among its own functions."""
+    single_threaded: list[int] = msgspec.field(default_factory=list)
+    matrix: list[MatrixRow] = msgspec.field(default_factory=list)
+
+
+class Note(Struct):
+    level: Level
+    title: str
+    action: str
+    details: list[str | int]
+    """Sentences, or functions."""
+
+
+class Page(Struct):
+    title: str
+    headline: str
+    banner: str | None
+    """What the reader must know before anything else."""
+    about: list[str]
+    figures: list[tuple[int, str]]
+    things_to_try: tuple[str, ...]
+    trust: list[Note]
+    owners: list[Owner]
+    sets: list[Set]
+    fields: list[Field]
+    aliases: list[Alias]
+    functions: list[Function]
+    files: list[File]

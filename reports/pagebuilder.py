@@ -1,0 +1,222 @@
+"""Arrange an analysis as the data of the HTML report."""
+
+from collections import defaultdict
+
+from atomicinfer.infer import model
+from atomicinfer.infer.model import Analysis, attribute_of, owner_of
+from atomicinfer.reports import advice, page
+from atomicinfer.reports.highlight import Target, highlight
+from atomicinfer.reports.locator import Locator, Place
+from atomicinfer.reports.text import counted, relative
+
+
+def build_page(analysis: Analysis) -> page.Page:
+    """Everything that the report shows. Names that the analysis leaves undescribed still appear."""
+    return _Builder(analysis).build()
+
+
+class _Builder:
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+        self.locator = Locator(analysis)
+        self.described = {owner.name: owner for owner in analysis.owners}
+        self.single_threaded = set(analysis.recording.single_threaded)
+        self.owners: list[page.Owner] = []
+        self.fields: list[page.Field] = []
+        self.functions: list[page.Function] = []
+        self.owner_ids: dict[str, int] = {}
+        self.field_ids: dict[str, int] = {}
+        self.function_ids: dict[str, int] = {}
+        paths = dict.fromkeys(source.path for source in analysis.sources)
+        self.file_ids = {path: index for index, path in enumerate(paths)}
+        self.set_ids = {each.id: index for index, each in enumerate(analysis.atomic_sets)}
+
+    def build(self) -> page.Page:
+        analysis = self.analysis
+        for owner in analysis.owners:
+            self.owner(owner.name)
+        # An owner lists its fields in the order in which they are first met.
+        sets = [self.add_set(each) for each in analysis.atomic_sets]
+        for name in analysis.non_atomic:
+            self.field(name, "non-atomic")
+        for name in analysis.constants:
+            self.field(name, "constant")
+        aliases = [self.add_alias(index, each) for index, each in enumerate(analysis.aliases)]
+        for access in sorted(analysis.accesses, key=lambda each: Place.of(each.position)):
+            self.add_access(access)
+        for witness in analysis.witnesses:
+            self.add_witness(witness)
+        for unit in analysis.units_of_work:
+            self.add_unit(unit)
+        for name in analysis.recording.single_threaded:
+            if (home := self.owner_ids.get(owner_of(name))) is not None:
+                self.owners[home].single_threaded.append(self.function(name))
+        for entry in self.owners:
+            entry.matrix = self.matrix(entry)
+        trust = [self.note(each) for each in advice.trust(analysis)]
+        problem = advice.incompleteness(analysis)
+        return page.Page(
+            title=", ".join(analysis.recording.programs) or "Analysis",
+            headline=advice.headline(analysis),
+            banner=f"{problem.title}. {problem.action}" if problem else None,
+            about=_about(analysis),
+            figures=_figures(analysis),
+            things_to_try=advice.things_to_try(analysis),
+            trust=trust,
+            owners=self.owners,
+            sets=sets,
+            fields=self.fields,
+            aliases=aliases,
+            functions=self.functions,
+            files=self.files(),
+        )
+
+    def file(self, path: str) -> int:
+        return self.file_ids.setdefault(path, len(self.file_ids))
+
+    def spot(self, place: Place | model.Position) -> page.Spot:
+        return self.file(place.file), place.line
+
+    def owner(self, name: str) -> int:
+        if name not in self.owner_ids:
+            self.owner_ids[name] = len(self.owners)
+            kind = self.described[name].kind if name in self.described else "class"
+            module, label = self.split(name, kind)
+            place = self.locator.owner(name)
+            owner = page.Owner(name, module, label, kind, self.spot(place) if place else None)
+            if kind != "module" and (found := self.locator.definition(name)):
+                owner.extent = (self.file(found[0]), found[1].first, found[1].last)
+            self.owners.append(owner)
+        return self.owner_ids[name]
+
+    def split(self, name: str, kind: model.OwnerKind) -> tuple[str, str]:
+        """An owner's module, and its name there."""
+        if kind == "module":
+            return name, name
+        module = name.partition(".<locals>")[0].rpartition(".")[0]
+        while module in self.described and self.described[module].kind == "class":
+            module = module.rpartition(".")[0]
+        return module, name.removeprefix(module + ".")
+
+    def field(self, name: str, role: page.Role = "other", set_id: int | None = None) -> int:
+        if name not in self.field_ids:
+            self.field_ids[name] = len(self.fields)
+            owner = self.owner(owner_of(name))
+            self.owners[owner].fields.append(len(self.fields))
+            self.fields.append(page.Field(name, attribute_of(name), owner, role, set_id, [], []))
+        return self.field_ids[name]
+
+    def function(self, name: str) -> int:
+        if name not in self.function_ids:
+            self.function_ids[name] = len(self.functions)
+            place = self.locator.function(name)
+            spot = self.spot(place) if place else None
+            self.functions.append(page.Function(name, spot, name in self.single_threaded))
+        return self.function_ids[name]
+
+    def add_set(self, atomic_set: model.AtomicSet) -> page.Set:
+        index = self.set_ids[atomic_set.id]
+        owner = self.owner(atomic_set.owner)
+        self.owners[owner].sets.append(index)
+        fields = [self.field(name, "member", index) for name in atomic_set.fields]
+        # A subclass's set can hold inherited fields, which belong on its page too.
+        self.owners[owner].fields += [
+            each for each in fields if each not in self.owners[owner].fields
+        ]
+        members = dict(zip(atomic_set.fields, fields, strict=True))
+        ties = [
+            page.Tie(self.function(tie.function), [members[n] for n in tie.fields if n in members])
+            for tie in atomic_set.ties
+        ]
+        guard = [relative(lock, atomic_set.owner) for lock in atomic_set.guarded_by]
+        return page.Set(
+            atomic_set.id, owner, fields, guard, ties, atomic_set.count, atomic_set.confidence
+        )
+
+    def add_alias(self, index: int, alias: model.Alias) -> page.Alias:
+        field, target = self.field(alias.field), self.owner(alias.target)
+        self.owners[self.fields[field].owner].aliases.append(index)
+        self.owners[target].aliased_by.append(index)
+        sets = [self.set_ids[name] for name in alias.target_sets if name in self.set_ids]
+        return page.Alias(
+            field, target, sets, alias.elements, alias.ambiguous, alias.count, alias.confidence
+        )
+
+    def add_access(self, access: model.Access) -> None:
+        locks = [relative(lock, owner_of(access.field)) for lock in access.locks]
+        function = self.function(access.position.function)
+        use = page.Use(function, self.spot(access.position), access.writes, locks, access.count)
+        self.fields[self.field(access.field)].uses.append(use)
+
+    def add_witness(self, witness: model.Witness) -> None:
+        self.fields[self.field(witness.field)].witnesses.append(
+            page.Witness(
+                self.function(witness.access.function),
+                self.spot(witness.access),
+                self.function(witness.write.function),
+                self.spot(witness.write),
+                witness.observed,
+            )
+        )
+
+    def add_unit(self, unit: model.UnitOfWork) -> None:
+        if (index := self.set_ids.get(unit.set)) is None:
+            return
+        function = self.function(unit.function)
+        entry = page.Unit(function, unit.parameter, index, unit.count, unit.confidence)
+        for name in {self.analysis.atomic_sets[index].owner, owner_of(unit.function)}:
+            if name in self.owner_ids:
+                self.owners[self.owner_ids[name]].units.append(entry)
+
+    def matrix(self, owner: page.Owner) -> list[page.MatrixRow]:
+        """The owner's own functions in source order, then the outsiders."""
+        rows: dict[int, page.MatrixRow] = {}
+        for field in owner.fields:
+            for use in self.fields[field].uses:
+                row = rows.setdefault(use.function, page.MatrixRow(use.function, [], []))
+                cells = row.writes if use.writes else row.reads
+                if field not in cells:
+                    cells.append(field)
+
+        def order(row: page.MatrixRow) -> tuple[bool, page.Spot, str]:
+            function = self.functions[row.function]
+            return owner_of(function.name) != owner.name, function.spot or (0, 0), function.name
+
+        return sorted(rows.values(), key=order)
+
+    def note(self, note: advice.Advice) -> page.Note:
+        details = [self.function(d) if d in self.single_threaded else d for d in note.details]
+        return page.Note(note.level, note.title, note.action, details)
+
+    def files(self) -> list[page.File]:
+        targets: dict[int, dict[int, list[Target]]] = defaultdict(lambda: defaultdict(list))
+        for index, field in enumerate(self.fields):
+            target = Target(index, field.label, self.owners[field.owner].kind == "class")
+            for file, line in {use.spot for use in field.uses}:
+                targets[file][line].append(target)
+        texts = {source.path: source.text for source in self.analysis.sources}
+        return [
+            page.File(path, highlight(texts[path], targets[index]) if path in texts else None)
+            for path, index in self.file_ids.items()
+        ]
+
+
+def _about(analysis: Analysis) -> list[str]:
+    recording = analysis.recording
+    return [
+        counted(analysis.events, "event"),
+        counted(recording.processes, "process", "processes"),
+        *(f"Python {version}" for version in recording.pythons),
+        f"{analysis.rules} rules",
+    ]
+
+
+def _figures(analysis: Analysis) -> list[tuple[int, str]]:
+    figures = [
+        (analysis.recording.shared_objects, "shared object", "shared objects"),
+        (len(analysis.atomic_sets), "atomic set", "atomic sets"),
+        (len(analysis.aliases), "alias", "aliases"),
+        (len(analysis.units_of_work), "unit of work", "units of work"),
+        (len(analysis.non_atomic), "non-atomic field", "non-atomic fields"),
+    ]
+    return [(number, one if number == 1 else many) for number, one, many in figures]
