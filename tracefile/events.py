@@ -1,0 +1,81 @@
+"""The event vocabulary.
+
+An event is an operation, a site and three numbers: `object`, `key` and `value`. Objects have
+dense ids that are never reused; 0 stands for a value without identity, the paper's bottom. The
+build hands these names to the probe as C macros, so this module imports nothing of the package.
+"""
+
+from enum import IntEnum
+
+
+class Op(IntEnum):
+    """What happened. Reads and writes of one sort are numbered together, for range tests."""
+
+    SWITCH = 0  # the events that follow belong to thread `object`
+    NEW = 1  # `object` is first seen; `key` is its class, or itself for a class or module
+    FREE = 2
+    ENTER = 3  # `object` and `value` are the first two arguments, `key` is the caller's site
+    ARGUMENT = 4  # `value` is argument number `key` of the scope just entered
+    EXIT = 5
+
+    # Fields: `key` is a name.
+    GET = 6
+    PUT = 7
+    DELETE = 8
+
+    # Contents of a container: `key` is an opaque item, or WHOLE.
+    GET_ITEM = 9  # fails if the item is absent
+    FIND = 10  # looks for an item that may be absent
+    SIZE = 11
+    SCAN = 12  # reads everything in one call
+    ITERATE = 13  # one step of an iteration
+    PUT_ITEM = 14  # replaces an item
+    INSERT = 15
+    ENSURE = 16  # inserts the item unless it is there, in one call
+    REMOVE = 17  # fails if the item is absent
+    DISCARD = 18
+    REWRITE = 19  # reorders or replaces the contents
+    RESULT = 20  # the `value` of an operation on contents, when other events came between
+
+    # Locks and semaphores.
+    REQUEST = 21  # a thread that holds a lock is about to wait, without limit, for another
+    ACQUIRE = 22  # `key` is 1 in untraced code; `value` is 1 if a semaphore has permits left
+    RELEASE = 23
+    WAIT = 24  # Condition.wait gives the lock up, however often it was held
+    WAKE = 25
+    NOTIFY = 26
+
+    # Hand-offs: `key` tells apart the items of a queue, or the uses of one object.
+    SEND = 27
+    RECEIVE = 28
+    SIGNAL = 29
+    AWAIT = 30
+
+    START = 31  # `object` is the new thread's number
+    END = 32  # `object` is the Thread that this thread ran
+    JOIN = 33  # `object` is a Thread, or 0 for all that have ended
+
+
+class Key(IntEnum):
+    """Keys of contents with a meaning of their own."""
+
+    WHOLE = 0
+    UNKNOWN = 1  # telling which item would run the program's `__hash__`
+    FIRST_INDEX = 2
+
+
+class Layout(IntEnum):
+    """The numbers of the file format; docs/formats.md describes it."""
+
+    VERSION = 1
+    SITE_BITS = 24
+    CHUNK_EVENTS = 1 << 15
+    CHUNK_BYTES = 1 << 26
+    PREDICTOR_BITS = 12
+    NOTES_CHUNK = ord("N")
+    EVENTS_CHUNK = ord("E")
+    END_CHUNK = ord("Z")
+
+
+MAGIC = b"\x89ATINF\r\n"
+SUFFIX = ".atrace"

@@ -1,0 +1,61 @@
+"""Spells the events of a trace out, for people and for scripts."""
+
+from collections.abc import Iterator
+
+from atomicinfer.tracefile.codec import WORDS
+from atomicinfer.tracefile.events import Key, Layout, Op
+from atomicinfer.tracefile.notes import Tables
+from atomicinfer.tracefile.reader import Trace
+
+Record = dict[str, object]
+
+_NAMES = {op.value: op.name.lower() for op in Op}
+
+
+def _describe_new(tables: Tables, number: int, key: int) -> Record:
+    if key in tables.modules:
+        return {"module": tables.modules[key]}
+    cls = tables.classes.get(key)
+    return {"is_class" if key == number else "class": cls and f"{cls.module}.{cls.name}"}
+
+
+def _operands(tables: Tables, op: int, number: int, key: int, value: int) -> Record:
+    if op == Op.ENTER:
+        return {"arguments": [number or None, value or None]}
+    if op == Op.ARGUMENT:
+        return {"index": key, "value": value}
+    if op == Op.EXIT:
+        return {}
+    if op == Op.START:
+        return {"started": number}
+    record: Record = {"object": number or None}
+    if op == Op.NEW:
+        record |= _describe_new(tables, number, key)
+    elif Op.GET <= op <= Op.DELETE:
+        record |= {"field": tables.names.get(key), "value": value or None}
+    elif Op.GET_ITEM <= op <= Op.RESULT:
+        record |= {"item": None if key == Key.WHOLE else key, "value": value or None}
+    elif Op.SEND <= op <= Op.AWAIT:
+        record["item"] = key or None
+    return record
+
+
+def records(trace: Trace) -> Iterator[Record]:
+    """One record for each event. The switches between threads become the key `thread`."""
+    tables = trace.tables
+    thread = 0
+    for chunk in trace.chunks():
+        for head, number, key, value in zip(*[iter(chunk)] * WORDS, strict=True):
+            op, site = divmod(head, 1 << Layout.SITE_BITS)
+            if op == Op.SWITCH:
+                thread = number
+                continue
+            record: Record = {"event": _NAMES.get(op, op)}
+            if op != Op.FREE:
+                record |= {"thread": thread, "thread_name": tables.thread_name(thread)}
+            record |= _operands(tables, op, number, key, value)
+            if site in tables.sites:
+                code, (line, *_) = tables.sites[site]
+                function = f"{code.module}.{code.name}"
+                record |= {"function": function, "file": code.path, "line": line}
+            yield record

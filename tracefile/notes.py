@@ -1,0 +1,129 @@
+"""The side tables of a trace: what its numbers stand for."""
+
+import io
+import tokenize
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+from atomicinfer.tracefile.events import Layout
+
+SiteId = Annotated[int, Meta(ge=1, lt=1 << Layout.SITE_BITS)]
+Span = tuple[int, int, int, int]
+"""Line, column, end line and end column, in bytes of UTF-8; the last three are 0 if unknown."""
+
+
+class _Note(Struct, frozen=True, tag_field="note", tag=str.lower):
+    pass
+
+
+class Process(_Note, frozen=True):
+    program: str
+    directory: str
+    include: tuple[str, ...]
+    run: int
+    seed: int
+    jitter: bool
+    python: str
+
+
+class Name(_Note, frozen=True):
+    id: int
+    text: str
+
+
+class Source(_Note, frozen=True):
+    path: str
+    latin1: str
+    """The file's bytes, a character each."""
+
+    def text(self) -> str:
+        raw = self.latin1.encode("latin-1", "replace").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        try:
+            encoding, _ = tokenize.detect_encoding(io.BytesIO(raw).readline)
+            return raw.decode(encoding, "replace")
+        except (SyntaxError, LookupError, ValueError):
+            return raw.decode("utf-8", "replace")
+
+
+class Code(_Note, frozen=True):
+    entry: SiteId
+    module: str
+    name: str
+    path: str
+    line: int
+    parameters: tuple[str, ...]
+    cells: tuple[str, ...]
+    """Its variables that closures capture."""
+    is_body: bool
+    """Of a module or a class."""
+    suspends: bool
+    sites: tuple[tuple[SiteId, int, int, int, int], ...]
+    """An id and a Span each."""
+
+
+class Class(_Note, frozen=True):
+    id: int
+    module: str
+    name: str
+    kind: Literal["object", "sequence", "mapping", "set", "lock", "cell"]
+    bases: tuple[int, ...]
+    """The rest of its method resolution order."""
+    fields: tuple[str, ...]
+    """Those that its own body or methods assign."""
+
+
+class Module(_Note, frozen=True):
+    id: int
+    name: str
+
+
+class Thread(_Note, frozen=True):
+    id: int
+    name: str
+
+
+class Problem(_Note, frozen=True):
+    text: str
+
+
+Note = Process | Name | Source | Code | Class | Module | Thread | Problem
+
+
+@dataclass
+class Tables:
+    process: Process | None = None
+    names: dict[int, str] = field(default_factory=dict)
+    sources: dict[str, Source] = field(default_factory=dict)
+    sites: dict[int, tuple[Code, Span]] = field(default_factory=dict)
+    codes: list[Code] = field(default_factory=list)
+    classes: dict[int, Class] = field(default_factory=dict)
+    modules: dict[int, str] = field(default_factory=dict)
+    threads: dict[int, str] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    def add(self, note: Note) -> None:
+        match note:
+            case Process():
+                self.process = note
+            case Name():
+                self.names[note.id] = note.text
+            case Source():
+                self.sources[note.path] = note
+            case Code():
+                self.codes.append(note)
+                self.sites[note.entry] = note, (note.line, 0, 0, 0)
+                for site, line, column, end_line, end_column in note.sites:
+                    self.sites[site] = note, (line, column, end_line, end_column)
+            case Class():
+                self.classes[note.id] = note
+            case Module():
+                self.modules[note.id] = note.name
+            case Thread():
+                self.threads[note.id] = note.name
+            case Problem():
+                self.problems.append(note.text)
+
+    def thread_name(self, number: int) -> str:
+        return self.threads.get(number, f"thread {number}")

@@ -1,0 +1,46 @@
+from collections.abc import Callable
+from types import CodeType
+
+CALLBACKS: dict[str, Callable[..., object]]
+"""For sys.monitoring, by the name of the event. From 3.12 on."""
+
+def start(
+    describer: object,
+    names: dict[str, int],
+    prefix: bytes,
+    limit: int,
+    seed: int,
+    salt: int,
+    jitter: bool,
+    /,
+) -> int:
+    """Prepare a recording into a file whose path begins with `prefix`; give this thread's number.
+
+    With an empty prefix the events stay in the buffer.
+    """
+
+def attach(tool: int, dormant: bool, /) -> None:
+    """Begin to record. A dormant process gets its file only when it runs traced code."""
+
+def stop() -> list[CodeType]:
+    """Close the file, and give the code objects whose events were asked for."""
+
+def is_started() -> bool: ...
+def buffered() -> bytes:
+    """The events in the buffer, four native 32-bit words each."""
+
+def note(line: str, inherited: bool, /) -> None:
+    """Write a note; an inherited one is written again for a forked child."""
+
+def problem(text: str, stops: bool, /) -> None:
+    """Warn, and mark the trace incomplete."""
+
+def class_id(cls: type, /) -> int: ...
+def describe(code: CodeType, namespace: dict[str, object], /) -> None:
+    """Build a code object's table now, instead of when it next starts."""
+
+def real_path(path: str, /) -> str:
+    """os.path.realpath, out of the reach of the program's mocks."""
+
+def intercept(function: object, hook: int, /) -> None:
+    """Put a protocol.Hook around a function or method written in C."""

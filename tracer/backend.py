@@ -1,0 +1,72 @@
+"""Connects the probe to the interpreter: sys.monitoring from 3.12 on, the trace hook before."""
+
+import sys
+from types import CodeType
+from typing import Any
+
+from atomicinfer.errors import Error
+from atomicinfer.tracer import _probe
+
+
+class TraceHook:
+    """The probe sets the C trace hook itself, on every thread."""
+
+    tool = 0
+
+    def __init__(self) -> None:
+        if sys.gettrace() is not None:
+            raise Error(
+                "another tracer, such as a debugger or coverage.py, is active, and Python 3.11 "
+                "has room for one only; turn it off, or use Python 3.12 or 3.13"
+            )
+
+    def hook(self, code: CodeType, traced: bool) -> None:
+        """Nothing to ask for: the hook sees every frame."""
+
+    def attach(self) -> None:
+        """Nothing to do beyond the probe's own attaching."""
+
+    def detach(self, hooked: list[CodeType]) -> None:
+        """Nothing to do beyond the probe's own stopping."""
+
+
+class Monitoring:
+    # 3 and 4 are unassigned; 5 and 2 are for optimisers and profilers, which are rarely there.
+    _TOOLS = (4, 3, 5, 2)
+
+    def __init__(self) -> None:
+        self._monitoring: Any = vars(sys)["monitoring"]
+        free = [tool for tool in self._TOOLS if self._monitoring.get_tool(tool) is None]
+        if not free:
+            raise Error("other tools hold the ids of sys.monitoring; turn one of them off")
+        self.tool = free[0]
+        self._set_local_events = self._monitoring.set_local_events
+        self._events = vars(self._monitoring.events)
+
+    def hook(self, code: CodeType, traced: bool) -> None:
+        events = self._events["PY_RETURN"] | self._events["PY_YIELD"]
+        self._set_local_events(self.tool, code, events | (traced and self._events["INSTRUCTION"]))
+
+    def attach(self) -> None:
+        self._monitoring.use_tool_id(self.tool, "atomicinfer")
+        for name, callback in _probe.CALLBACKS.items():
+            self._monitoring.register_callback(self.tool, self._events[name], callback)
+        # Throwing and unwinding cannot be asked for by code object (gh-142186).
+        everywhere = ("PY_START", "PY_RESUME", "PY_THROW", "PY_UNWIND")
+        self._monitoring.set_events(self.tool, sum(self._events[name] for name in everywhere))
+        self._monitoring.restart_events()  # an earlier recording disabled what it had no use for
+
+    def detach(self, hooked: list[CodeType]) -> None:
+        if self._monitoring.get_tool(self.tool) != "atomicinfer":
+            return
+        # Freeing the id alone would leave all of this in place (gh-111963).
+        self._monitoring.set_events(self.tool, 0)
+        for code in hooked:
+            self._set_local_events(self.tool, code, 0)
+        for name in _probe.CALLBACKS:
+            self._monitoring.register_callback(self.tool, self._events[name], None)
+        self._monitoring.free_tool_id(self.tool)
+
+
+def choose() -> TraceHook | Monitoring:
+    return Monitoring() if hasattr(sys, "monitoring") else TraceHook()

@@ -1,0 +1,199 @@
+"""The Python half of the probe: answers its questions and writes the trace's notes.
+
+The probe calls these methods from any thread, in the middle of the program's instructions. They
+import nothing, take no lock, run none of the program's code, and keep none of its objects.
+"""
+
+import sys
+from collections.abc import Callable
+from io import FileIO
+from itertools import count
+from json import JSONEncoder
+from types import CodeType, ModuleType
+
+from atomicinfer.tracefile.events import Layout
+from atomicinfer.tracer import _probe, bytecode, classes, effects, primitives
+from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
+from atomicinfer.tracer.selection import Selection
+
+Namespace = dict[str, object]
+
+_COMPREHENSIONS = ("<listcomp>", "<setcomp>", "<dictcomp>")
+_SUSPENDS = 0x20 | 0x80 | 0x200  # generator, coroutine, asynchronous generator
+_OPTIMIZED = 0x1
+_HELPER_MODULES = sys.stdlib_module_names | {"atomicinfer"}
+
+_encode = JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_namespace_of: Callable[[object], Namespace] = vars(ModuleType)["__dict__"].__get__
+
+
+def write_note(kind: str, fields: dict[str, object], *, inherited: bool = True) -> None:
+    """A forked child numbers its objects and threads anew, so it inherits no notes on them."""
+    _probe.note(_encode({"note": kind, **fields}) + "\n", inherited)
+
+
+def _text(namespace: Namespace, name: str) -> str:
+    value = dict.get(namespace, name)
+    return value if type(value) is str else ""
+
+
+def _module_name(namespace: Namespace) -> str:
+    """A script goes by its file's stem, and a module run with -m by its own name."""
+    name = _text(namespace, "__name__")
+    if name not in ("__main__", "__mp_main__"):
+        return name or "<unknown>"
+    spec = dict.get(namespace, "__spec__")
+    if classes.qualname(type(spec)) == "ModuleSpec" and type(vars(spec).get("name")) is str:
+        return _text(vars(spec), "name")
+    file = _text(namespace, "__file__").rpartition("/")[2]
+    return file.rpartition(".")[0] or file or name
+
+
+def _loaded(name: str) -> Namespace:
+    module = sys.modules.get(name)
+    is_module = any(base is ModuleType for base in classes.order(type(module)))
+    return _namespace_of(module) if is_module else {"__name__": name}
+
+
+def _read_source(path: str, namespace: Namespace) -> bytes | None:
+    loader = dict.get(namespace, "__loader__")
+    try:
+        if classes.module(type(loader)) == "zipimport":
+            return bytes(loader.get_data(path))  # type: ignore[attr-defined]
+        with FileIO(path) as file:
+            return file.readall() if file.seekable() else None
+    except (OSError, ValueError):
+        return None
+
+
+class Describer:
+    def __init__(self, selection: Selection, hook: Callable[[CodeType, bool], None]) -> None:
+        """`hook` asks the interpreter for a code object's events, and is told if it is traced."""
+        self.names: dict[str, int] = {}
+        self._selection = selection
+        self._hook = hook
+        self._name_ids = count(1)
+        self._site_ids = count(1)
+        self._files: set[str] = set()
+
+    def name_id(self, name: str) -> int:
+        if name not in self.names:
+            number = next(self._name_ids)
+            write_note("name", {"id": number, "text": name})
+            self.names.setdefault(sys.intern(name), number)
+        return self.names[name]
+
+    def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
+        module = _module_name(namespace)
+        path = str.__str__(code.co_filename)
+        qualname = str.__str__(code.co_qualname)
+        # Generated code, such as a dataclass's, belongs to its module.
+        home = path if path.endswith(".py") else _text(namespace, "__file__") or path
+        traced = self._selection.traces(module, home)
+        role = primitives.role(module, qualname, traced=traced)
+        table = CodeTable(role, primitives.watches(module, qualname))
+        if traced:
+            try:
+                instructions = bytecode.instructions(code, self.name_id)
+            except (LookupError, ValueError):
+                _probe.problem(f"the bytecode of {module}.{qualname} cannot be read", False)
+                return table
+            path = self._note_source(home if path.startswith("<frozen ") else path, namespace)
+            entry, sites = self._note_code(code, module, path, instructions)
+            role |= Role.TRACED | (Role.INLINE if code.co_name in _COMPREHENSIONS else 0)
+            table = CodeTable(role, table.watches, entry, sites, tuple(instructions))
+        if traced or table.watches:
+            self._hook(code, traced)
+        return table
+
+    def _note_source(self, path: str, namespace: Namespace) -> str:
+        absolute = self._selection.absolute(path)
+        if absolute not in self._files and not path.startswith("<"):
+            if (source := _read_source(absolute, namespace)) is not None:
+                # The bytes as they are; the reader minds the coding line.
+                write_note("source", {"path": absolute, "latin1": source.decode("latin-1")})
+            self._files.add(absolute)
+        return absolute
+
+    def _note_code(
+        self, code: CodeType, module: str, path: str, instructions: list[Instruction]
+    ) -> tuple[int, tuple[int, ...]]:
+        """Give a site to each stretch of source that matters, and one to the rest of each line."""
+        matters = {each.position for each in instructions if each.action != Action.NOTHING}
+        entry = next(self._site_ids)
+        ids: dict[tuple[int, ...], int] = {}
+        sites = []
+        last: object = None
+        site = entry
+        for position, span in enumerate(code.co_positions()):
+            if span != last or position in matters:  # cache entries repeat their instruction's
+                line, end_line, column, end_column = last = span
+                exact = position in matters and column is not None
+                where = (line or 0, column or 0, end_line or 0, end_column or 0)
+                place = where if exact else (line or code.co_firstlineno, 0, 0, 0)
+                site = ids.get(place) or ids.setdefault(place, next(self._site_ids))
+            sites.append(site)
+        if max(sites, default=entry) >> Layout.SITE_BITS:
+            raise OverflowError("there is too much traced code")
+        fields = {
+            "entry": entry,
+            "module": module,
+            "name": code.co_qualname,
+            "path": path,
+            "line": code.co_firstlineno,
+            "parameters": code.co_varnames[: code.co_argcount + code.co_kwonlyargcount],
+            "cells": code.co_cellvars,
+            "is_body": not code.co_flags & _OPTIMIZED,
+            "suspends": bool(code.co_flags & _SUSPENDS),
+            "sites": [(number, *place) for place, number in ids.items()],
+        }
+        write_note("code", fields)
+        return entry, tuple(sites)
+
+    def _traces_module(self, name: str) -> bool:
+        namespace = _loaded(name)
+        return self._selection.traces(_module_name(namespace), _text(namespace, "__file__"))
+
+    def describe_class(self, cls: type, number: int) -> int:
+        shape = classes.shape(cls, self._traces_module)
+        namespace = _loaded(classes.module(cls))
+        is_main = classes.module(cls) in ("__main__", "__mp_main__")
+        fields = {
+            "id": number,
+            "module": _module_name(namespace) if is_main else classes.module(cls),
+            "name": classes.qualname(cls),
+            "kind": classes.kind(cls, shape),
+            "bases": [_probe.class_id(base) for base in classes.order(cls) if base is not cls],
+            "fields": classes.declared_fields(cls),
+        }
+        write_note("class", fields, inherited=False)
+        return shape
+
+    def describe_module(self, namespace: Namespace, number: int) -> None:
+        write_note("module", {"id": number, "name": _module_name(namespace)}, inherited=False)
+
+    def describe_thread(self, number: int, name: str) -> None:
+        write_note("thread", {"id": number, "name": name}, inherited=False)
+
+    def describe_call(self, shape: int, module: Namespace | None, name: bytes) -> Effect | None:
+        text = name.decode("latin-1")
+        if module is None:
+            return effects.of_method(shape, text)
+        return effects.of_function(_text(module, "__name__"), text)
+
+    def disown(self, error: BaseException) -> bool:
+        """Whether a signal handler raised `error` inside one of these methods.
+
+        If so, our frames are taken off its traceback; if not, recording stops.
+        """
+        traceback = error.__traceback__
+        while traceback:
+            if _text(traceback.tb_frame.f_globals, "__name__").split(".")[0] not in _HELPER_MODULES:
+                break
+            traceback = traceback.tb_next
+        if traceback is None and isinstance(error, Exception):
+            cause = f"{type(error).__name__}: {error}"
+            _probe.problem(f"recording stopped: a fault in the recorder ({cause})", True)
+            return False
+        error.__traceback__ = traceback
+        return True

@@ -1,0 +1,98 @@
+"""What the methods of containers, and the helpers that take containers, do."""
+
+from atomicinfer.tracefile.events import Op
+from atomicinfer.tracer.protocol import Effect, Shape
+
+
+def _table(*rows: tuple[str, Effect]) -> dict[str, Effect]:
+    return {name: effect for names, effect in rows for name in names.split()}
+
+
+_ATTRIBUTES = _table(
+    ("__getattribute__", Effect(Op.GET, key=1)),
+    ("__setattr__", Effect(Op.PUT, key=1, value=2)),
+    ("__delattr__", Effect(Op.DELETE, key=1)),
+)
+_CONTAINERS = _ATTRIBUTES | _table(
+    ("__getitem__", Effect(Op.GET_ITEM, key=1, returns_item=True)),
+    ("__setitem__", Effect(Op.PUT_ITEM, key=1, value=2)),
+    ("__delitem__", Effect(Op.REMOVE, key=1)),
+    ("__contains__", Effect(Op.FIND, key=1)),
+    ("__len__", Effect(Op.SIZE)),
+    ("copy __copy__ __repr__", Effect(Op.SCAN)),
+    ("__eq__ __ne__", Effect(Op.SCAN, scans=1)),
+    ("clear", Effect(Op.DISCARD)),
+    ("extend extendleft update subtract __iadd__ __ior__", Effect(Op.INSERT, scans=1)),
+)
+_METHODS: dict[int, dict[str, Effect]] = {
+    Shape.SEQUENCE: _CONTAINERS
+    | _table(
+        ("append appendleft", Effect(Op.INSERT, value=1)),
+        ("insert", Effect(Op.INSERT, value=2)),
+        ("frombytes fromlist", Effect(Op.INSERT, scans=1)),
+        ("pop popleft", Effect(Op.REMOVE, returns_item=True)),
+        ("remove", Effect(Op.REMOVE, value=1)),
+        ("sort reverse rotate", Effect(Op.REWRITE)),
+        ("index count find rfind startswith endswith", Effect(Op.FIND)),
+        ("decode hex split splitlines partition strip replace tobytes tolist", Effect(Op.SCAN)),
+    ),
+    Shape.MAPPING: _CONTAINERS
+    | _table(
+        ("get", Effect(Op.FIND, key=1, returns_item=True)),
+        ("setdefault", Effect(Op.ENSURE, key=1, returns_item=True)),
+        ("pop", Effect(Op.REMOVE, key=1, returns_item=True)),
+        ("popitem", Effect(Op.REMOVE, returns_item=True)),
+        ("move_to_end", Effect(Op.REWRITE, key=1)),
+        ("most_common total", Effect(Op.SCAN)),
+    ),
+    Shape.SET: _CONTAINERS
+    | _table(
+        ("add", Effect(Op.INSERT, key=1, value=1)),
+        ("remove", Effect(Op.REMOVE, key=1)),
+        ("discard", Effect(Op.DISCARD, key=1)),
+        ("pop", Effect(Op.REMOVE, returns_item=True)),
+        ("difference_update intersection_update", Effect(Op.DISCARD, scans=1)),
+        ("symmetric_difference_update", Effect(Op.REWRITE, scans=1)),
+        ("union intersection difference symmetric_difference", Effect(Op.SCAN, scans=1)),
+        ("issubset issuperset isdisjoint", Effect(Op.SCAN, scans=1)),
+    ),
+    Shape.VALUE: _table(("join", Effect(Op.SCAN, subject=1))),
+    Shape.VIEW: _table(("__next__", Effect(Op.ITERATE, returns_item=True))),
+}
+_FUNCTIONS = {
+    "builtins": _table(
+        ("len", Effect(Op.SIZE)),
+        ("sorted sum any all repr print", Effect(Op.SCAN)),
+        ("min max", Effect(Op.SCAN, returns_item=True)),
+        ("next", Effect(Op.ITERATE, returns_item=True)),
+        ("getattr hasattr", Effect(Op.GET, key=1)),
+        ("setattr", Effect(Op.PUT, key=1, value=2)),
+        ("delattr", Effect(Op.DELETE, key=1)),
+        ("vars", Effect(Op.GET)),
+    ),
+    "_heapq": _table(
+        ("heappush", Effect(Op.INSERT, value=1)),
+        ("heappop", Effect(Op.REMOVE, returns_item=True)),
+        ("heapreplace heappushpop", Effect(Op.REWRITE, value=1)),
+        ("heapify", Effect(Op.REWRITE)),
+    ),
+    "_bisect": _table(
+        ("bisect_left bisect_right", Effect(Op.FIND)),
+        ("insort_left insort_right", Effect(Op.INSERT, value=1)),
+    ),
+    "_operator": {
+        **{name: _CONTAINERS[f"__{name}__"] for name in ("getitem", "setitem", "delitem")},
+        "contains": _CONTAINERS["__contains__"],
+        "truth": _CONTAINERS["__len__"],
+    },
+    "_pickle": _table(("dump dumps", Effect(Op.SCAN))),
+    "math": _table(("fsum prod", Effect(Op.SCAN))),
+}
+
+
+def of_method(shape: int, name: str) -> Effect | None:
+    return _METHODS.get(shape, _ATTRIBUTES).get(name)
+
+
+def of_function(module: str, name: str) -> Effect | None:
+    return _FUNCTIONS.get(module, {}).get(name)

@@ -1,0 +1,128 @@
+"""The standard library's synchronisation, and how each piece of it becomes events."""
+
+import _thread
+import os
+import sys
+from collections.abc import Iterator
+
+from atomicinfer.tracefile.events import Op
+from atomicinfer.tracer.protocol import NONE, Hook, Operand, Role, Watch, When
+
+_SIGNAL = Watch(When.START, Op.SIGNAL)
+_AWAIT = Watch(When.START, Op.AWAIT)
+_READS_FIRST = (Watch(When.START, Op.SCAN),)
+_READS_SECOND = (Watch(When.START, Op.SCAN, subject=1),)
+_CALLBACKS = 1  # a future's second channel: from adding a callback to running it
+
+_WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
+    "threading": {
+        "Thread._bootstrap_inner": (Watch(When.START, Op.START),),
+        "Thread._delete": (Watch(When.START, Op.END),),
+        # After a join that timed out there has been no END, so its JOIN orders nothing.
+        "Thread.join": (Watch(When.RETURN, Op.JOIN),),
+        "Thread.is_alive": (Watch(When.FALSE, Op.JOIN),),
+        "_shutdown": (Watch(When.RETURN, Op.JOIN, subject=NONE),),
+        "Condition.notify": (Watch(When.START, Op.NOTIFY),),
+        "Event.set": (Watch(When.START, Op.SIGNAL, plumbing=True),),
+        "Event.wait": (Watch(When.TRUE, Op.AWAIT, plumbing=True),),
+        "Event.is_set": (Watch(When.TRUE, Op.AWAIT, plumbing=True),),
+        "Semaphore.acquire": (Watch(When.TRUE, Op.ACQUIRE, plumbing=True),),
+        "Semaphore.release": (Watch(When.START, Op.RELEASE, plumbing=True),),
+        "BoundedSemaphore.release": (Watch(When.START, Op.RELEASE, plumbing=True),),
+        # These run under the barrier's lock, and no round enters until the last one has left.
+        "Barrier._enter": (Watch(When.RETURN, Op.SIGNAL),),
+        "Barrier._release": (_AWAIT, Watch(When.RETURN, Op.SIGNAL)),
+        "Barrier._exit": (_AWAIT,),
+    },
+    "queue": {
+        "Queue.put": (Watch(When.START, Op.SEND, item=1),),
+        "Queue.get": (Watch(When.RETURN, Op.RECEIVE, item=Operand.RESULT),),
+        "Queue.task_done": (_SIGNAL,),
+        "Queue.join": (Watch(When.RETURN, Op.AWAIT),),
+    },
+    "concurrent.futures._base": {
+        "Future.set_result": (_SIGNAL,),
+        "Future.set_exception": (_SIGNAL,),
+        "Future.__get_result": (_AWAIT,),
+        "Future.exception": (Watch(When.RETURN, Op.AWAIT),),
+        "Future.done": (Watch(When.TRUE, Op.AWAIT),),
+        "Future.add_done_callback": (_AWAIT, Watch(When.START, Op.SIGNAL, key=_CALLBACKS)),
+        "Future._invoke_callbacks": (Watch(When.START, Op.AWAIT, key=_CALLBACKS),),
+        "_yield_finished_futures": (Watch(When.RETURN, Op.AWAIT, Operand.RESULT),),
+        "wait": (Watch(When.RETURN, Op.AWAIT, Operand.EACH_DONE),),
+    },
+    "asyncio.base_events": {"BaseEventLoop.call_soon_threadsafe": (_SIGNAL,)},
+    "asyncio.events": {"Handle._run": (Watch(When.START, Op.AWAIT, attribute="_loop"),)},
+    # Not synchronisation: helpers written in Python that read a container for their caller.
+    "copy": {"copy": _READS_FIRST, "deepcopy": _READS_FIRST},
+    "json": {"dump": _READS_FIRST, "dumps": _READS_FIRST},
+    "heapq": {"nlargest": _READS_SECOND, "nsmallest": _READS_SECOND},
+    "random": {
+        "Random.choice": _READS_SECOND,
+        "Random.sample": _READS_SECOND,
+        "Random.shuffle": (Watch(When.START, Op.REWRITE, subject=1),),
+    },
+}
+
+_ROLES = {
+    "threading": {
+        "Condition.__enter__": Role.FORWARDS,
+        "Condition.__exit__": Role.FORWARDS,
+        "Condition.wait_for": Role.FORWARDS,
+        "Condition.notify_all": Role.FORWARDS,
+        "Condition.wait": Role.FORWARDS | Role.WAITERS,
+        "Condition.notify": Role.FORWARDS | Role.WAITERS,
+        "Condition._is_owned": Role.FORWARDS | Role.WAITERS,
+        "Condition._release_save": Role.FORWARDS | Role.WAITS,
+        "Condition._acquire_restore": Role.FORWARDS | Role.WAITS,
+    },
+    "multiprocessing.synchronize": {
+        "SemLock.__enter__": Role.FORWARDS,
+        "SemLock.__exit__": Role.FORWARDS,
+    },
+}
+
+# An executor's idle semaphore would order each task after some earlier one, by accident.
+_PLUMBING = {"threading", "concurrent.futures._base", "concurrent.futures.thread"}
+_MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib"}
+
+
+def watches(module: str, qualname: str) -> tuple[Watch, ...]:
+    return _WATCHES.get(module, {}).get(qualname, ())
+
+
+def role(module: str, qualname: str, *, traced: bool) -> int:
+    special = _ROLES.get(module, {}).get(qualname, 0)
+    muted = module in _MUTED and not traced and not special
+    return special | (Role.MUTED if muted else 0) | (Role.PLUMBING if module in _PLUMBING else 0)
+
+
+def intercepts() -> Iterator[tuple[object, Hook]]:
+    """The functions written in C that the probe must see. Not every Python has them all."""
+    import _multiprocessing
+    import _queue
+
+    locks = [_thread.LockType, _thread.RLock, getattr(_multiprocessing, "SemLock", object)]
+    system = sys.modules[os.name]
+    rows: list[tuple[list[object], str, Hook]] = [
+        ([*locks], "acquire acquire_lock __enter__", Hook.ACQUIRE),
+        ([*locks], "release release_lock __exit__", Hook.RELEASE),
+        ([_thread.RLock], "_release_save", Hook.WAIT),
+        ([_thread.RLock], "_acquire_restore", Hook.WAKE),
+        ([_queue.SimpleQueue], "put put_nowait", Hook.SEND),
+        ([_queue.SimpleQueue], "get get_nowait", Hook.RECEIVE),
+        ([_thread], "start_new_thread start_new start_joinable_thread", Hook.START),
+        ([system], "fork forkpty", Hook.FORK),
+        ([system], "_exit execv execve", Hook.EXIT),
+    ]
+    if monitoring := getattr(sys, "monitoring", None):
+        rows.append(([monitoring], "register_callback set_events", Hook.SET_MONITORING))
+    else:
+        rows.append(([sys], "settrace", Hook.SET_TRACE))
+    for owners, names, hook in rows:
+        for owner in owners:
+            for name in names.split():
+                function = vars(owner).get(name)
+                # A program that records a region may have put its own function there.
+                if type(function) in (type(len), type(list.append)):
+                    yield function, hook

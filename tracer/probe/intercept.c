@@ -1,0 +1,223 @@
+/* Functions written in C: locks, SimpleQueue, starting threads, fork and exit.
+ *
+ * Each is intercepted by changing the function pointer in its PyMethodDef. Every descriptor and
+ * bound method points there, so this reaches untraced code, objects made earlier and saved bound
+ * methods, and no object that the program can see is replaced. */
+#include "probe.h"
+
+#define MAX_INTERCEPTS 48
+
+typedef struct {
+    PyMethodDef *definition;
+    PyCFunction original;
+    int hook;
+} Intercept;
+
+/* The machine words of a call, of which its convention says how many mean anything. */
+typedef struct {
+    Intercept *intercept;
+    PyObject *self;
+    void *words[4];
+} Call;
+
+static Intercept intercepts[MAX_INTERCEPTS];
+static int intercept_count;
+
+static PyObject *
+call_original(Call *call)
+{
+    int flags = call->intercept->definition->ml_flags;
+    void (*original)(void) = (void (*)(void))call->intercept->original;
+    PyObject *self = call->self;
+    void **words = call->words;
+    if (flags & METH_METHOD)
+        return ((PyCMethod)original)(self, words[0], words[1], (size_t)words[2], words[3]);
+    if ((flags & METH_FASTCALL) && (flags & METH_KEYWORDS))
+        return ((_PyCFunctionFastWithKeywords)original)(self, words[0], (Py_ssize_t)words[1], words[2]);
+    if (flags & METH_FASTCALL)
+        return ((_PyCFunctionFast)original)(self, words[0], (Py_ssize_t)words[1]);
+    if (flags & METH_KEYWORDS)
+        return ((PyCFunctionWithKeywords)original)(self, words[0], words[1]);
+    return ((PyCFunction)original)(self, words[0]);
+}
+
+/* The arguments in the order given, keywords last; NULL past the end. */
+static PyObject *
+argument_at(Call *call, Py_ssize_t index)
+{
+    int flags = call->intercept->definition->ml_flags;
+    void **words = call->words + !!(flags & METH_METHOD);
+    if (flags & METH_FASTCALL) {
+        PyObject *keywords = flags & METH_KEYWORDS ? words[2] : NULL;
+        Py_ssize_t count = (Py_ssize_t)words[1] + (keywords ? PyTuple_GET_SIZE(keywords) : 0);
+        return index < count ? ((PyObject **)words[0])[index] : NULL;
+    }
+    if (!(flags & METH_VARARGS))
+        return (flags & METH_O) && index == 0 ? words[0] : NULL;
+    if (index < PyTuple_GET_SIZE(words[0]))
+        return PyTuple_GET_ITEM(words[0], index);
+    PyObject *keywords = flags & METH_KEYWORDS ? words[1] : NULL, *value;
+    Py_ssize_t cursor = 0, next = PyTuple_GET_SIZE(words[0]);
+    while (keywords && PyDict_Next(keywords, &cursor, NULL, &value))
+        if (next++ == index)
+            return value;
+    return NULL;
+}
+
+/* Whether an acquire has no time-out, going by its arguments being the defaults. */
+static bool
+waits_for_good(Call *call)
+{
+    PyObject *argument;
+    for (int index = 0, overflow; (argument = argument_at(call, index)); index++) {
+        if (argument != Py_True && argument != Py_None
+            && !(PyLong_CheckExact(argument) && PyLong_AsLongAndOverflow(argument, &overflow) == -1))
+            return false;
+    }
+    return true;
+}
+
+/* Whether a multiprocessing semaphore could admit one more. Plain locks have no such member. */
+static bool
+has_spare_permits(PyObject *lock)
+{
+    PyMemberDef *member = Py_TYPE(lock)->tp_members;
+    for (; member && member->name; member++)
+        if (member->type == T_INT && !strcmp(member->name, "maxvalue"))
+            return *(int *)((char *)lock + member->offset) > 1;
+    return false;
+}
+
+static PyObject *
+call_lock(Call *call, Thread *thread)
+{
+    int hook = call->intercept->hook;
+    int role = lock_caller_role(thread, current_frame(thread->tstate));
+    bool plain = hook == HOOK_ACQUIRE || hook == HOOK_RELEASE;
+    bool takes = hook == HOOK_ACQUIRE || hook == HOOK_WAKE;
+    if ((role & ROLE_MUTED) || (plain && (role & ROLE_WAITERS)))
+        return call_original(call);
+    bool waits = !plain || (role & ROLE_WAITS);
+    uint32_t site = site_of_caller(thread), lock = identify(thread, call->self, site)->id;
+    if (lock && takes && thread->locks && (waits || waits_for_good(call)))
+        emit(thread, OP_REQUEST, site, lock, 0, 0);
+    release_held();
+    unsigned recording = probe.recording;
+    PyObject *result = call_original(call);
+    if (!lock || !result || result == Py_False || !is_recording() || recording != probe.recording)
+        return result;
+    if (takes) {
+        thread->locks++;
+        emit(thread, waits ? OP_WAKE : OP_ACQUIRE, site, lock, !(role & ROLE_TRACED),
+             has_spare_permits(call->self));
+    }
+    else {
+        thread->locks -= thread->locks > 0;
+        emit(thread, waits ? OP_WAIT : OP_RELEASE, site, lock, 0, 0);
+    }
+    return result;
+}
+
+static void
+record_transfer(int op, PyObject *queue, PyObject *item)
+{
+    Thread *thread = recording_thread(PyThreadState_Get());
+    if (!thread || !item)
+        return;
+    uint32_t site = site_of_caller(thread), id = identify(thread, queue, site)->id;
+    if (id)
+        emit(thread, op, site, id, opaque_key((uintptr_t)item), 0);
+}
+
+static PyObject *
+call_fork(Call *call)
+{
+    pid_t parent = getpid();
+    writer_pause();
+    PyObject *result = call_original(call);
+    if (getpid() == parent) {
+        writer_resume();
+        return result;
+    }
+    /* The child starts a trace of its own, in which every object and scope is new. */
+    identity_reset();
+    writer_resume_in_child();
+    probe.emitting = probe.away = 0;
+    Thread *thread = find_thread(PyThreadState_Get());
+    thread->depth = thread->locks = 0;
+    return result;
+}
+
+static PyObject *
+dispatch(Call *call)
+{
+    Thread *thread = recording_thread(PyThreadState_Get());
+    if (!thread)
+        return call_original(call);
+    PyObject *result;
+    switch (call->intercept->hook) {
+    case HOOK_SEND:
+        record_transfer(OP_SEND, call->self, argument_at(call, 0));
+        return call_original(call);
+    case HOOK_RECEIVE:
+        release_held();
+        result = call_original(call);
+        record_transfer(OP_RECEIVE, call->self, result);
+        return result;
+    case HOOK_START:
+        result = call_original(call);
+        /* The new thread cannot have run yet, and its state heads the interpreter's list. */
+        if (result && is_recording())
+            emit(thread, OP_START, site_of_caller(thread),
+                 (uint32_t)PyInterpreterState_ThreadHead(probe.interpreter)->id, 0, 0);
+        return result;
+    case HOOK_FORK:
+        return call_fork(call);
+    case HOOK_EXIT:
+        writer_seal();
+        return call_original(call);
+    case HOOK_SET_TRACE:
+        return set_trace_for_program(call->intercept->original, call->self, call->words[0]);
+    case HOOK_SET_MONITORING:
+        check_monitoring_tool(argument_at(call, 0));
+        return call_original(call);
+    default:
+        return call_lock(call, thread);
+    }
+}
+
+/* A C function is not told which PyMethodDef it was called through, so each needs its own. */
+#define TRAMPOLINE(number)                                                                  \
+    static PyObject *trampoline_##number(PyObject *self, void *a, void *b, void *c, void *d) \
+    {                                                                                       \
+        return dispatch(&(Call){&intercepts[0##number], self, {a, b, c, d}});               \
+    }
+#define ADDRESS(number) (PyCFunction)(void (*)(void))trampoline_##number,
+#define EIGHT(make, high) \
+    make(high##0) make(high##1) make(high##2) make(high##3) \
+    make(high##4) make(high##5) make(high##6) make(high##7)
+#define ALL_IN_OCTAL(make) \
+    EIGHT(make, 0) EIGHT(make, 1) EIGHT(make, 2) EIGHT(make, 3) EIGHT(make, 4) EIGHT(make, 5)
+
+ALL_IN_OCTAL(TRAMPOLINE)
+static const PyCFunction trampolines[MAX_INTERCEPTS] = {ALL_IN_OCTAL(ADDRESS)};
+
+/* It stays for good, and passes calls straight on while nothing is recorded. */
+int
+intercept(PyObject *function, int hook)
+{
+    PyMethodDef *definition = PyCFunction_Check(function) ? ((PyCFunctionObject *)function)->m_ml
+                              : Py_IS_TYPE(function, &PyMethodDescr_Type)
+                                  ? ((PyMethodDescrObject *)function)->d_method
+                                  : NULL;
+    for (int i = 0; i < intercept_count; i++)
+        if (intercepts[i].definition == definition)
+            return 0;
+    if (!definition || intercept_count == MAX_INTERCEPTS) {
+        PyErr_SetString(PyExc_TypeError, "this function cannot be intercepted");
+        return -1;
+    }
+    intercepts[intercept_count] = (Intercept){definition, definition->ml_meth, hook};
+    definition->ml_meth = trampolines[intercept_count++];
+    return 0;
+}

@@ -1,0 +1,363 @@
+/* What the parts of the probe share.
+ *
+ * The OP_, KEY_, LAYOUT_ and other enumerations come from tracefile/events.py and
+ * tracer/protocol.py, through setup.py. Everything runs under the GIL, but for the writer's timer.
+ * Nothing calls the program's code, leaves an exception set, or keeps one of its objects alive. */
+#pragma once
+
+#include "cpython.h"
+
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+#define NONE (-1)
+
+#pragma GCC visibility push(hidden)
+
+/* writer.c: the event buffer and the file */
+
+typedef struct {
+    uint32_t head, object, key, value;
+} Event;
+
+typedef struct {
+    atomic_bool recording;
+    atomic_uint count;
+    bool dormant; /* a child process gets its file only when it runs traced code */
+    /* An operation on contents waits here for its result, until any other event comes. */
+    Event held;
+    Event events[LAYOUT_CHUNK_EVENTS];
+} Buffer;
+
+extern Buffer buffer;
+#define is_recording() atomic_load_explicit(&buffer.recording, memory_order_relaxed)
+
+int writer_start(const char *prefix, uint64_t limit);
+void writer_wake(void);
+void writer_note(const char *line, size_t size, bool inherited);
+void writer_problem(const char *text, bool stop);
+void writer_make_room(void);
+void writer_seal(void);
+void writer_stop(void);
+void writer_pause(void);
+void writer_resume(void);
+void writer_resume_in_child(void);
+
+static inline Event
+make_event(int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
+{
+    return (Event){(uint32_t)op << LAYOUT_SITE_BITS | site, object, key, value};
+}
+
+static inline void
+append_event(Event event)
+{
+    if (unlikely(atomic_load_explicit(&buffer.count, memory_order_relaxed) == LAYOUT_CHUNK_EVENTS))
+        writer_make_room();
+    unsigned count = atomic_load_explicit(&buffer.count, memory_order_relaxed);
+    buffer.events[count] = event;
+    atomic_store_explicit(&buffer.count, count + 1, memory_order_release);
+}
+
+static inline void
+release_held(void)
+{
+    if (unlikely(buffer.held.head)) {
+        append_event(buffer.held);
+        buffer.held.head = 0;
+    }
+}
+
+/* An event that belongs to no thread. */
+static inline void
+emit_anywhere(int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
+{
+    release_held();
+    append_event(make_event(op, site, object, key, value));
+}
+
+/* tables.c: what the Python half says of code, classes and calls */
+
+typedef struct {
+    PyObject *name; /* owned */
+    uint32_t site, name_id;
+    uint32_t visits; /* with a shared subject; thins the jitter out */
+    int subject, key, value, arguments, result_at, result;
+    uint8_t action, op;
+} Instruction;
+
+typedef struct {
+    PyObject *attribute; /* owned, or NULL */
+    int when, op, subject, item, key, plumbing;
+} Watch;
+
+#define MAX_WATCHES 2
+
+typedef struct CodeTable {
+    struct CodeTable *previous, *next; /* all tables, so that a recording can be undone */
+    struct CodeTable *replaced;        /* this code's table in an earlier recording */
+    PyCodeObject *code;                /* borrowed: it owns the table */
+    unsigned recording;
+    int role, parameters, watch_count, instruction_count;
+    uint32_t entry;
+    Watch watches[MAX_WATCHES];
+    uint32_t *sites;  /* by position */
+    Instruction **at; /* by position; NULL where nothing matters */
+    Instruction *instructions;
+} CodeTable;
+
+typedef struct {
+    int op, subject, key, value, scans, returns_item;
+} Effect;
+
+/* threads.c: threads, their scopes, and jitter */
+
+typedef struct {
+    /* These three are followed only once the frame and its code are found on the real stack. */
+    Frame *frame;
+    PyCodeObject *code;
+    CodeTable *table;
+    uint32_t entry; /* 0 for inline code */
+    Event pending; /* the operation on contents whose result is due, if its head is set */
+    int result_at;
+} Scope;
+
+typedef struct {
+    PyThreadState *tstate;
+    uint32_t number;
+    unsigned recording;
+    int depth, capacity, locks;
+    bool in_helper, named;
+    uint64_t random;
+    Scope *scopes;
+} Thread;
+
+typedef struct {
+    PyInterpreterState *interpreter;
+    PyObject *describer; /* the Python half; owned */
+    PyObject *names;     /* its dict of the ids of names; owned */
+    unsigned recording;  /* counts recordings: tables and threads of earlier ones are stale */
+    uint64_t seed, salt;
+    bool jitter;
+    int away;          /* threads that are inside the probe, but may have let go of the GIL */
+    uint64_t running;  /* the id of the thread state that `thread` belongs to */
+    Thread *thread;    /* may dangle unless `running` matches */
+    uint32_t emitting; /* the thread of the last event */
+} Probe;
+
+extern Probe probe;
+
+typedef struct {
+    PyObject *dict, *getattr, *getattribute, *setattr, *delattr, *lock, *semlock, *name, *value;
+} Names;
+
+extern Names names;
+
+int threads_init(void);
+Thread *find_thread(PyThreadState *tstate);
+bool sleep_for_jitter(Thread *thread, Instruction *instruction);
+uint32_t site_of_caller(Thread *thread);
+void enter_scope(Thread *thread, Frame *frame, CodeTable *table);
+void exit_scope(Thread *thread, Frame *frame);
+Scope *find_scope(Thread *thread, Frame *frame, CodeTable *table);
+
+/* The calling thread, or NULL if nothing is to be recorded. */
+static inline Thread *
+recording_thread(PyThreadState *tstate)
+{
+    if (unlikely(!is_recording() || tstate->interp != probe.interpreter))
+        return NULL;
+    Thread *thread = likely(tstate->id == probe.running) ? probe.thread : find_thread(tstate);
+    return likely(thread && !thread->in_helper) ? thread : NULL;
+}
+
+static inline void
+switch_to(Thread *thread)
+{
+    if (unlikely(probe.emitting != thread->number)) {
+        probe.emitting = thread->number;
+        emit_anywhere(OP_SWITCH, 0, thread->number, 0, 0);
+    }
+}
+
+static inline void
+emit(Thread *thread, int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
+{
+    switch_to(thread);
+    emit_anywhere(op, site, object, key, value);
+}
+
+static inline uint64_t
+scramble(uint64_t bits)
+{
+    bits = (bits ^ bits >> 30) * 0xBF58476D1CE4E5B9u;
+    bits = (bits ^ bits >> 27) * 0x94D049BB133111EBu;
+    return bits ^ bits >> 31;
+}
+
+/* A key that tells items apart and gives nothing of them away. */
+static inline uint32_t
+opaque_key(uint64_t hash)
+{
+    return (uint32_t)scramble(hash ^ probe.salt) >> 1 | 1u << 30;
+}
+
+int tables_init(void);
+void tables_reset(void);
+PyObject *call_helper(Thread *thread, const char *method, const char *format, ...);
+CodeTable *code_table(Thread *thread, PyCodeObject *code, PyObject *globals);
+PyObject *described_code(void);
+bool is_traced_function(Thread *thread, PyObject *function);
+bool has_traced_method(Thread *thread, PyTypeObject *type, PyObject *name);
+uint32_t name_id(Thread *thread, PyObject *name);
+const Effect *effect_of(Thread *thread, int shape, PyObject *module, const char *name);
+
+/* identity.c: ids that survive address reuse */
+
+typedef struct {
+    void *block;
+    uint32_t id;
+    uint32_t shape : 8;     /* of a class's instances, with their traits */
+    uint32_t namespace : 1; /* a dict whose items are the fields of `id` */
+    uint32_t borrowed : 1;  /* `id` is another object's */
+    uint32_t shared : 1;
+    uint32_t thread : 21; /* the first to touch it */
+} Identity;
+
+typedef struct Identities {
+    struct Identities *outgrown;
+    size_t mask, count;
+    Identity slots[];
+} Identities;
+
+extern Identities *identities;
+
+#define SHAPE_MASK 15
+
+int identity_reset(void);
+Identity *new_class(Thread *thread, PyTypeObject *type);
+Identity *new_object(Thread *thread, PyObject *object, uint32_t site);
+Identity *identify_module(Thread *thread, PyObject *globals);
+void lend_identity(Thread *thread, PyObject *object, uint32_t site);
+uint32_t identify_other_value(Thread *thread, PyObject *value, uint32_t site);
+
+static inline size_t
+home_slot(void *block, size_t mask)
+{
+    return (uint64_t)(uintptr_t)block * 0x9E3779B97F4A7C15u >> 32 & mask;
+}
+
+/* The slot that holds `block`, or the empty one where it belongs. Valid until the next change. */
+static inline Identity *
+find_slot(Identities *table, void *block)
+{
+    size_t slot = home_slot(block, table->mask);
+    while (table->slots[slot].block && table->slots[slot].block != block)
+        slot = (slot + 1) & table->mask;
+    return &table->slots[slot];
+}
+
+/* On failure, the functions that identify give a blank Identity, whose id is 0. */
+static inline Identity *
+identify_class(Thread *thread, PyTypeObject *type)
+{
+    Identity *known = find_slot(identities, block_of((PyObject *)type));
+    return likely(known->block) ? known : new_class(thread, type);
+}
+
+static inline int
+traits_of(Thread *thread, PyObject *object)
+{
+    return identify_class(thread, Py_TYPE(object))->shape;
+}
+
+static inline int
+shape_of(Thread *thread, PyObject *object)
+{
+    return traits_of(thread, object) & SHAPE_MASK;
+}
+
+static inline Identity *
+identify(Thread *thread, PyObject *object, uint32_t site)
+{
+    Identity *known = find_slot(identities, block_of(object));
+    return likely(known->block) ? known : new_object(thread, object, site);
+}
+
+/* The commonest values without identity, told without a look-up. */
+static inline bool
+is_plain(PyObject *value)
+{
+    if (!value || value == Py_None)
+        return true;
+    PyTypeObject *type = Py_TYPE(value);
+    return type == &PyLong_Type || type == &PyUnicode_Type || type == &PyFloat_Type
+           || type == &PyBool_Type;
+}
+
+static inline uint32_t
+identify_value(Thread *thread, PyObject *value, uint32_t site)
+{
+    return is_plain(value) ? 0 : identify_other_value(thread, value, site);
+}
+
+/* Sometimes lets other threads run before a shared access. If so, what was peeked is stale. */
+static inline bool
+jitter(Thread *thread, Identity *subject, Instruction *instruction)
+{
+    if (!probe.jitter)
+        return false;
+    if (!subject->shared) {
+        if (subject->thread == (thread->number & 0x1FFFFF))
+            return false;
+        subject->shared = true;
+    }
+    return sleep_for_jitter(thread, instruction);
+}
+
+/* fields.c, contents.c and calls.c: the accesses of traced code */
+
+typedef struct {
+    Thread *thread;
+    Instruction *instruction;
+    bool slept; /* once is enough for one instruction */
+} Visit;
+
+static inline bool
+sleeps_before(Visit *visit, Identity *subject)
+{
+    if (visit->slept || !jitter(visit->thread, subject, visit->instruction))
+        return false;
+    return visit->slept = true;
+}
+
+extern PyTypeObject *method_wrapper_type; /* 3.13 does not export it */
+
+void mark_rebound(uint32_t name);
+void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
+void access_super(Visit *, PyObject *type, PyObject *object, PyObject *name);
+void access_global(Visit *, int op, PyObject *globals, PyObject *name, PyObject *value);
+void access_cell(Visit *, int op, PyObject *cell, PyObject *value);
+void access_contents(Visit *, int op, PyObject *subject, PyObject *key, PyObject *value,
+                     bool returns_item);
+void take_result(Thread *thread, Scope *scope, PyObject *result);
+void access_by_call(Visit *, PyObject **callee, PyObject **arguments, Py_ssize_t count);
+
+/* sync.c and intercept.c: synchronisation, wherever it happens */
+
+void run_watches(Thread *thread, Frame *frame, CodeTable *table, PyObject *result);
+int lock_caller_role(Thread *thread, Frame *frame);
+int intercept(PyObject *function, int hook);
+
+/* hooks.c: where the interpreter calls in */
+
+int hooks_init(PyObject *module);
+int hooks_start(int tool);
+void hooks_stop(void);
+PyObject *set_trace_for_program(PyCFunction original, PyObject *module, PyObject *function);
+void check_monitoring_tool(PyObject *tool);
+
+#pragma GCC visibility pop

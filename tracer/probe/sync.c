@@ -1,0 +1,116 @@
+/* Synchronisation written in Python: the watched functions of tracer/primitives.py. */
+#include "probe.h"
+
+static int
+role_of(Thread *thread, Frame *frame)
+{
+    CodeTable *table = frame ? code_table(thread, frame_code(frame), frame->f_globals) : NULL;
+    return table ? table->role : 0;
+}
+
+/* The role of the code on whose behalf `frame` uses a lock. WAITS and WAITERS are the frame's. */
+int
+lock_caller_role(Thread *thread, Frame *frame)
+{
+    frame = python_frame(frame);
+    int role = role_of(thread, frame), own = role & (ROLE_WAITS | ROLE_WAITERS);
+    while (role & ROLE_FORWARDS) {
+        frame = python_frame(frame->previous);
+        role = role_of(thread, frame);
+    }
+    return role | own;
+}
+
+static PyObject *
+operand_of(Frame *frame, CodeTable *table, int operand, PyObject *result)
+{
+    if (operand == OPERAND_RESULT || operand == OPERAND_EACH_DONE)
+        return result;
+    return operand != NONE && operand < table->parameters ? frame_argument(frame, operand) : NULL;
+}
+
+static void
+await_each_done(Thread *thread, PyObject *result, uint32_t site)
+{
+    if (!PyTuple_Check(result) || !PyTuple_GET_SIZE(result)
+        || !PyAnySet_CheckExact(PyTuple_GET_ITEM(result, 0)))
+        return;
+    PyObject *futures = PySequence_List(PyTuple_GET_ITEM(result, 0));
+    for (Py_ssize_t i = 0; futures && i < PyList_GET_SIZE(futures); i++) {
+        uint32_t future = identify_value(thread, PyList_GET_ITEM(futures, i), site);
+        if (future)
+            emit(thread, OP_AWAIT, site, future, 0, 0);
+    }
+    Py_XDECREF(futures);
+    PyErr_Clear();
+}
+
+static void
+name_thread(Thread *thread, PyObject *object)
+{
+    PyObject *name = peek_instance(object, names.name);
+    if (!thread->named && name && PyUnicode_CheckExact(name)) {
+        thread->named = true;
+        Py_XDECREF(call_helper(thread, "describe_thread", "(IO)", thread->number, name));
+    }
+}
+
+static void
+run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
+{
+    uint32_t site = site_of_caller(thread), key = watch->key, value = 0;
+    PyObject *subject = operand_of(frame, table, watch->subject, result);
+    if (watch->subject == NONE) {
+        emit(thread, watch->op, site, 0, 0, 0);
+        return;
+    }
+    if (!subject || (watch->plumbing && (role_of(thread, python_frame(frame->previous)) & ROLE_PLUMBING)))
+        return;
+    if (watch->subject == OPERAND_EACH_DONE) {
+        await_each_done(thread, subject, site);
+        return;
+    }
+    switch (watch->op) {
+    case OP_START:
+        name_thread(thread, subject);
+        return;
+    case OP_END:
+        name_thread(thread, subject);
+        break;
+    case OP_NOTIFY:
+        if (lock_caller_role(thread, frame) & ROLE_MUTED)
+            return;
+        break;
+    case OP_ACQUIRE: {
+        PyObject *permits = peek_instance(subject, names.value);
+        value = permits && PyLong_CheckExact(permits) && PyObject_IsTrue(permits);
+        break;
+    }
+    case OP_SCAN:
+    case OP_REWRITE:
+        if (site && (role_of(thread, python_frame(frame->previous)) & ROLE_TRACED))
+            access_contents(&(Visit){thread, &(Instruction){.site = site, .result_at = NONE}, true},
+                            watch->op, subject, NULL, NULL, false);
+        return;
+    }
+    if (watch->item != NONE)
+        key = opaque_key((uintptr_t)operand_of(frame, table, watch->item, result));
+    uint32_t id = identify_value(
+        thread, watch->attribute ? peek_instance(subject, watch->attribute) : subject, site);
+    if (id)
+        emit(thread, watch->op, site, id, key, value);
+}
+
+/* `result` is NULL at the start of the function. */
+void
+run_watches(Thread *thread, Frame *frame, CodeTable *table, PyObject *result)
+{
+    for (Watch *watch = table->watches; watch < table->watches + table->watch_count; watch++) {
+        bool due = watch->when == WHEN_START    ? !result
+                   : watch->when == WHEN_RETURN ? result != NULL
+                   : watch->when == WHEN_TRUE   ? result == Py_True
+                                                : result == Py_False;
+        if (due)
+            run_watch(thread, frame, table, watch, result);
+    }
+}

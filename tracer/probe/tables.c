@@ -1,0 +1,316 @@
+/* Asks the Python half about code, names and calls, once each, and keeps the answers. */
+#include "probe.h"
+
+#define HELPER_FRAMES 200
+#define HELPER_ATTEMPTS 8
+#define EFFECT_SLOTS 1024
+
+static Py_ssize_t extra_index;
+static CodeTable all_tables = {.previous = &all_tables, .next = &all_tables};
+
+static struct CachedEffect {
+    const char *name;
+    int shape;
+    bool matters;
+    Effect effect;
+} effects[EFFECT_SLOTS];
+
+static PyObject *
+take_exception(void)
+{
+    PyObject *type, *error, *traceback;
+    PyErr_Fetch(&type, &error, &traceback);
+    PyErr_NormalizeException(&type, &error, &traceback);
+    if (traceback)
+        PyException_SetTraceback(error, traceback);
+    Py_XDECREF(type);
+    Py_XDECREF(traceback);
+    return error;
+}
+
+static int
+raise_again(void *error)
+{
+    PyErr_SetObject((PyObject *)Py_TYPE(error), error);
+    Py_DECREF(error);
+    return -1;
+}
+
+/* Whether a helper failed through no fault of ours: a signal handler raised while it ran. */
+static bool
+is_programs(PyObject *error)
+{
+    PyObject *answer = PyObject_CallMethod(probe.describer, "disown", "(O)", error);
+    bool programs = answer == Py_True;
+    Py_XDECREF(answer);
+    PyErr_Clear();
+    return programs;
+}
+
+/* Calls a method of the Python half, unseen by any tracer. It gives NULL, with no exception set,
+ * once recording has stopped. Other threads may run meanwhile. */
+PyObject *
+call_helper(Thread *thread, const char *method, const char *format, ...)
+{
+    if (is_finalizing())
+        buffer.recording = false;
+    if (!is_recording())
+        return NULL;
+    PyObject *type, *value, *traceback, *answer = NULL, *interruption = NULL;
+    PyErr_Fetch(&type, &value, &traceback);
+    PyThreadState *tstate = thread->tstate;
+    PyThreadState_EnterTracing(tstate);
+    add_recursion_room(tstate, HELPER_FRAMES);
+    bool nested = thread->in_helper;
+    thread->in_helper = true;
+    probe.away++;
+
+    va_list list;
+    va_start(list, format);
+    PyObject *arguments = Py_VaBuildValue(format, list);
+    va_end(list);
+    PyObject *function = arguments ? PyObject_GetAttrString(probe.describer, method) : NULL;
+    for (int attempt = 0; function && attempt < HELPER_ATTEMPTS; attempt++) {
+        if ((answer = PyObject_Call(function, arguments, NULL)))
+            break;
+        PyObject *error = take_exception();
+        if (!is_programs(error)) {
+            Py_DECREF(error);
+            break;
+        }
+        Py_XSETREF(interruption, error);
+    }
+    Py_XDECREF(function);
+    Py_XDECREF(arguments);
+    if (!answer)
+        writer_problem("recording stopped: a fault in the recorder", true);
+    /* The program gets its exception a moment later, as if the signal had come then. */
+    if (interruption && Py_AddPendingCall(raise_again, interruption) < 0)
+        Py_DECREF(interruption);
+
+    probe.away--;
+    thread->in_helper = nested;
+    add_recursion_room(tstate, -HELPER_FRAMES);
+    PyThreadState_LeaveTracing(tstate);
+    PyErr_Restore(type, value, traceback);
+    return answer;
+}
+
+static void
+free_table(void *extra)
+{
+    for (CodeTable *table = extra, *replaced; table; table = replaced) {
+        replaced = table->replaced;
+        table->previous->next = table->next;
+        table->next->previous = table->previous;
+        for (int i = 0; i < table->instruction_count; i++)
+            Py_XDECREF(table->instructions[i].name);
+        for (int i = 0; i < table->watch_count; i++)
+            Py_XDECREF(table->watches[i].attribute);
+        free(table->instructions);
+        free(table->sites);
+        free(table->at);
+        free(table);
+    }
+}
+
+static bool
+read_watch(CodeTable *table, PyObject *description)
+{
+    Watch watch;
+    if (!PyArg_ParseTuple(description, "iiiUiip", &watch.when, &watch.op, &watch.subject,
+                          &watch.attribute, &watch.item, &watch.key, &watch.plumbing)
+        || table->watch_count == MAX_WATCHES)
+        return false;
+    watch.attribute = PyUnicode_GET_LENGTH(watch.attribute) ? Py_NewRef(watch.attribute) : NULL;
+    table->watches[table->watch_count++] = watch;
+    return true;
+}
+
+static bool
+read_instruction(CodeTable *table, PyObject *description)
+{
+    Instruction next = {0};
+    int position;
+    if (!PyArg_ParseTuple(description, "ibbiiiiUIii", &position, &next.action, &next.op,
+                          &next.subject, &next.key, &next.value, &next.arguments, &next.name,
+                          &next.name_id, &next.result_at, &next.result))
+        return false;
+    int slots = table->code->co_nlocalsplus + table->code->co_stacksize;
+    int highest = Py_MAX(Py_MAX(next.subject + next.arguments, next.key),
+                         Py_MAX(next.value, next.result));
+    if (position < 0 || position >= Py_SIZE(table->code) || highest >= slots)
+        return false;
+    Py_INCREF(next.name);
+    next.site = table->sites[position];
+    if (next.action == ACTION_GLOBAL && next.op != OP_GET)
+        mark_rebound(next.name_id);
+    table->at[position] = &table->instructions[table->instruction_count++];
+    *table->at[position] = next;
+    return true;
+}
+
+static bool
+read_table(CodeTable *table, PyObject *description)
+{
+    PyObject *watches, *sites, *instructions;
+    if (!PyArg_ParseTuple(description, "iO!IO!O!", &table->role, &PyTuple_Type, &watches,
+                          &table->entry, &PyTuple_Type, &sites, &PyTuple_Type, &instructions))
+        return false;
+    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(watches); i++)
+        if (!read_watch(table, PyTuple_GET_ITEM(watches, i)))
+            return false;
+    if (!(table->role & ROLE_TRACED))
+        return true;
+    Py_ssize_t length = Py_SIZE(table->code), count = PyTuple_GET_SIZE(instructions);
+    table->sites = calloc(length, sizeof *table->sites);
+    table->at = calloc(length, sizeof *table->at);
+    table->instructions = calloc(count + 1, sizeof *table->instructions);
+    if (!table->sites || !table->at || !table->instructions || PyTuple_GET_SIZE(sites) != length)
+        return false;
+    for (Py_ssize_t i = 0; i < length; i++)
+        table->sites[i] = PyLong_AsUnsignedLongMask(PyTuple_GET_ITEM(sites, i));
+    for (Py_ssize_t i = 0; i < count; i++)
+        if (!read_instruction(table, PyTuple_GET_ITEM(instructions, i)))
+            return false;
+    return true;
+}
+
+static inline CodeTable *
+stored_table(PyCodeObject *code)
+{
+    void *extra = NULL;
+    get_code_extra((PyObject *)code, extra_index, &extra);
+    return extra;
+}
+
+static CodeTable *
+new_table(Thread *thread, PyCodeObject *code, PyObject *globals)
+{
+    PyObject *description = call_helper(thread, "describe_code", "(OO)", code, globals);
+    if (!description)
+        return NULL;
+    CodeTable *stored = stored_table(code), *table = NULL;
+    if (stored && stored->recording == probe.recording) {
+        table = stored; /* another thread got there while the helper ran */
+    }
+    else if ((table = malloc(sizeof *table))) {
+        *table = (CodeTable){
+            .previous = &all_tables,
+            .next = all_tables.next,
+            .code = code,
+            .recording = probe.recording,
+            .parameters = code->co_argcount + code->co_kwonlyargcount,
+        };
+        table->next->previous = all_tables.next = table;
+        if (!read_table(table, description)
+            || (!stored && set_code_extra((PyObject *)code, extra_index, table) < 0)) {
+            PyErr_Clear();
+            free_table(table);
+            table = NULL;
+        }
+        else if (stored) {
+            table->replaced = stored->replaced;
+            stored->replaced = table;
+        }
+    }
+    Py_DECREF(description);
+    if (!table)
+        writer_problem("recording stopped: a fault in the recorder's tables", true);
+    return table;
+}
+
+/* NULL once recording has stopped. The caller keeps `code` alive. */
+CodeTable *
+code_table(Thread *thread, PyCodeObject *code, PyObject *globals)
+{
+    CodeTable *table = stored_table(code);
+    if (likely(table && table->recording == probe.recording))
+        return table;
+    if (table && table->replaced && table->replaced->recording == probe.recording)
+        return table->replaced;
+    return new_table(thread, code, globals);
+}
+
+/* The live code objects that this recording asked for events from. */
+PyObject *
+described_code(void)
+{
+    PyObject *codes = PyList_New(0);
+    for (CodeTable *table = all_tables.next; codes && table != &all_tables; table = table->next) {
+        bool hooked = (table->role & ROLE_TRACED) || table->watch_count;
+        if (table->recording == probe.recording && hooked
+            && PyList_Append(codes, (PyObject *)table->code) < 0)
+            Py_CLEAR(codes);
+    }
+    return codes;
+}
+
+bool
+is_traced_function(Thread *thread, PyObject *function)
+{
+    if (!function || !PyFunction_Check(function))
+        return false;
+    PyObject *code = Py_NewRef(PyFunction_GET_CODE(function));
+    CodeTable *table = code_table(thread, (PyCodeObject *)code, PyFunction_GET_GLOBALS(function));
+    bool traced = table && (table->role & ROLE_TRACED);
+    Py_DECREF(code);
+    return traced;
+}
+
+/* An operation that goes to a traced special method is a call: its own events say what it does. */
+bool
+has_traced_method(Thread *thread, PyTypeObject *type, PyObject *name)
+{
+    return (type->tp_flags & Py_TPFLAGS_HEAPTYPE)
+           && is_traced_function(thread, _PyType_Lookup(type, name));
+}
+
+/* `name` is an exact str. */
+uint32_t
+name_id(Thread *thread, PyObject *name)
+{
+    PyObject *id = Py_XNewRef(peek_dict(probe.names, name_hash(name)));
+    if (!id && !(id = call_helper(thread, "name_id", "(O)", name)))
+        return 0;
+    uint32_t number = PyLong_AsUnsignedLongMask(id);
+    Py_DECREF(id);
+    return number;
+}
+
+/* What the function `name` of `module` does, or else that method of a receiver of `shape`.
+ * The cache is keyed by the address of `name`. The result is valid until the next call. */
+const Effect *
+effect_of(Thread *thread, int shape, PyObject *module, const char *name)
+{
+    struct CachedEffect *cached = &effects[scramble((uintptr_t)name + shape) % EFFECT_SLOTS];
+    if (unlikely(cached->name != name || cached->shape != shape)) {
+        PyObject *answer = call_helper(thread, "describe_call", "(iOy)", shape,
+                                       module ? PyModule_GetDict(module) : Py_None, name);
+        if (!answer)
+            return NULL;
+        Effect *effect = &cached->effect;
+        *cached = (struct CachedEffect){.name = name, .shape = shape};
+        cached->matters = answer != Py_None
+                          && PyArg_ParseTuple(answer, "iiiiip", &effect->op, &effect->subject,
+                                              &effect->key, &effect->value, &effect->scans,
+                                              &effect->returns_item);
+        Py_DECREF(answer);
+    }
+    return cached->matters ? &cached->effect : NULL;
+}
+
+void
+tables_reset(void)
+{
+    memset(effects, 0, sizeof effects);
+}
+
+int
+tables_init(void)
+{
+    extra_index = request_code_extra(free_table);
+    if (extra_index < 0)
+        PyErr_SetString(PyExc_RuntimeError, "no room is left for data on code objects");
+    return extra_index < 0 ? -1 : 0;
+}

@@ -1,0 +1,165 @@
+/* Each thread's stack of scopes, which keeps ENTER and EXIT balanced, and its jitter. */
+#include "probe.h"
+
+#include <pthread.h>
+#include <time.h>
+
+#define JITTER_NANOSECONDS 20000
+
+/* By native thread, because a foreign one may get a new thread state for every callback. */
+static pthread_key_t thread_key;
+
+/* Runs without the GIL, perhaps after Python has gone. */
+static void
+free_thread(void *thread)
+{
+    free(((Thread *)thread)->scopes);
+    free(thread);
+}
+
+int
+threads_init(void)
+{
+    errno = pthread_key_create(&thread_key, free_thread);
+    if (errno)
+        PyErr_SetFromErrno(PyExc_OSError);
+    return errno ? -1 : 0;
+}
+
+Thread *
+find_thread(PyThreadState *tstate)
+{
+    Thread *thread = pthread_getspecific(thread_key);
+    if (!thread && (!(thread = calloc(1, sizeof *thread)) || pthread_setspecific(thread_key, thread)))
+        return NULL;
+    if (thread->recording != probe.recording) {
+        *thread = (Thread){
+            .number = (uint32_t)tstate->id,
+            .recording = probe.recording,
+            .random = scramble(probe.seed) + tstate->id,
+            .scopes = thread->scopes,
+            .capacity = thread->capacity,
+        };
+    }
+    thread->tstate = tstate;
+    probe.running = tstate->id;
+    return probe.thread = thread;
+}
+
+/* The chance falls as 4 / (8 + visits), so a site sleeps some 50 times in a million visits. */
+bool
+sleep_for_jitter(Thread *thread, Instruction *instruction)
+{
+    uint64_t visits = instruction->visits += instruction->visits < INT32_MAX;
+    thread->random += 0x9E3779B97F4A7C15u;
+    if ((scramble(thread->random) >> 32) * (8 + visits) >> 32 >= 4)
+        return false;
+    release_held();
+    probe.away++;
+    Py_BEGIN_ALLOW_THREADS
+    nanosleep(&(struct timespec){.tv_nsec = JITTER_NANOSECONDS}, NULL);
+    Py_END_ALLOW_THREADS
+    probe.away--;
+    return true;
+}
+
+/* Where the innermost traced frame is, or 0 if there is none. */
+uint32_t
+site_of_caller(Thread *thread)
+{
+    if (!thread->depth)
+        return 0;
+    Scope *scope = &thread->scopes[thread->depth - 1];
+    for (Frame *frame = current_frame(thread->tstate); frame; frame = frame->previous) {
+        if (frame == scope->frame && frame_code(frame) == scope->code) {
+            int position = frame_position(frame);
+            return position >= 0 ? scope->table->sites[position] : scope->table->entry;
+        }
+    }
+    return 0;
+}
+
+static uint32_t
+identify_argument(Thread *thread, Frame *frame, CodeTable *table, int index, uint32_t site)
+{
+    PyObject *argument = index < table->parameters ? frame_argument(frame, index) : NULL;
+    /* A receiver is itself, even if as a value it would be the lock inside it. */
+    if (index == 0 && !is_plain(argument))
+        return identify(thread, argument, site)->id;
+    return identify_value(thread, argument, site);
+}
+
+void
+enter_scope(Thread *thread, Frame *frame, CodeTable *table)
+{
+    if (unlikely(buffer.dormant))
+        writer_wake();
+    if (unlikely(thread->depth == thread->capacity)) {
+        Scope *grown = realloc(thread->scopes, (2 * thread->capacity + 16) * sizeof(Scope));
+        if (!grown) {
+            writer_problem("recording stopped: out of memory", true);
+            return;
+        }
+        thread->scopes = grown;
+        thread->capacity = 2 * thread->capacity + 16;
+    }
+    uint32_t caller = site_of_caller(thread);
+    thread->scopes[thread->depth++] = (Scope){
+        .frame = frame,
+        .code = table->code,
+        .table = table,
+        .entry = table->role & ROLE_INLINE ? 0 : table->entry,
+    };
+    if (table->role & ROLE_INLINE)
+        return;
+    uint32_t site = caller ? caller : table->entry;
+    uint32_t first = identify_argument(thread, frame, table, 0, site);
+    uint32_t second = identify_argument(thread, frame, table, 1, site);
+    emit(thread, OP_ENTER, table->entry, first, caller, second);
+    for (int index = 2; index < table->parameters; index++) {
+        uint32_t argument = identify_argument(thread, frame, table, index, site);
+        if (argument)
+            emit(thread, OP_ARGUMENT, table->entry, 0, index, argument);
+    }
+}
+
+static int
+depth_of(Thread *thread, Frame *frame)
+{
+    int depth = thread->depth;
+    while (depth && thread->scopes[depth - 1].frame != frame)
+        depth--;
+    return depth;
+}
+
+static void
+unwind_to(Thread *thread, int depth)
+{
+    while (thread->depth > depth) {
+        uint32_t entry = thread->scopes[--thread->depth].entry;
+        if (entry)
+            emit(thread, OP_EXIT, entry, 0, 0, 0);
+    }
+}
+
+void
+exit_scope(Thread *thread, Frame *frame)
+{
+    int depth = depth_of(thread, frame);
+    if (depth)
+        unwind_to(thread, depth - 1);
+}
+
+/* The scope of a running frame whose start went unseen, or whose callees' ends did: it began
+ * before the recording, or a greenlet switched stacks. */
+Scope *
+find_scope(Thread *thread, Frame *frame, CodeTable *table)
+{
+    int depth = depth_of(thread, frame);
+    bool same = depth && thread->scopes[depth - 1].table == table;
+    if (depth)
+        unwind_to(thread, same ? depth : depth - 1);
+    if (!same)
+        enter_scope(thread, frame, table);
+    return is_recording() ? &thread->scopes[thread->depth - 1] : NULL;
+}

@@ -1,0 +1,141 @@
+"""What the Python half of the recorder tells the probe. The build hands these to C as macros."""
+
+from enum import IntEnum, IntFlag
+from typing import NamedTuple
+
+NONE = -1
+
+
+class Action(IntEnum):
+    """What the probe does before an instruction."""
+
+    NOTHING = 0  # only take the result of the instruction before
+    ATTRIBUTE = 1
+    SUPER = 2
+    GLOBAL = 3
+    NAME = 4  # a global if the code runs at module level
+    CELL = 5
+    CONTENTS = 6
+    OPERATOR = 7  # `op` on the left operand; the right one, in `key`, is scanned
+    CALL = 8
+    STARRED_CALL = 9
+    MAKE_ITERATOR = 10
+
+
+class Instruction(NamedTuple):
+    """An instruction that matters. Operands are slots of the frame's `localsplus`, or NONE."""
+
+    position: int
+    action: int
+    op: int = 0
+    subject: int = NONE
+    key: int = NONE
+    value: int = NONE
+    arguments: int = 0  # of a call, positional ones only
+    name: str = ""  # of the field, or of the special method that the instruction may call
+    name_id: int = 0
+    result_at: int = NONE  # the position at which the result is on the stack
+    result: int = NONE  # the slot of an earlier instruction's result
+
+
+class Shape(IntEnum):
+    """What the instances of a class are to the probe."""
+
+    VALUE = 0  # no identity
+    VIEW = 1  # no identity, but reads the containers that it refers to
+    OBJECT = 2
+    THREAD_LOCAL = 3
+    LOCK_WRAPPER = 4  # as a value, it is the lock inside it
+    CLASS = 5
+    MODULE = 6
+    SEQUENCE = 7
+    MAPPING = 8
+    SET = 9
+
+
+class Trait(IntFlag):
+    """More about a class; shares a byte with its Shape."""
+
+    FILLS_GAPS = 16  # reading a missing item inserts it
+    SCANS_ARGUMENT = 32  # calling the class reads its argument
+    IN_PYTHON = 64  # a library's container
+
+
+class Effect(NamedTuple):
+    """What a call does. Operands are indices of its arguments, the receiver first, or NONE."""
+
+    op: int
+    subject: int = 0
+    key: int = NONE
+    value: int = NONE
+    scans: int = NONE
+    returns_item: bool = False
+
+
+class Role(IntFlag):
+    """What a code object is to the probe."""
+
+    TRACED = 1
+    INLINE = 2  # a comprehension: part of its caller's scope, as it is from 3.12 on
+    MUTED = 4  # its locks are the insides of a primitive that is recorded as a whole
+    FORWARDS = 8  # it takes locks for its caller
+    WAITS = 16  # it gives a lock up, or takes it back, for Condition.wait
+    WAITERS = 32  # the plain locks that it uses are a Condition's waiters
+    PLUMBING = 64  # its events and semaphores say nothing about the program
+
+
+class When(IntEnum):
+    """The moment at which a watched function has its effect."""
+
+    START = 1
+    RETURN = 2  # or yield
+    TRUE = 3
+    FALSE = 4
+
+
+class Operand(IntEnum):
+    """Operands of a watch other than arguments."""
+
+    RESULT = -2
+    EACH_DONE = -3  # every member of the set in `result[0]`
+
+
+class Watch(NamedTuple):
+    """An event that a function of the standard library stands for, traced or not.
+
+    Op.START stands for no event: the subject is the Thread that is running, and gives its name.
+    """
+
+    when: int
+    op: int
+    subject: int = 0
+    attribute: str = ""  # the event's object is this attribute of the subject
+    item: int = NONE
+    key: int = 0
+    plumbing: bool = False  # it is dropped when PLUMBING code calls it
+
+
+class Hook(IntEnum):
+    """What an intercepted C function does."""
+
+    ACQUIRE = 0
+    RELEASE = 1
+    WAIT = 2
+    WAKE = 3
+    SEND = 4
+    RECEIVE = 5
+    START = 6
+    FORK = 7
+    EXIT = 8
+    SET_TRACE = 9
+    SET_MONITORING = 10
+
+
+class CodeTable(NamedTuple):
+    """All that the probe knows of a code object."""
+
+    role: int
+    watches: tuple[Watch, ...] = ()
+    entry: int = 0  # the site of its ENTER events
+    sites: tuple[int, ...] = ()  # by position
+    instructions: tuple[Instruction, ...] = ()

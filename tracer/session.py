@@ -1,0 +1,101 @@
+"""Starts and stops the recording of this process."""
+
+import os
+import sys
+
+from atomicinfer.errors import Error
+from atomicinfer.tracefile.events import Layout, Op
+from atomicinfer.tracer import _probe, backend, primitives
+from atomicinfer.tracer.describer import Describer, write_note
+from atomicinfer.tracer.selection import Selection
+from atomicinfer.tracer.settings import Settings
+
+_SELF_TEST = """
+class Box:
+    pass
+
+def known(box, items):
+    box.content = items
+    items.append(box)
+    return box.content[0]
+
+known(Box(), [])
+"""
+
+
+class Session:
+    """One recording. Unless it is stopped, it ends after the interpreter has shut down."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._backend = backend.choose()
+        self._describer = Describer(Selection(settings), self._backend.hook)
+        prefix = settings.folder and os.path.join(settings.folder, f"run{settings.run}-")
+        thread = _probe.start(
+            self._describer,
+            self._describer.names,
+            os.fsencode(prefix),
+            settings.max_size,
+            settings.seed + settings.run - 1,
+            int.from_bytes(os.urandom(8)),
+            settings.jitter,
+        )
+        described = ("program", "directory", "include", "run", "seed", "jitter")
+        fields = {name: getattr(settings, name) for name in described}
+        write_note("process", fields | {"python": sys.version.split()[0]})
+        threading = sys.modules.get("threading")
+        name = threading.current_thread().name if threading else "MainThread"
+        self._describer.describe_thread(thread, name)
+        self._backend.attach()
+        _probe.attach(self._backend.tool, settings.is_child)
+
+    def adopt_running_frames(self) -> None:
+        """Ask for the events of code that began before the recording, in any thread."""
+        frames = list(sys._current_frames().values())
+        while frames:
+            frame = frames.pop()
+            _probe.describe(frame.f_code, frame.f_globals)
+            if frame.f_back:
+                frames.append(frame.f_back)
+
+    def stop(self) -> None:
+        self._backend.detach(_probe.stop())
+
+
+def _self_test() -> None:
+    """Record a known function, and refuse to go on if the probe reads it wrongly."""
+    code = compile(_SELF_TEST, "<self-test>", "exec")
+    session = Session(Settings("", "", "", [], ["self_test"], [], jitter=False))
+    try:
+        exec(code, {"__name__": "self_test"})
+    finally:
+        session.stop()
+    words = memoryview(_probe.buffered()).cast("I")
+    events = [
+        (head >> Layout.SITE_BITS, words[at * 4 + 1], words[at * 4 + 3])
+        for at, head in enumerate(words[::4])
+    ]
+    box, items = next(((a, b) for op, a, b in events if op == Op.ENTER and a and b), (0, 0))
+    expected = [
+        (Op.PUT, box, items),
+        (Op.INSERT, items, box),
+        (Op.GET, box, items),
+        (Op.GET_ITEM, items, box),
+    ]
+    if [event for event in events if Op.GET <= event[0] <= Op.RESULT] != expected:
+        raise Error(
+            f"the probe misreads Python {sys.version.split()[0]}; build it for this interpreter "
+            "with: pip install --force-reinstall --no-binary atomicinfer atomicinfer"
+        )
+
+
+def require_idle() -> None:
+    if _probe.is_started():
+        raise Error("this process is being recorded already; recordings cannot be nested")
+
+
+def start(settings: Settings) -> Session:
+    require_idle()
+    for function, hook in primitives.intercepts():
+        _probe.intercept(function, hook)
+    _self_test()
+    return Session(settings)
