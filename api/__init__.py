@@ -1,1 +1,56 @@
-"""Infer atomic sets, aliases and units of work from runs of threaded Python programs."""
+"""Infer atomic sets, aliases and units of work from runs of threaded Python programs.
+
+Importing this package loads nothing else; each function imports what it needs.
+"""
+
+from __future__ import annotations
+
+from atomicinfer.errors import Error
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+    from contextlib import AbstractContextManager
+    from os import PathLike
+
+    from atomicinfer.infer.model import Analysis, Rules
+
+__all__ = ["Error", "analyze", "record"]
+
+
+def record(
+    path: str | PathLike[str],
+    *,
+    include: Iterable[str] = (),
+    exclude: Iterable[str] = (),
+    seed: int = 0,
+    jitter: bool = True,
+    max_size: int | None = None,
+) -> AbstractContextManager[None]:
+    """Record all threads, and new child processes, for the length of a `with` block.
+
+    The trace goes into the folder `path`. The options are those of `atomicinfer record`;
+    `max_size` is in bytes. Raises Error if this process cannot be recorded.
+    """
+    from atomicinfer.tracer.support import require_supported_python
+
+    require_supported_python()
+    from atomicinfer.tracer import region
+
+    return region.record(path, include, exclude, seed=seed, jitter=jitter, max_size=max_size)
+
+
+def analyze(*traces: str | PathLike[str], rules: Rules = "evidence") -> Analysis:
+    """Analyse trace folders or files together, and give what `analysis.json` would hold.
+
+    Raises Error for a trace that cannot be used.
+    """
+    from pathlib import Path
+
+    from atomicinfer.infer import analysis
+
+    if rules not in ("evidence", "paper"):
+        raise Error(f"there are no rules called {rules!r}; choose 'evidence' or 'paper'")
+    if not traces:
+        raise Error("no trace was given; pass the folder that `record` wrote")
+    return analysis.analyze(map(Path, traces), rules)

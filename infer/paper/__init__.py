@@ -1,1 +1,1 @@
-"""The paper rules: sections 5 to 7 of "Automated Inference of Atomic Sets"."""
+"""The paper rules: sections 5 to 7 of the atomic-sets paper, as written."""

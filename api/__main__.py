@@ -1,0 +1,5 @@
+"""`python -m atomicinfer`."""
+
+from atomicinfer.cli.main import main
+
+main()

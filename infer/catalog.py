@@ -1,0 +1,119 @@
+"""Turns the numbers of one trace into static names, which mean the same in every trace."""
+
+import re
+from typing import NamedTuple
+
+from atomicinfer.infer.model import OwnerKind, Position
+from atomicinfer.tracefile.notes import Class, Code, Span
+from atomicinfer.tracefile.reader import Trace
+
+CONSTRUCTORS = frozenset({"__init__", "__new__", "__post_init__", "__setstate__"})
+
+# A comprehension is a function of its own in 3.11 alone.
+_COMPREHENSION = re.compile(r"(\.<locals>)?\.?<(list|set|dict)comp>")
+_CONTAINERS = ("sequence", "mapping", "set")
+_NOWHERE = Position("", 0, "<untraced>")
+
+
+class Spot(NamedTuple):
+    """A stretch of source. Several sites, in several traces, may stand for one."""
+
+    position: Position
+    span: Span
+
+
+class Function:
+    """What replay needs to know of a code object."""
+
+    def __init__(self, code: Code, file: str) -> None:
+        qualname = _COMPREHENSION.sub("", code.name) or "<module>"
+        self.code = code
+        self.file = file
+        self.name = f"{code.module}.{qualname}"
+        self.home, _, self.short_name = qualname.rpartition(".")
+        self.parameters = code.parameters
+        self.is_constructor = self.short_name in CONSTRUCTORS
+        self.is_module = qualname == "<module>"
+
+
+class Catalog:
+    def __init__(self, trace: Trace) -> None:
+        self.tables = trace.tables
+        self._directory = trace.process.directory.rstrip("/") + "/"
+        self.functions = {
+            code.entry: Function(code, self.shown_path(code.path)) for code in self.tables.codes
+        }
+        self.owner_kinds: dict[str, OwnerKind] = {}
+        self._fields: dict[tuple[int, int, int], str] = {}
+        self._cells = {(f.name, cell) for f in self.functions.values() for cell in f.code.cells}
+
+    def shown_path(self, path: str) -> str:
+        return path.removeprefix(self._directory)
+
+    def function_at(self, site: int) -> Function:
+        return self.functions[self.tables.sites[site][0].entry]
+
+    def spot(self, site: int) -> Spot:
+        if site not in self.tables.sites:
+            return Spot(_NOWHERE, (0, 0, 0, 0))
+        function, span = self.function_at(site), self.tables.sites[site][1]
+        return Spot(Position(function.file, span[0], function.name), span)
+
+    def kind(self, number: int, key: int) -> str:
+        """The kind of object `number`, whose NEW event had `key`."""
+        if number == key:
+            return "module" if key in self.tables.modules else "class"
+        cls = self.tables.classes.get(key)
+        return cls.kind if cls else "object"
+
+    def is_container(self, number: int, key: int) -> bool:
+        return self.kind(number, key) in _CONTAINERS
+
+    def lineage(self, key: int) -> list[Class]:
+        """A class and its bases, in their method resolution order."""
+        classes = self.tables.classes
+        cls = classes.get(key)
+        return [cls, *(classes[base] for base in cls.bases if base in classes)] if cls else []
+
+    def class_names(self, key: int) -> list[str]:
+        return [f"{cls.module}.{cls.name}" for cls in self.lineage(key)]
+
+    def is_method(self, function: Function, key: int) -> bool:
+        """Whether its first argument, of class `key`, is the function's `this`."""
+        if function.parameters[:1] in (("self",), ("cls",)):
+            return True
+        return any(cls.name == function.home for cls in self.lineage(key))
+
+    def field(self, key: int, name: int, site: int) -> str:
+        """The field `name` of an object whose NEW event had `key`, as seen at `site`."""
+        cls = self.tables.classes.get(key)
+        cached = key, name, site if cls and cls.kind == "cell" else 0
+        if cached not in self._fields:
+            text = self.tables.names.get(name, "<unknown>").replace(".", "_")
+            if cached[2]:
+                self._fields[cached] = self.variable(self._cell_owner(site, text), text)
+            else:
+                owner = self._owner(key, text)
+                self.owner_kinds[owner] = "class" if cls else "module"
+                self._fields[cached] = f"{owner}.{text}"
+        return self._fields[cached]
+
+    def variable(self, function: str, name: str) -> str:
+        self.owner_kinds[function] = "function"
+        return f"{function}.<locals>.{name}"
+
+    def _owner(self, key: int, name: str) -> str:
+        lineage = self.lineage(key)
+        if not lineage:
+            return self.tables.modules.get(key, "<unknown>")
+        owner = next((cls for cls in reversed(lineage) if name in cls.fields), lineage[0])
+        return f"{owner.module}.{owner.name}"
+
+    def _cell_owner(self, site: int, name: str) -> str:
+        """The function whose variable it is; if that one never ran traced, the nearest."""
+        function = enclosing = self.function_at(site).name
+        while (enclosing, name) not in self._cells:
+            enclosing, found, _ = enclosing.rpartition(".<locals>.")
+            if not found:
+                return function.rpartition(".<locals>.")[0] or function
+        return enclosing

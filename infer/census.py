@@ -1,0 +1,207 @@
+"""The first pass over a trace: checks its events and finds the shared objects.
+
+Replay then sees only the events that can matter, which for most programs are few.
+"""
+
+from array import array
+from collections.abc import Iterator
+
+from atomicinfer.tracefile.events import Layout, Op
+from atomicinfer.tracefile.reader import Trace
+
+# What is known of an object, a bit each.
+CHANNEL = 1  # it orders threads: a queue, an event, a Thread
+SHARED = 2  # two threads used it, or had it as a value
+ALTERNATES = 4  # the paper's sharing (7.2): a thread used it, then another, then the first again
+LOCK = 8
+GATE = 16  # a lock that some thread released without holding it: a signal, not a mutex
+LIMITER = 32  # a semaphore that admits several
+CONDITION = 64
+
+_SITE_BITS: int = Layout.SITE_BITS
+_SITE_MASK = (1 << _SITE_BITS) - 1
+_SWITCH: int = Op.SWITCH
+_NEW: int = Op.NEW
+_FREE: int = Op.FREE
+_ENTER: int = Op.ENTER
+_ARGUMENT: int = Op.ARGUMENT
+_EXIT: int = Op.EXIT
+_PUT: int = Op.PUT
+_DELETE: int = Op.DELETE
+_RESULT: int = Op.RESULT
+_ACQUIRE: int = Op.ACQUIRE
+_RELEASE: int = Op.RELEASE
+_NOTIFY: int = Op.NOTIFY
+_START: int = Op.START
+_JOIN: int = Op.JOIN
+_ANY_SITE, _ENTRY_SITE = 1, 2
+
+
+class Census:
+    def __init__(self, trace: Trace) -> None:
+        self.trace = trace
+        tables = trace.tables
+        self._sites = bytearray(max(tables.sites, default=0) + 1)
+        for site, (code, _) in tables.sites.items():
+            self._sites[site] = _ENTRY_SITE if site == code.entry else _ANY_SITE
+        self._lock_classes = {key for key, cls in tables.classes.items() if cls.kind == "lock"}
+        self._plain_locks = {key for key, cls in tables.classes.items() if cls.module == "_thread"}
+        # An id can go unused, but only when a class or module is described twice at once.
+        self._most_objects = trace.event_count + len(tables.classes) + len(tables.modules)
+        self.flags = bytearray(1)
+        self.classes = array("I", [0])
+        self._last_users = array("I", [0])
+        self._earlier_users: dict[int, set[int]] = {}
+        self._holders: dict[int, list[int]] = {}
+        self._runners = array("I", bytes(4 * len(self._sites)))
+        self._thread = 0
+        self.threads: set[int] = set()
+        """Those that ran traced code."""
+        self.run_by_several: set[int] = set()
+        """The entry sites of the functions that more than one thread ran."""
+        self.rebound: set[int] = set()
+        """The names of the fields that were written after their object was shared."""
+        self.switches = 0
+        self.events = 0
+        """How many events are sound. Replay stops at the first that is not."""
+        for chunk in trace.chunks():
+            if not self._count(chunk):
+                tables.problems.append(f"event {self.events} makes no sense")
+                break
+        self._last_users = array("I", [0])
+
+    def _count(self, chunk: "array[int]") -> bool:
+        events = chunk
+        for at in range(0, len(events), 4):
+            op, site = events[at] >> _SITE_BITS, events[at] & _SITE_MASK
+            number, key, value = events[at + 1], events[at + 2], events[at + 3]
+            if op == _SWITCH:
+                self._thread = number
+                self.switches += 1
+            elif op > _JOIN or (site and not self._is_site(site, _ANY_SITE)):
+                return False
+            elif op == _NEW:
+                if not 0 < number <= self._most_objects:
+                    return False
+                self._add(number, key)
+            elif op == _START:
+                pass
+            elif number >= len(self.flags) or value >= len(self.flags):
+                return False
+            elif op == _FREE:
+                if self.flags[number] & (SHARED | LOCK):
+                    self._earlier_users.pop(number, None)
+                    self._holders.pop(number, None)
+            elif op <= _EXIT:
+                if not self._is_site(site, _ENTRY_SITE):
+                    return False
+                if op == _ENTER and self._runners[site] != self._thread:
+                    self._run(site)
+            elif op <= _RESULT:
+                if not site or not number:
+                    return False
+                if self._last_users[number] != self._thread:
+                    self._use(number)
+                if value and self._last_users[value] != self._thread:
+                    self._see(value)
+                if _PUT <= op <= _DELETE and self.flags[number] & SHARED:
+                    self.rebound.add(key)
+            elif op <= _NOTIFY:
+                self._lock(op, number, value)
+            elif number:
+                self.flags[number] |= CHANNEL
+            self.events += 1
+        return True
+
+    def _is_site(self, site: int, least: int) -> bool:
+        return site < len(self._sites) and self._sites[site] >= least
+
+    def _add(self, number: int, key: int) -> None:
+        if number >= len(self.flags):
+            more = number + 1 - len(self.flags) + number // 8
+            self.flags = bytearray(self.flags) + bytes(more)
+            self.classes = array("I", bytes(self.classes) + bytes(4 * more))
+            self._last_users = array("I", bytes(self._last_users) + bytes(4 * more))
+        self.flags[number] = LOCK if key != number and key in self._lock_classes else 0
+        self.classes[number] = key
+
+    def _run(self, entry: int) -> None:
+        if self._runners[entry]:
+            self.run_by_several.add(entry)
+        self._runners[entry] = self._thread
+        self.threads.add(self._thread)
+
+    def _see(self, number: int) -> None:
+        """Having an object as a value shares it, but is no access in the paper's sense."""
+        last = self._last_users[number]
+        if not last:
+            self._last_users[number] = self._thread | 1 << 31
+        elif last & 0x7FFFFFFF != self._thread:
+            self.flags[number] |= SHARED
+
+    def _use(self, number: int) -> None:
+        last = self._last_users[number]
+        self._last_users[number] = self._thread
+        if not last or last & 0x7FFFFFFF == self._thread:
+            return
+        self.flags[number] |= SHARED
+        if last >> 31 or self.flags[number] & ALTERNATES:
+            return
+        earlier = self._earlier_users.setdefault(number, set())
+        earlier.add(last)
+        if self._thread in earlier:
+            self.flags[number] |= ALTERNATES
+            del self._earlier_users[number]
+
+    def _lock(self, op: int, number: int, spare: int) -> None:
+        if op == _ACQUIRE:
+            self._holders.setdefault(number, []).append(self._thread)
+            self.flags[number] |= LOCK | (LIMITER if spare else 0)
+        elif op == _RELEASE:
+            holders = self._holders.get(number, [])
+            if self._thread in holders:
+                holders.remove(self._thread)
+            elif holders or self.classes[number] not in self._plain_locks:
+                # A plain lock that nobody holds was taken before the recording began.
+                self.flags[number] |= GATE
+                del holders[:1]
+        elif op > _RELEASE:
+            self.flags[number] |= CONDITION
+
+    def relevant(self, all_names: bool) -> Iterator["array[int]"]:
+        """The events that replay needs, in chunks.
+
+        With `all_names`, that includes references between private objects, as paths do.
+        """
+        remaining = self.events
+        for chunk in self.trace.chunks():
+            count = min(len(chunk) // 4, remaining)
+            yield chunk[: self._compact(chunk, count, all_names)]
+            remaining -= count
+            if not remaining:
+                return
+
+    def _compact(self, chunk: "array[int]", count: int, all_names: bool) -> int:
+        """Move the events worth keeping to the front, and say where they end."""
+        events = chunk
+        end = 0
+        for at in range(0, 4 * count, 4):
+            op, number, value = events[at] >> _SITE_BITS, events[at + 1], events[at + 3]
+            if op in (_NEW, _FREE):
+                if not self.flags[number] & (SHARED | LOCK | CHANNEL):
+                    continue
+            elif op == _EXIT:
+                opening = end - 4
+                while opening >= 0 and events[opening] >> _SITE_BITS == _ARGUMENT:
+                    opening -= 4
+                if opening >= 0 and events[opening] >> _SITE_BITS == _ENTER:
+                    end = opening  # nothing that matters happened in this scope
+                    continue
+            elif _EXIT < op <= _RESULT:
+                flags = self.flags[number] | self.flags[value]
+                if not (flags & (SHARED | LOCK) or (all_names and value)):
+                    continue
+            for column in range(4):
+                events[end + column] = events[at + column]
+            end += 4
+        return end

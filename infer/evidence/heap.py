@@ -1,0 +1,190 @@
+"""The shared objects during replay: what they are called, and whether they are still private."""
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.census import LOCK, SHARED, Census
+from atomicinfer.infer.evidence.conflicts import Context, Location, Publication
+from atomicinfer.infer.evidence.threads import Call, Thread
+
+MAX_NESTING = 6  # holders followed from an object outwards
+MAX_HOLDERS = 3
+
+# How good a name is; an object keeps the first of the best that it gets.
+UNNAMED, PARAMETER, ELEMENT, VARIABLE, FIELD = range(5)
+
+
+class Object:
+    def __init__(self, number: int, key: int, kind: str) -> None:
+        self.number = number
+        self.key = key  # its class
+        self.kind = kind
+        self.is_container = kind in ("sequence", "mapping", "set")
+        self.is_lock = kind == "lock"
+        self.is_instance = kind == "object"
+        self.site = self.born = self.creator = 0
+
+        self.is_fresh = False  # its creator is known to have made it, not only met it first
+        self.is_exposed = False  # another thread could get hold of it
+        self.is_shared = False  # another thread has touched it
+        self.toucher = 0
+        self.settled = 0  # accesses before this time come before all later ones
+        self.parent = 0  # the private object that it was first stored in
+        self.constructor: Call | None = None
+        self.publisher: Call | None = None  # the call that exposed it by storing it
+        self.published_site = 0
+        self.stored = 0  # when it was last put in a container
+        self.stored_by: Context | None = None  # the write that stored it when it was new
+        self.is_in_field = False
+
+        self.rank = UNNAMED
+        self.name = ""
+        self.holder = 0
+        self.holders: list[tuple[int, str, bool]] = []  # owner, field, through elements
+        self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
+        self.carries_order = False
+
+        self.fields: dict[int, Location] = {}
+        self.contents: Location | None = None
+        self.items: dict[int, Location] = {}
+        self.publications: dict[int, Publication] = {}  # by the container that it was put in
+
+
+class Heap:
+    def __init__(self, census: Census, catalog: Catalog) -> None:
+        self._flags = census.flags
+        self._classes = census.classes
+        self._catalog = catalog
+        self._objects: dict[int, Object] = {}
+        self._closures: dict[str, int] = {}
+        self.lock_names: set[tuple[str, str]] = set()
+        self.contested: set[str] = set()
+
+    def get(self, number: int) -> Object | None:
+        """None for an object that no second thread ever meets."""
+        return self._objects.get(number) if self._flags[number] & (SHARED | LOCK) else None
+
+    def add(self, thread: Thread, number: int, site: int, time: int) -> None:
+        key = self._classes[number]
+        found = self._objects[number] = Object(number, key, self._catalog.kind(number, key))
+        found.site, found.born, found.creator = site, time, thread.number
+        # Import is a constructor, of the module and of all that the module makes.
+        importing = thread.importing
+        found.is_fresh = importing is not None and importing.start > thread.last_shared
+
+    def construct(self, thread: Thread, found: Object, call: Call) -> None:
+        if found.creator == thread.number and found.constructor is None and not found.toucher:
+            found.constructor, found.is_fresh = call, True
+
+    def forget(self, number: int) -> None:
+        self._objects.pop(number, None)
+
+    def field_name(self, number: int, key: int, site: int) -> str:
+        return self._catalog.field(self._classes[number], key, site)
+
+    def owner_number(self, number: int, field: str) -> int:
+        """The cells of one function are one owner, with a negative number."""
+        if self._catalog.kind(number, self._classes[number]) != "cell":
+            return number
+        return self._closures.setdefault(field.rpartition(".")[0], -1 - len(self._closures))
+
+    def outermost(self, found: Object) -> Object:
+        """The container whose name this one goes by."""
+        for _ in range(MAX_NESTING):
+            holder = self.get(found.holder) if found.rank == ELEMENT else None
+            if holder is None:
+                break
+            found = holder
+        return found
+
+    def name_of(self, found: Object) -> str:
+        named = self.outermost(found)
+        if not named.name:
+            position = self._catalog.spot(named.site).position
+            kind = self._catalog.class_names(named.key)[:1] or ["object"]
+            named.name = self._catalog.variable(position.function, f"<{kind[0].split('.')[-1]}>")
+        return named.name
+
+    def name_by_parameter(self, found: Object, call: Call, index: int) -> None:
+        parameters = call.function.parameters
+        if index < len(parameters) and parameters[index] != "self":
+            found.rank = PARAMETER
+            found.name = self._catalog.variable(call.function.name, parameters[index])
+
+    def name_by_field(self, found: Object, holder: int, field: str) -> None:
+        owner = self.owner_number(holder, field)
+        rank = FIELD if owner > 0 else VARIABLE
+        if found.is_instance:
+            self._add_holder(found, owner, field, False)
+        if found.rank < rank:
+            found.rank, found.name, found.holder = rank, field, owner
+        if found.is_lock:
+            self._add_lock_name(found, owner, field)
+
+    def name_by_wrapper(self, number: int, wrapper: int) -> None:
+        """A lock also goes by the name of the object whose `acquire` takes it."""
+        lock, outer = self.get(number), self.get(wrapper)
+        if lock is not None and outer is not None and outer.rank >= VARIABLE:
+            self._add_lock_name(lock, outer.holder, outer.name)
+
+    def _add_lock_name(self, lock: Object, owner: int, field: str) -> None:
+        self.lock_names.add((lock.name or field, field))
+        if owner not in lock.lock_holders and len(lock.lock_holders) < MAX_HOLDERS:
+            lock.lock_holders.append(owner)
+
+    def name_by_container(self, found: Object, container: Object) -> None:
+        if found.is_instance:
+            named = self.outermost(container)
+            if named.rank >= VARIABLE:
+                self._add_holder(found, named.holder, named.name, True)
+        if found.rank < ELEMENT and found is not container:
+            found.rank, found.holder = ELEMENT, container.number
+
+    def _add_holder(self, found: Object, owner: int, field: str, elements: bool) -> None:
+        for known_owner, known_field, _ in found.holders:
+            if known_field == field:
+                if known_owner != owner:
+                    self.contested.add(field)
+                return
+        if len(found.holders) < MAX_HOLDERS:
+            found.holders.append((owner, field, elements))
+
+    def is_private(self, thread: Thread, found: Object) -> bool:
+        """Whether `thread` made the object, and has not yet let it out."""
+        if found.is_exposed or not found.is_fresh or found.creator != thread.number:
+            return False
+        outer: Object | None = found
+        for _ in range(MAX_NESTING):
+            if outer is None:
+                break
+            if outer.is_exposed or outer.is_shared or outer.born < thread.last_shared:
+                found.is_exposed = True
+                return False
+            outer = self.get(outer.parent)
+        return True
+
+    def store(self, thread: Thread, value: Object, holder: Object, site: int, time: int) -> None:
+        """`thread` stores `value` in `holder`, which may let it out."""
+        if value.creator != thread.number or value.is_shared or value.publisher is not None:
+            return
+        value.is_fresh |= value.born == time - 1 and value.site == site
+        if self.is_private(thread, holder):
+            value.parent = value.parent or holder.number
+            return
+        value.is_exposed = True
+        value.publisher, value.published_site = thread.call, site
+        value.is_in_field = not holder.is_container
+
+    def publication_site(self, thread: Thread, found: Object, is_new_field: bool) -> int:
+        """If a write now is still building an object that is already out: where it got out."""
+        outer = self.get(found.parent) if found.is_container and found.parent else None
+        if outer is not None:
+            found = outer
+        if found.creator != thread.number:
+            return 0
+        if found.constructor is not None and found.constructor.is_running:
+            return found.published_site or thread.shared_site
+        call = found.publisher
+        if call is None or not call.is_running or found.born < call.start:
+            return 0
+        if found.is_in_field or is_new_field:
+            return found.published_site if thread.last_shared < found.born else 0
+        return 0

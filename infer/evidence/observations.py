@@ -1,0 +1,230 @@
+"""What replay found out, in static names, so that traces merge in any order."""
+
+from typing import Protocol, Self, TypeVar
+
+from msgspec import Struct, field
+
+from atomicinfer.infer.model import Party, Position
+from atomicinfer.tracefile.events import Op
+
+
+class Facts(Struct, frozen=True, order=True):
+    """What the source says of one access."""
+
+    is_tested: bool = False
+    """It is read as a flag: for truth, or against a constant."""
+    is_awaited: bool = False
+    is_dereferenced: bool = False
+    stores_constant: bool = False
+    stores_flag: bool = False
+    """A constant other than a number."""
+    stores_none: bool = False
+
+
+class Relation(Struct, frozen=True, order=True):
+    """What the source says of two accesses. All but `adjacent` take the first to be a read."""
+
+    feeds: bool = False
+    """The second stores something computed from the first."""
+    selects: bool = False
+    """The first gives the second its key or index."""
+    governs: bool = False
+    """The first decides whether the second runs."""
+    meets: bool = False
+    """One statement uses both."""
+    compares: bool = False
+    """The first is compared with something, rather than tested for presence."""
+    orders: bool = False
+    claims: bool = False
+    """The first decides on other work besides."""
+    memoises: bool = False
+    """What the first finds is returned."""
+    stores_argument: bool = False
+    is_handled: bool = False
+    """A failure of the second is caught."""
+    adjacent: bool = False
+    """No other work lies between them, or they store parts of the same thing."""
+
+
+class Use(Struct, frozen=True, order=True, cache_hash=True):
+    """An access in the source, with the locks that were held there."""
+
+    field: str
+    op: int
+    position: Position
+    column: int
+    locks: tuple[str, ...]
+    """Outermost first."""
+    container: str
+    """The kind of container, or "list" for one that may change under an iterator; else empty."""
+    keyed: bool
+    is_static: bool
+    """It is a field of a class, module or closure, not of an instance."""
+    published_at: tuple[Position, ...]
+    """Where its object was made visible, if this write is still building it; else empty."""
+    facts: Facts
+
+    @property
+    def writes(self) -> bool:
+        return self.op in (Op.PUT, Op.DELETE) or self.op >= Op.PUT_ITEM
+
+
+class Example(Struct, frozen=True, order=True):
+    thread: str
+    stack: tuple[Position, ...]
+
+    def party(self, locks: tuple[str, ...]) -> Party:
+        return Party(self.thread, self.stack, locks)
+
+
+class Tally(Struct, frozen=True):
+    count: int
+    after_sharing: bool
+    """It ran when a second thread had touched the object."""
+    own_locks: frozenset[str]
+    """The held locks that are fields of the same object."""
+    stores: frozenset[str]
+    """Of each object that it stored as soon as it was made: its class, or STATEFUL."""
+
+    def join(self, other: Self) -> "Tally":
+        return Tally(
+            self.count + other.count,
+            self.after_sharing or other.after_sharing,
+            self.own_locks | other.own_locks,
+            self.stores | other.stores,
+        )
+
+
+STATEFUL = "<stateful>"
+
+
+class Conflict(Struct, frozen=True, order=True):
+    """Two threads' accesses to one location, of which at least one writes; `first <= second`."""
+
+    first: Use
+    second: Use
+    common: tuple[str, ...]
+    """The locks that both held: the same objects, not only the same names."""
+    concurrent: bool
+    """No start, join or hand-off ordered them."""
+    same_item: bool
+    """False if they are only known to be in the same container."""
+
+
+class Meeting(Struct, frozen=True, order=True):
+    """An occurrence of a conflict."""
+
+    first: Example
+    second: Example
+    created_at: tuple[Position, ...]
+
+    def join(self, other: Self) -> "Meeting":
+        return min(self, other)
+
+
+class Pair(Struct, frozen=True, order=True, cache_hash=True):
+    """Two accesses by one thread to the fields of one object, one soon after the other."""
+
+    first: Use
+    second: Use
+    position: Position
+    """Of the second, or the call that leads to it, in the innermost function that ran both."""
+    held: tuple[str, ...]
+    """The locks held all the way from the first to the second."""
+    same_location: bool
+    together: bool
+    """That function is a unit of work for both, not a thread body or a loop over units."""
+    relation: Relation
+
+
+class Sequel(Struct, frozen=True):
+    """The occurrences of a pair."""
+
+    observed: bool
+    """Another thread wrote in between."""
+    repeated: bool
+    example: Example
+
+    def join(self, other: Self) -> "Sequel":
+        return Sequel(
+            self.observed or other.observed,
+            self.repeated or other.repeated,
+            min(self.example, other.example),
+        )
+
+
+class Cover(Struct, frozen=True, order=True):
+    """An access to an object that the field `holder` of another holds."""
+
+    holder: str
+    elements: bool
+    use: Use
+    in_method: bool
+    """It ran inside a method of the holding object."""
+    lock: str
+    """A held lock that is a field of the holding object, if any."""
+
+
+class ParameterUse(Struct, frozen=True, order=True):
+    function: str
+    parameter: str
+    use: Use
+
+
+class Nesting(Struct, frozen=True, order=True):
+    """A lock asked for while another was held."""
+
+    held: str
+    taken: str
+    held_at: Position
+    locks: tuple[str, ...]
+    example: Example
+
+
+class Cycle(Struct, frozen=True, order=True):
+    nestings: tuple[Nesting, ...]
+    observed: bool
+    """The threads were still waiting for each other when the trace ended."""
+    created_at: tuple[Position, ...]
+
+
+class _Joinable(Protocol):
+    def join(self, other: Self, /) -> Self: ...
+
+
+K = TypeVar("K")
+V = TypeVar("V", bound=_Joinable)
+
+
+def add(table: dict[K, V], key: K, value: V) -> None:
+    table[key] = table[key].join(value) if key in table else value
+
+
+class Evidence(Struct):
+    uses: dict[Use, Tally] = field(default_factory=dict)
+    conflicts: dict[Conflict, Meeting] = field(default_factory=dict)
+    pairs: dict[Pair, Sequel] = field(default_factory=dict)
+    covers: set[Cover] = field(default_factory=set)
+    contested: set[str] = field(default_factory=set)
+    """Fields that hold the same object in two different owners."""
+    parameter_uses: set[ParameterUse] = field(default_factory=set)
+    lock_names: set[tuple[str, str]] = field(default_factory=set)
+    """A lock's first name, and each of its names."""
+    lock_order: set[tuple[str, str, Position]] = field(default_factory=set)
+    cycles: set[Cycle] = field(default_factory=set)
+    shared_objects: int = 0
+
+    def merge(self, other: "Evidence") -> None:
+        for use, tally in other.uses.items():
+            add(self.uses, use, tally)
+        for conflict, meeting in other.conflicts.items():
+            add(self.conflicts, conflict, meeting)
+        for pair, sequel in other.pairs.items():
+            add(self.pairs, pair, sequel)
+        self.covers |= other.covers
+        self.contested |= other.contested
+        self.parameter_uses |= other.parameter_uses
+        self.lock_names |= other.lock_names
+        self.lock_order |= other.lock_order
+        self.cycles |= other.cycles
+        self.shared_objects += other.shared_objects

@@ -1,0 +1,249 @@
+"""Finds the accesses that one thread makes together, and the calls that they belong to."""
+
+from atomicinfer.infer.catalog import Catalog, Spot
+from atomicinfer.infer.evidence.conflicts import Context, Location
+from atomicinfer.infer.evidence.observations import (
+    Evidence,
+    Pair,
+    ParameterUse,
+    Relation,
+    Sequel,
+    add,
+)
+from atomicinfer.infer.evidence.reading import Reading
+from atomicinfer.infer.evidence.threads import Call, Thread, example
+from atomicinfer.tracefile.events import Op
+
+MAX_CALLS = 3  # between a function and an access that counts as its own, outside a section
+MAX_MARKS = 24  # remembered for one thread and object
+MAX_OWNERS = 512  # remembered for one thread
+
+_ITERATE: int = Op.ITERATE
+_UNRELATED = (Relation(), Relation(adjacent=True))
+_MASK = (1 << 61) - 1
+_MIX = 0x1F3D5B79A4C6E8F1
+
+
+class Mark:
+    """A thread's latest access in one context to one location."""
+
+    def __init__(self, context: Context, location: Location) -> None:
+        self.context = context
+        self.location = location
+        self.item = location
+        self.key = self.time = 0  # no time: it pairs with nothing more
+        self.is_spent = False  # its own section acted on what it read
+        self.call: Call | None = None
+
+
+class Occurrences:
+    def __init__(self, pair: Pair | None, sequel: Sequel | None) -> None:
+        self.pair = pair
+        self.sequel = sequel
+        self.count = 0
+        self.observed = False
+
+
+class Pairs:
+    def __init__(self, catalog: Catalog, reading: Reading, evidence: Evidence) -> None:
+        self._catalog = catalog
+        self._reading = reading
+        self._evidence = evidence
+        self._marks: dict[int, dict[int, list[Mark]]] = {}
+        self._occurrences: dict[int, Occurrences] = {}
+        self._parameters: set[int] = set()
+
+    def forget_thread(self, thread: int) -> None:
+        self._marks.pop(thread, None)
+
+    def visit(
+        self,
+        thread: Thread,
+        context: Context,
+        location: Location,
+        item: Location,
+        key: int,
+        time: int,
+    ) -> None:
+        owners = self._marks.get(thread.number)
+        if owners is None:
+            owners = self._marks[thread.number] = {}
+        marks = owners.get(location.owner)
+        if marks is None:
+            if len(owners) >= MAX_OWNERS:
+                _drop_stalest(owners)
+            marks = owners[location.owner] = []
+        section_start = time if thread.held is None else thread.held.section.start
+        mine = None
+        for mark in marks:
+            if (
+                mark.location is location
+                and mark.context.site == context.site
+                and mark.context.op == context.op
+            ):
+                mine = mark
+        # Coming round a loop ends what the last round began.
+        round_start = time
+        if mine is not None and _is_same_place(mine.call, thread.call):
+            round_start = mine.time
+            if context.op == _ITERATE and mine.call is thread.call:
+                self._pair(thread, mine, context, location, key)
+        for mark in marks:
+            if mark is mine or not mark.time:
+                continue
+            if round_start < mark.time < section_start:
+                mark.time = 0
+            elif mark.time > thread.last_wait or not mark.context.writes:
+                self._pair(thread, mark, context, location, key)
+                mark.is_spent |= context.writes and mark.time > section_start
+        if mine is None:
+            mine = Mark(context, location)
+            if len(marks) >= MAX_MARKS:
+                marks.remove(min(marks, key=_time_of))
+            marks.append(mine)
+        mine.context, mine.item, mine.key = context, item, key
+        mine.time, mine.call, mine.is_spent = time, thread.call, False
+        self._note_parameters(thread.call, context, location.owner)
+
+    def _pair(
+        self, thread: Thread, mark: Mark, context: Context, location: Location, key: int
+    ) -> None:
+        held = thread.held
+        while held is not None and held.section.start > mark.time:
+            held = held.outer
+        locks = thread.no_locks if held is None else held.names
+        same = mark.location is location and (mark.key == key or not mark.key or not key)
+        digest = (mark.context.number << 22 | context.number) * _MIX + 2 * locks.number + same
+
+        # Both go up to the innermost call that ran them both.
+        common, first_site, rises = mark.call, mark.context.site, 0
+        while common is not None and not common.is_running:
+            first_site, common, rises = common.site, common.caller, rises + 1
+            if rises <= MAX_CALLS:
+                digest = (digest * _MIX + first_site) & _MASK
+            elif held is None:
+                return
+        call, second_site = thread.call, context.site
+        if common is None or call is None:
+            return
+        is_near = rises <= MAX_CALLS and call.depth - common.depth <= MAX_CALLS
+        if not is_near and held is None:
+            return
+        digest = digest * _MIX & _MASK
+        while call is not None and call is not common:
+            second_site, call = call.site, call.caller
+            digest = (digest * _MIX + second_site) & _MASK if is_near else digest
+        if rises and first_site == second_site and held is None:
+            return  # two rounds of one loop
+        is_receiver = common.first == location.owner
+        is_spent = mark.is_spent and held is None
+        digest = (
+            digest * 16 + 8 * is_spent + 4 * is_near + 2 * is_receiver + (common.caller is None)
+        ) & _MASK
+
+        found = self._occurrences.get(digest)
+        if found is None:
+            position = self._catalog.spot(second_site).position
+            relation, together = Relation(), False
+            if is_near and not (rises and first_site == second_site):
+                first = self._path(mark.call, common, mark.context.site)
+                second = self._path(thread.call, common, context.site)
+                relation = self._reading.relate(first, second)
+                if is_spent:
+                    relation = Relation(feeds=relation.feeds, adjacent=relation.adjacent)
+                together = self._is_unit(common, location, first, second)
+            if together or held is not None or relation not in _UNRELATED:
+                pair = Pair(
+                    mark.context.use, context.use, position, locks.names, same, together, relation
+                )
+                shown = example(self._catalog, thread.number, thread.call, context.site)
+                found = Occurrences(pair, Sequel(False, False, shown))
+            else:
+                found = Occurrences(None, None)
+            self._occurrences[digest] = found
+        found.count += 1
+        found.observed |= mark.item.foreign_write(thread.number) > mark.time
+
+    def _path(self, call: Call | None, common: Call, site: int) -> list[Spot]:
+        sites = [site]
+        while call is not None and call is not common:
+            sites.append(call.site)
+            call = call.caller
+        return [self._catalog.spot(each) for each in reversed(sites)]
+
+    def _is_unit(
+        self, call: Call, location: Location, first: list[Spot], second: list[Spot]
+    ) -> bool:
+        """A function's own accesses go together; its callees' only if they are its helpers."""
+        indirect = [path for path in (first, second) if not _is_direct(path)]
+        if not indirect:
+            return True
+        if call.caller is None or call.function.is_module:
+            return False
+        module = call.function.code.module
+        is_static = location.owner < 0 or location.field.rpartition(".")[0] == module
+        return (is_static or call.first == location.owner) and not any(
+            self._reading.in_loop(path[0]) for path in indirect
+        )
+
+    def _note_parameters(self, call: Call | None, context: Context, owner: int) -> None:
+        site = context.site
+        for rises in range(MAX_CALLS + 1):
+            if call is None:
+                return
+            if call.second == owner:
+                self._note_parameter(call, 1, context, site, rises)
+            if call.first == owner and not call.is_method:
+                self._note_parameter(call, 0, context, site, rises)
+            if call.more is not None:
+                for index, number in call.more:
+                    if number == owner:
+                        self._note_parameter(call, index, context, site, rises)
+            site, call = call.site, call.caller
+
+    def _note_parameter(
+        self, call: Call, index: int, context: Context, site: int, rises: int
+    ) -> None:
+        key = ((site << 22 | context.number) << 8 | index & 255) << 1 | (call.caller is None)
+        if key in self._parameters:
+            return
+        self._parameters.add(key)
+        function = call.function
+        in_loop = self._reading.in_loop(self._catalog.spot(site))
+        is_body = call.caller is None and (rises or in_loop)
+        drives = in_loop and (rises or not call.is_method)
+        if not is_body and not drives and index < len(function.parameters):
+            use = ParameterUse(function.name, function.parameters[index], context.use)
+            self._evidence.parameter_uses.add(use)
+
+    def finish(self) -> None:
+        for found in self._occurrences.values():
+            if found.pair is not None and found.sequel is not None:
+                sequel = Sequel(found.observed, found.count > 1, found.sequel.example)
+                add(self._evidence.pairs, found.pair, sequel)
+
+
+def _is_same_place(earlier: Call | None, later: Call | None) -> bool:
+    """Whether they are one call, or were made by the same instruction of one call."""
+    for _ in range(MAX_CALLS + 1):
+        if earlier is later:
+            return True
+        if earlier is None or later is None or earlier.site != later.site:
+            break
+        earlier, later = earlier.caller, later.caller
+    return False
+
+
+def _is_direct(path: list[Spot]) -> bool:
+    """A generator expression or a lambda is part of the function that it is written in."""
+    return all(spot.position.function.endswith(("<genexpr>", "<lambda>")) for spot in path[1:])
+
+
+def _time_of(mark: Mark) -> int:
+    return mark.time
+
+
+def _drop_stalest(owners: dict[int, list[Mark]]) -> None:
+    latest = {owner: max(map(_time_of, marks)) for owner, marks in owners.items()}
+    for owner in sorted(latest, key=latest.__getitem__)[: MAX_OWNERS // 2]:
+        del owners[owner]

@@ -1,0 +1,140 @@
+"""Which fields threads compete for, and which lock guards each."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from atomicinfer.infer.evidence.observations import Conflict, Evidence, Use
+from atomicinfer.infer.model import Party, Position, owner_of
+
+
+class Rival(NamedTuple):
+    """Another thread's side of a conflict, as seen from one use."""
+
+    use: Use
+    conflict: Conflict
+    party: Party
+    own_party: Party
+    created_at: Position | None
+
+    def can_split(self, held: Iterable[str]) -> bool:
+        """Whether it can run in the middle of something that holds these locks throughout."""
+        return self.conflict.concurrent and set(self.conflict.common).isdisjoint(held)
+
+    @property
+    def races(self) -> bool:
+        return self.conflict.concurrent and not self.conflict.common
+
+
+class Sharing:
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.rivals: dict[Use, list[Rival]] = defaultdict(list)
+        for conflict, meeting in sorted(evidence.conflicts.items()):
+            first = meeting.first.party(conflict.first.locks)
+            second = meeting.second.party(conflict.second.locks)
+            made = next(iter(meeting.created_at), None)
+            self.rivals[conflict.first].append(
+                Rival(conflict.second, conflict, second, first, made)
+            )
+            if conflict.second != conflict.first:
+                self.rivals[conflict.second].append(
+                    Rival(conflict.first, conflict, first, second, made)
+                )
+        self.rivals = dict(self.rivals)
+
+        self._lock_names: dict[str, set[str]] = defaultdict(set)
+        for first_name, name in evidence.lock_names:
+            self._lock_names[first_name].add(name)
+        self.lock_fields = {name for _, name in evidence.lock_names}
+
+        self.uses: dict[str, list[Use]] = defaultdict(list)
+        for use in sorted(evidence.uses):
+            if use.field not in self.lock_fields or use.writes or use in self.rivals:
+                self.uses[use.field].append(use)
+        self.contended = {use.field for use in self.rivals}
+        self.guards = {field: self._guard(field) for field in self.uses}
+
+    def active(self, field: str) -> list[Use]:
+        """The uses that say how a field is shared: not setting up, nor reading the outcome."""
+        uses = self.uses.get(field, [])
+        if field in self.contended:
+            return [use for use in uses if use in self.rivals]
+        return [use for use in uses if use.writes and self.evidence.uses[use].after_sharing]
+
+    def count(self, fields: Iterable[str]) -> int:
+        return sum(self.evidence.uses[use].count for f in fields for use in self.uses.get(f, ()))
+
+    def _guard(self, field: str) -> str | None:
+        """The lock that half the writes or half of all uses hold; the owner's own, if it will do."""
+        uses = self.active(field)
+        writes = [use for use in uses if use.writes]
+        own = {lock for use in uses for lock in self.evidence.uses[use].own_locks}
+        common = {
+            lock
+            for use in uses
+            for rival in self.rivals.get(use, ())
+            for lock in rival.conflict.common
+        }
+
+        def share(lock: str, among: list[Use]) -> float:
+            places = {use.position for use in among}
+            missed = {use.position for use in among if lock not in use.locks}
+            return 1 - len(missed) / len(places) if places else 0
+
+        def depth(lock: str) -> int:
+            return max(use.locks.index(lock) for use in uses if lock in use.locks)
+
+        candidates = [
+            lock
+            for lock in sorted((own | common) & {lock for use in uses for lock in use.locks})
+            if max(share(lock, writes), share(lock, uses)) >= 0.5 or lock in own & common
+        ]
+        return max(
+            candidates,
+            key=lambda lock: (share(lock, writes), share(lock, uses), lock in own, depth(lock)),
+            default=None,
+        )
+
+    def all_names(self, lock: str) -> set[str]:
+        return self._lock_names.get(lock) or {lock}
+
+    def names_near(self, lock: str, fields: Iterable[str]) -> list[str]:
+        """A lock's names on the owners of some fields, or else its first name."""
+        owners = set(map(owner_of, fields))
+        near = {name for name in self.all_names(lock) if owner_of(name) in owners}
+        return sorted(
+            near or {n for n in self.all_names(lock) if owner_of(n) == owner_of(lock)} or {lock}
+        )
+
+    def guard_of(self, fields: Iterable[str]) -> list[str]:
+        """The names of the lock that guards every one of the fields that needs a guard."""
+        fields = list(fields)
+        guards = {self.guards[field] for field in fields if self.changes(field)}
+        if not guards:  # none of them changes, so go by the reads
+            reads = [
+                u
+                for f in fields
+                for u in self.uses.get(f, ())
+                if self.evidence.uses[u].after_sharing
+            ]
+            guards = {
+                lock for use in reads for lock in use.locks if all(lock in u.locks for u in reads)
+            }
+        lock = guards.pop() if len(guards) == 1 else None
+        return self.names_near(lock, fields) if lock else []
+
+    def changes(self, field: str) -> bool:
+        return bool(self.active(field))
+
+    def constants(self) -> set[str]:
+        """Fields that several threads use and none changes."""
+        tallies = self.evidence.uses
+        return {
+            field
+            for field, uses in self.uses.items()
+            if field not in self.contended
+            and "<locals>.<" not in field
+            and any(tallies[use].after_sharing for use in uses)
+            and not any(use.writes and tallies[use].after_sharing for use in uses)
+        }

@@ -1,0 +1,121 @@
+"""A thread during replay: its calls, and the locks that it holds."""
+
+from atomicinfer.infer.catalog import Catalog, Function
+from atomicinfer.infer.evidence.observations import Example
+from atomicinfer.infer.evidence.order import Clock, Stamp
+
+MAX_STACK = 32  # frames of an example
+
+
+class Call:
+    def __init__(self, function: Function, caller: "Call | None", site: int, start: int) -> None:
+        self.function = function
+        self.caller = caller
+        self.site = site  # in the caller
+        self.start = start
+        self.depth: int = 0 if caller is None else caller.depth + 1
+        self.is_running = True
+        self.is_method = False
+        self.outer_import: Call | None = None
+        self.first = self.second = 0
+        self.more: list[tuple[int, int]] | None = None  # the index and object of later arguments
+
+
+class LockSet:
+    """The names of some locks, outermost first. There is one instance for each such list."""
+
+    def __init__(self, names: tuple[str, ...], family: "list[LockSet]") -> None:
+        self.names = names
+        self.number = len(family)
+        family.append(self)
+        self._family = family
+        self._extended: dict[str, LockSet] = {}
+
+    def extended(self, name: str) -> "LockSet":
+        """Holding many locks of one name reads the same as holding one."""
+        found = self._extended.get(name)
+        if found is None:
+            found = self if name in self.names else LockSet((*self.names, name), self._family)
+            self._extended[name] = found
+        return found
+
+
+class Section:
+    """One thread's hold on one lock, from taking it to giving it up."""
+
+    def __init__(self, lock: int, name: str, site: int, start: int) -> None:
+        self.lock = lock
+        self.name = name
+        self.site = site
+        self.start = start
+        self.depth = 1
+        self.publishes = False
+        self.end: Stamp | None = None  # taken only if it publishes
+
+
+class Held:
+    """The open sections, innermost first, as a list that accesses can keep without a copy."""
+
+    def __init__(self, section: Section, outer: "Held | None", names: LockSet) -> None:
+        self.section = section
+        self.outer = outer
+        self.names = names
+        self.signature: int = section.lock
+        if outer is not None:
+            self.signature += (outer.signature & 0xFFFFFFFF) * 1000003
+
+
+def find_section(held: Held | None, lock: int) -> Section | None:
+    while held is not None:
+        if held.section.lock == lock:
+            return held.section
+        held = held.outer
+    return None
+
+
+def sections(held: Held | None) -> list[Section]:
+    """Outermost first."""
+    found = []
+    while held is not None:
+        found.append(held.section)
+        held = held.outer
+    return found[::-1]
+
+
+class Thread:
+    def __init__(self, number: int, clock: Clock, no_locks: LockSet) -> None:
+        self.number = number
+        self.clock = clock
+        self.call: Call | None = None
+        self.held: Held | None = None
+        self.no_locks = no_locks
+        self.locks = no_locks
+        self.waiting_depth = 1  # how often it held the lock that Condition.wait gave up
+        self.last_shared = 0  # when it last started a thread or sent to a queue
+        self.shared_site = 0
+        self.last_wait = 0  # a thread that waits has left its object in order
+        self.last_contents_op = 0  # the one that a RESULT event belongs to
+        self.importing: Call | None = None
+
+    def take(self, section: Section) -> None:
+        self.locks = self.locks.extended(section.name)
+        self.held = Held(section, self.held, self.locks)
+
+    def give_up(self, section: Section) -> None:
+        held = self.held
+        if held is not None and held.section is section:
+            self.held = held.outer
+            self.locks = self.no_locks if self.held is None else self.held.names
+            return
+        self.held, self.locks = None, self.no_locks
+        for other in sections(held):
+            if other is not section:
+                self.take(other)
+
+
+def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Example:
+    stack = [catalog.spot(site).position]
+    while call is not None and call.caller is not None and len(stack) < MAX_STACK:
+        stack.append(catalog.spot(call.site).position)
+        call = call.caller
+    return Example(catalog.tables.thread_name(thread), tuple(stack))

@@ -1,0 +1,91 @@
+"""Replays one trace into observations, which merge with those of others in any order."""
+
+from pathlib import Path
+
+from msgspec import Struct, field
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.census import Census
+from atomicinfer.infer.evidence import replay as evidence_replay
+from atomicinfer.infer.evidence.observations import Evidence
+from atomicinfer.infer.evidence.reading import Reading
+from atomicinfer.infer.model import Owner, Rules, Source
+from atomicinfer.infer.paper import replay as paper_replay
+from atomicinfer.infer.paper.observations import PaperObservations
+from atomicinfer.tracefile.reader import Trace
+
+
+class Survey(Struct):
+    evidence: Evidence = field(default_factory=Evidence)
+    """Under either rule set it gives the guards, and the accesses that reports show."""
+    paper: PaperObservations = field(default_factory=PaperObservations)
+    events: int = 0
+    processes: int = 0
+    threads: int = 0
+    runs: set[tuple[str, str, int, int]] = field(default_factory=set)
+    """The program, Python, seed and number of each."""
+    problems: set[str] = field(default_factory=set)
+    functions: set[str] = field(default_factory=set)
+    """Those that ran, constructors aside."""
+    run_by_several: set[str] = field(default_factory=set)
+    owners: set[Owner] = field(default_factory=set)
+    sources: set[Source] = field(default_factory=set)
+
+    def merge(self, other: "Survey") -> None:
+        self.evidence.merge(other.evidence)
+        self.paper.merge(other.paper)
+        self.events += other.events
+        self.processes += other.processes
+        self.threads = max(self.threads, other.threads)
+        self.runs |= other.runs
+        self.problems |= other.problems
+        self.functions |= other.functions
+        self.run_by_several |= other.run_by_several
+        self.owners |= other.owners
+        self.sources |= other.sources
+
+
+def _owners(catalog: Catalog) -> set[Owner]:
+    """An owner is where its own body is or, if that ran unrecorded, where its first method is."""
+    places: dict[str, tuple[bool, str, int]] = {}
+    for function in catalog.functions.values():
+        code = function.code
+        home = f"{code.module}.{function.home}" if function.home else code.module
+        line = code.line if function.home else 1
+        for name, place in (
+            (function.name, (False, function.file, code.line)),
+            (home, (True, function.file, line)),
+        ):
+            if not function.file.startswith("<"):
+                places[name] = min(place, places.get(name, place))
+    return {
+        Owner(name, kind, *places.get(name, (False, "", 0))[1:])
+        for name, kind in catalog.owner_kinds.items()
+    }
+
+
+def survey(path: Path, rules: Rules) -> Survey:
+    trace = Trace(path)
+    census, catalog = Census(trace), Catalog(trace)
+    sources = {
+        Source(catalog.shown_path(recorded_at), recorded_at, note.text())
+        for recorded_at, note in trace.tables.sources.items()
+    }
+    reading = Reading({source.path: source.text for source in sources})
+    evidence = evidence_replay.observe(census, catalog, reading)
+    paper = paper_replay.observe(census, catalog) if rules == "paper" else PaperObservations()
+    functions = catalog.functions
+    process = trace.process
+    return Survey(
+        evidence=evidence,
+        paper=paper,
+        events=census.events - census.switches,
+        processes=1,
+        threads=len(census.threads),
+        runs={(process.program, process.python, process.seed, process.run)},
+        problems=set(trace.problems),
+        functions={f.name for f in functions.values() if not (f.is_constructor or f.code.is_body)},
+        run_by_several={functions[entry].name for entry in census.run_by_several},
+        owners=_owners(catalog),
+        sources=sources,
+    )
