@@ -1,0 +1,45 @@
+# Every target sets up what it needs. Choose the interpreter with: make test PYTHON=python3.13
+PYTHON ?= python3
+VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+BIN = $(VENV)/bin
+PACKAGES = cli infer reports tracefile tracer
+DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
+COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
+	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
+
+.PHONY: demo test lint typed clean
+
+demo: $(VENV)/.built
+	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
+
+test: $(VENV)/.built $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto
+
+lint: $(VENV)/.built $(VENV)/.lint typed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p atomicinfer
+	$(BIN)/mypy samples setup.py
+	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
+
+# The folders install under one package, and the checkers need to see them that way.
+typed:
+	@rm -rf build/typed && mkdir -p build/typed/atomicinfer
+	@cd build/typed/atomicinfer && ln -s $(addprefix ../../../,$(PACKAGES) api/*.py api/py.typed) .
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: $(COMPILED) | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+# An extra's requirements alone: installing the project again would compile it again.
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' > $@.txt
+	$(BIN)/python -m pip install -q -r $@.txt
+	@touch $@
+
+clean:
+	rm -rf build dist *.egg-info .venv*
+	find $(PACKAGES) -name '*.so' -delete

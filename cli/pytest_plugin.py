@@ -1,0 +1,37 @@
+"""`pytest --atomicinfer`. Every pytest run loads this module, so it imports nothing of ours."""
+
+import pytest
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group = parser.getgroup("atomicinfer", "atomic sets and concurrency bugs")
+    group.addoption(
+        "--atomicinfer",
+        action="store_true",
+        help="record the tests, and print what their threads share",
+    )
+    group.addoption(
+        "--atomicinfer-output",
+        metavar="TRACE",
+        default="pytest.trace",
+        help="the folder for the trace and the report (default: %(default)s)",
+    )
+    for name, text in (("include", "also trace"), ("exclude", "do not trace")):
+        group.addoption(
+            f"--atomicinfer-{name}",
+            metavar="NAME",
+            action="append",
+            default=[],
+            help=f"{text} this module or package: an import name or a glob",
+        )
+    group.addoption(
+        "--atomicinfer-seed", metavar="N", type=int, default=0, help="the seed of the jitter"
+    )
+    group.addoption("--atomicinfer-no-jitter", action="store_true", help="add no thread switches")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if config.getoption("atomicinfer"):
+        from atomicinfer.cli.pytest_session import Recorder
+
+        config.pluginmanager.register(Recorder(config))

@@ -1,0 +1,92 @@
+"""Records a pytest session. Under xdist each worker records, and the controller analyses."""
+
+import io
+from collections.abc import Generator
+from contextlib import ExitStack
+
+import pytest
+
+from atomicinfer.errors import Error
+from atomicinfer.tracer import folder
+from atomicinfer.tracer.settings import Settings
+from atomicinfer.tracer.support import require_supported_python
+
+
+class Recorder:
+    def __init__(self, config: pytest.Config) -> None:
+        self._config = config
+        self._folder = config.invocation_params.dir / config.option.atomicinfer_output
+        self._is_worker = hasattr(config, "workerinput")
+        self._recording = ExitStack()
+        self._summary = ""
+
+    def _start(self) -> None:
+        require_supported_python()
+        from atomicinfer.tracer import region, session
+
+        config = self._config
+        session.require_idle()
+        if not self._is_worker:
+            folder.prepare(self._folder)
+        if config.pluginmanager.has_plugin("dsession"):
+            return
+        directory = str(config.invocation_params.dir)
+        settings = Settings(
+            folder=str(self._folder),
+            program="pytest",
+            directory=directory,
+            roots=[directory, str(config.rootpath)],
+            include=config.option.atomicinfer_include,
+            exclude=config.option.atomicinfer_exclude,
+            seed=config.option.atomicinfer_seed,
+            jitter=not config.option.atomicinfer_no_jitter,
+        )
+        self._recording.enter_context(region.recording(settings))
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_sessionstart(self) -> None:
+        try:
+            self._start()
+        except Error as error:
+            raise pytest.UsageError(f"atomicinfer: {error}") from None
+
+    # Innermost, so that a worker's file is whole before it tells the controller that it is done.
+    @pytest.hookimpl(wrapper=True, trylast=True)
+    def pytest_sessionfinish(self, session: pytest.Session) -> Generator[None, None, None]:
+        try:
+            yield
+        finally:
+            self._recording.close()
+        if not self._is_worker:
+            self._analyze(session)
+
+    def _analyze(self, session: pytest.Session) -> None:
+        from rich.console import Console
+
+        from atomicinfer.cli import analysing
+        from atomicinfer.cli.options import Analysing
+
+        writer = (
+            self._config.get_terminal_writer()
+            if self._config.pluginmanager.has_plugin("terminalreporter")
+            else None
+        )
+        text = io.StringIO()
+        console = Console(
+            file=text,
+            force_terminal=bool(writer and writer.hasmarkup),
+            width=writer.fullwidth if writer else 80,
+        )
+        try:
+            analysing.analyze([self._folder], Analysing(), console)
+        except Error as error:
+            text.write(f"{error}\n")
+        self._summary = text.getvalue()
+
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+        if self._summary:
+            terminalreporter.section("atomicinfer")
+            terminalreporter.write(self._summary)
+
+    def pytest_unconfigure(self) -> None:
+        self._recording.close()
