@@ -42,10 +42,10 @@ loops = [
     )
     for path in COMPILED
 ]
-compiled = cythonize(
+compiled = cythonize(  # type: ignore[no-untyped-call]
     loops,
     build_dir="build/cython",
     compiler_directives={"language_level": 3, "annotation_typing": False},
     quiet=True,
 )
-setup(ext_modules=[probe, *compiled], options={"build_ext": {"parallel": os.cpu_count()}})
+setup(ext_modules=[probe, *compiled], options={"build_ext": {"parallel": str(os.cpu_count() or 1)}})

@@ -21,17 +21,12 @@ def say(text: str) -> None:
     click.echo(f"atomicinfer: {plain}", err=True)
 
 
-class Size(click.ParamType):
-    name = "size"
-
-    def convert(
-        self, value: object, param: click.Parameter | None, ctx: click.Context | None
-    ) -> int:
-        found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([kmg]?)i?b?", str(value).strip().lower())
-        size = int(float(found[1]) * _UNITS[found[2]]) if found else 0
-        if not _SMALLEST_SIZE <= size < 1 << 63:
-            self.fail(f"{value!r} is not a size of at least 4K, such as 500M or 2G", param, ctx)
-        return size
+def _size(ctx: click.Context, param: click.Parameter, value: str) -> int:
+    found = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?([kmg]?)i?b?", value.strip().lower())
+    size = int(float(found[1]) * _UNITS[found[2]]) if found else 0
+    if not _SMALLEST_SIZE <= size < 1 << 63:
+        raise click.BadParameter(f"{value!r} is not a size of at least 4K, such as 500M or 2G")
+    return size
 
 
 class ProgramCommand(click.Command):
@@ -110,7 +105,8 @@ recording = _all_of(
     ),
     click.option(
         "--max-size",
-        type=Size(),
+        metavar="SIZE",
+        callback=_size,
         default="2G",
         show_default=True,
         help="Stop recording a process when its file is this large.",

@@ -7,8 +7,9 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from atomicinfer.infer.model import Alias, Analysis, AtomicSet, UnitOfWork, Witness
+from atomicinfer.infer.model import Alias, Analysis, AtomicSet, Finding, UnitOfWork, Witness
 from atomicinfer.reports import advice
+from atomicinfer.reports.kinds import KINDS
 from atomicinfer.reports.locator import Locator, Place
 from atomicinfer.reports.text import counted, relative, visible
 
@@ -39,6 +40,7 @@ class _Summary:
         if problem := advice.incompleteness(analysis):
             self.section(problem.title, problem.details, self.bullet, "bold red")
             self.line(2, (problem.action, ""))
+        self.findings()
         sets = sorted(analysis.atomic_sets, key=lambda each: bool(each.guarded_by))
         self.section("Atomic sets", sets, self.atomic_set)
         self.section("Aliases", [a for a in analysis.aliases if not a.ambiguous], self.alias)
@@ -66,6 +68,27 @@ class _Summary:
 
     def bullet(self, sentence: str) -> None:
         self.line(2, ("-", "dim"), (sentence, ""))
+
+    def findings(self) -> None:
+        """Every alarm, as CI may show nothing else; notes are only counted."""
+        alarms = [each for each in self.analysis.findings if each.severity != "note"]
+        for each in alarms:
+            self.finding(each)
+        if notes := len(self.analysis.findings) - len(alarms):
+            self.console.print()
+            self.line(0, (f"{counted(notes, 'note')} on harmless races, in the report", "dim"))
+
+    def finding(self, finding: Finding) -> None:
+        self.console.print()
+        self.line(
+            0,
+            (f"{Place.of(finding.position)}:", "bold"),
+            (f"{finding.severity}:", "bold red" if finding.severity == "error" else "bold yellow"),
+            (KINDS[finding.kind].title.lower(), "bold"),
+            ("(observed)" if finding.observed else "(predicted)", "dim"),
+        )
+        self.line(2, (finding.message, ""))
+        self.line(2, ("Fix:", "green"), (finding.fix, ""))
 
     def atomic_set(self, each: AtomicSet) -> None:
         place = self.locator.owner(each.owner)

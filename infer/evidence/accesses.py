@@ -213,7 +213,7 @@ class Accesses:
         return self._heap.is_private(thread, target)
 
     def _arrive(self, thread: Thread, value: Object, holder: Object, stored: int) -> None:
-        """No thread can use an object before it gets it, so what came before its storing is over."""
+        """No thread can use an object before it gets it, so all before its storing is over."""
         if not value.is_shared and value.toucher != thread.number:
             value.settled = max(value.settled, stored, holder.settled)
         elif value.holder == holder.number:

@@ -130,13 +130,11 @@ def _deadlocks(sharing: Sharing) -> Iterator[Finding]:
 
 
 def collect(
-    hazards: Iterable[Hazard], sharing: Sharing, sets: Mapping[str, AtomicSet]
+    hazards: list[Hazard], sharing: Sharing, sets: Mapping[str, AtomicSet]
 ) -> list[Finding]:
-    alarms, notes = [], []
-    for hazard in hazards:
-        (notes if hazard.severity == "note" else alarms).append(hazard)
+    alarms = [hazard for hazard in hazards if hazard.severity != "note"]
     alarming = {field for hazard in alarms for field in hazard.fields}
-    notes = [hazard for hazard in notes if not hazard.fields & alarming]
+    notes = [hazard for hazard in hazards if not hazard.fields & alarming]
     findings = [
         *_by_cause(alarms, sharing, sets),
         *_by_cause(notes, sharing, sets),

@@ -197,6 +197,14 @@ def _reads_between(sharing: Sharing, writer: Pair, reader: Pair) -> Hazard | Non
     return None
 
 
+def _reads_both(pair: Pair) -> bool:
+    """Whether two reads must agree with each other."""
+    relation, second = pair.relation, pair.second
+    if pair.first.writes or (second.writes and second.op != Op.REMOVE):
+        return False
+    return relation.meets or relation.selects or (relation.governs and second.op in _NEEDS_ITEM)
+
+
 def related_fields(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> Iterator[Hazard]:
     """Two fields that one function writes together and another uses together."""
     writers: dict[frozenset[str], list[Pair]] = defaultdict(list)
@@ -205,17 +213,11 @@ def related_fields(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> Iterator[
         fields = frozenset((pair.first.field, pair.second.field))
         if len(fields) < 2 or not fields <= sets.keys():
             continue
-        relation = pair.relation
         if pair.first.writes and pair.second.writes:
-            if pair.together and (relation.adjacent or pair.held):
+            if pair.together and (pair.relation.adjacent or pair.held):
                 writers[fields].append(pair)
-        elif not pair.first.writes and (not pair.second.writes or pair.second.op == Op.REMOVE):
-            if (
-                relation.meets
-                or relation.selects
-                or (relation.governs and pair.second.op in _NEEDS_ITEM)
-            ):
-                readers[fields].append(pair)
+        elif _reads_both(pair):
+            readers[fields].append(pair)
     rechecks = _Rechecks(sharing.evidence.pairs)
     for fields, found in writers.items():
         is_one_set = len({sets[field].id for field in fields}) == 1

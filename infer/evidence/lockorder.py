@@ -84,7 +84,8 @@ class LockOrder:
 
     def _cycles(self) -> Iterator[list[int]]:
         """For each edge, a shortest cycle through it."""
-        graph = nx.DiGraph([(a, b) for a, later in self._after.items() for b in later])
+        graph: nx.DiGraph[int] = nx.DiGraph()
+        graph.add_edges_from((a, b) for a, later in self._after.items() for b in later)
         for component in nx.strongly_connected_components(graph):
             if len(component) > 1:
                 knot = graph.subgraph(component).copy()

@@ -129,9 +129,10 @@ class Replay:
         if call is thread.importing:
             thread.importing = call.outer_import
         held = thread.held
-        if held is not None and held.section.start > call.start and call.is_method:
-            if call.function.short_name in _LOCK_METHODS:
-                self._heap.name_by_wrapper(held.section.lock, call.first)
+        if held is None or held.section.start < call.start:
+            return
+        if call.is_method and call.function.short_name in _LOCK_METHODS:
+            self._heap.name_by_wrapper(held.section.lock, call.first)
 
     def _lock(self, thread: Thread, op: int, site: int, number: int, untraced: int) -> None:
         lock, flags = self._heap.get(number), self._flags[number]

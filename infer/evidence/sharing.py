@@ -66,7 +66,7 @@ class Sharing:
         return sum(self.evidence.uses[use].count for f in fields for use in self.uses.get(f, ()))
 
     def _guard(self, field: str) -> str | None:
-        """The lock that half the writes or half of all uses hold; the owner's own, if it will do."""
+        """The lock that half the writes or half of all uses hold; the owner's own by choice."""
         uses = self.active(field)
         writes = [use for use in uses if use.writes]
         own = {lock for use in uses for lock in self.evidence.uses[use].own_locks}

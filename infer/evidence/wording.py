@@ -105,7 +105,7 @@ def message(hazard: Hazard, function: str, fields: Iterable[str]) -> str:
                 f"{other} can run between them."
             )
         case "racy-cache":
-            return f"Two threads can both fill {what} in {who}. That is harmless if they compute the same."
+            return f"Two threads can both fill {what} in {who}: harmless if they compute the same."
         case _:
             return f"{who} {_does(hazard.first)} without its lock. One access alone is atomic."
 
@@ -130,10 +130,11 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
             return f"{hold} across both accesses in {who}{also}."
         case "half-built-publication":
             line = hazard.first.published_at[0]
-            return f"Finish building the object first, and only then do what {line.file}:{line.line} does."
+            where = f"{line.file.rpartition('/')[2]}:{line.line}"
+            return f"Finish building the object first, and let it out ({where}) last."
         case "iteration-during-mutation":
             name = hazard.first.field.rpartition(".")[2]
-            return f"Iterate over a copy, such as list({name}). Or: {hold.lower()[0]}{hold[1:]} around the loop and every change."
+            return f"{hold} around the loop and every change. Or iterate over a copy: list({name})."
         case "missing-lock":
             return f"{hold} in {who}."
         case "split-section":
@@ -144,7 +145,7 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
         case "racy-cache":
             return "Nothing, unless callers need the very same object; then fill it under a lock."
         case _:
-            return f"Nothing, if a value that is just out of date will do. Otherwise {hold.lower()[0]}{hold[1:]}."
+            return f"{hold} in {who}, unless a value that is just out of date will do."
 
 
 def cycle_steps(cycle: Cycle) -> tuple[Step, ...]:

@@ -3,7 +3,7 @@
 The paper merges each callee's accesses into its caller, which costs depth times locations. Here
 a location is interleaved in a scope exactly when this thread touched it since the scope began and
 another thread wrote it since then, so timestamps per location are enough.
-tests/infer/oracle.py is the paper word for word, and a test holds the two equal.
+tests/oracle.py is the paper word for word, and a test holds the two equal.
 """
 
 from collections.abc import Callable, Hashable, Iterator

@@ -223,6 +223,7 @@ def observe(census: Census, catalog: Catalog) -> PaperObservations:
     if any(flags & ALTERNATES for flags in set(census.flags)):
         for chunk in census.relevant(True):
             for head, number, key, value in zip(*[iter(chunk)] * WORDS, strict=True):
-                replay.step(*divmod(head, 1 << Layout.SITE_BITS), number, key, value)
+                op, site = divmod(head, 1 << Layout.SITE_BITS)
+                replay.step(op, site, number, key, value)
         replay.finish()
     return replay.observations

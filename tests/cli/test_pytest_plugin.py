@@ -1,0 +1,54 @@
+import pytest
+
+from support import alarms
+
+TESTS = """
+    import threading
+
+    import pytest
+
+    class Counter:
+        value = 0
+        def bump(self):
+            self.value += 1
+
+    @pytest.mark.parametrize("count", [2, 3])
+    def test_bumps(count):
+        counter = Counter()
+        threads = [threading.Thread(target=counter.bump) for _ in range(count)]
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+        assert counter.value
+"""
+
+
+@pytest.mark.parametrize("workers", [[], ["-n", "2"]], ids=["alone", "xdist"])
+def test_it_records_the_tests_and_prints_the_summary(project, workers):
+    project.write("test_counter.py", TESTS)
+    options = ["--atomicinfer", "--atomicinfer-output", "out.trace", *workers]
+    done = project.python("-m", "pytest", *options)
+    assert done.returncode == 0, done.stdout
+    assert "2 passed" in done.stdout
+    assert "test_counter.py:8" in done.stdout
+    assert "out.trace/report.html" in done.stdout
+    analysis = project.analysis()
+    assert analysis.complete
+    assert [finding.fields for finding in alarms(analysis)] == [("test_counter.Counter.value",)]
+
+
+def test_it_loads_nothing_unless_asked(project):
+    project.write(
+        "test_modules.py",
+        """
+        import sys
+
+        def test_modules():
+            ours = {name for name in sys.modules if name.startswith("atomicinfer.")}
+            assert ours == {"atomicinfer.errors", "atomicinfer.cli", "atomicinfer.cli.pytest_plugin"}
+        """,
+    )
+    done = project.python("-m", "pytest")
+    assert done.returncode == 0, done.stdout
+    assert not list(project.path.glob("*.trace"))
