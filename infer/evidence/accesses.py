@@ -55,6 +55,7 @@ class Accesses:
             max(catalog.tables.sites, default=0) + 1
         )
         self._context_count = 0
+        self._awaited_calls: dict[int, bool] = {}
         self._changed_classes: set[int] = set()
 
     def field(
@@ -219,6 +220,13 @@ class Accesses:
         elif value.holder == holder.number:
             value.settled = max(value.settled, holder.settled)
 
+    def call(self, thread: Thread, site: int) -> None:
+        """A condition may be checked by a helper, as in `while self.is_empty(): wait()`."""
+        if site not in self._awaited_calls:
+            self._awaited_calls[site] = self._reading.facts(self._catalog.spot(site)).is_awaited
+        if self._awaited_calls[site]:
+            self._await_condition(thread)
+
     def _await_condition(self, thread: Thread) -> None:
         """A thread that checks a condition might have waited for it, and is ordered as if so."""
         held = thread.held
@@ -336,7 +344,7 @@ class Accesses:
                 return
             if changed.stored_by is not None:
                 changed.stored_by.stores.add(0)
-            if changed.is_instance:
+            if changed.is_instance and (changed.is_shared or changed.publisher is not None):
                 self._changed_classes.add(changed.key)
             is_part = changed.is_container and changed.rank >= ELEMENT and changed.holder > 0
             changed = self._heap.get(changed.holder) if is_part else None

@@ -55,6 +55,14 @@ class Place:
     is_dereferenced: bool = False
 
 
+class Comparison(NamedTuple):
+    """Of values: not a test for None, identity or membership."""
+
+    bit: int
+    operands: int
+    orders: bool
+
+
 def is_constant(node: ast.expr | None) -> bool:
     """A literal, or a name that is spelled like a constant."""
     if isinstance(node, ast.Tuple | ast.List | ast.Set):
@@ -81,9 +89,7 @@ class Flow:
         self.returned = Value()
         self.tested = 0
         """What conditions test as a flag: for truth, or against a constant."""
-        self.compared = 0
-        """What is compared with something other than None."""
-        self.ordered = 0
+        self.comparisons: list[Comparison] = []
         self.awaited = 0
         """What a loop waits for."""
         self.joints: list[int] = []
@@ -137,7 +143,7 @@ class Flow:
             case ast.IfExp():
                 return self._alternatives([node.test], [node.body, node.orelse], keeps_tests=False)
             case ast.Compare():
-                return self._comparison(node)
+                return self._comparison(node, place)
             case ast.Attribute():
                 return self._dereference(node.value)
             case ast.Subscript():
@@ -167,19 +173,18 @@ class Flow:
         place.stored_node = node.args[-1] if node.args else None
         return (function | place.stored)._replace(plain=0)
 
-    def _comparison(self, node: ast.Compare) -> Value:
+    def _comparison(self, node: ast.Compare, place: Place) -> Value:
         operands = [node.left, *node.comparators]
         value = Value()
         for operand in operands:
             value |= self._value(operand)
         against_none = any(isinstance(n, ast.Constant) and n.value is None for n in operands)
-        if any(isinstance(op, _ORDERINGS) for op in node.ops):
-            self.ordered |= value.data
-            self.compared |= value.data
-            return value._replace(plain=0)
-        if not against_none and any(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops):
-            self.compared |= value.data
-        return value if any(map(is_constant, operands)) else value._replace(plain=0)
+        orders = any(isinstance(op, _ORDERINGS) for op in node.ops)
+        equates = not against_none and any(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops)
+        if orders or equates:
+            self.comparisons.append(Comparison(place.bit, value.data, orders))
+        is_plain = not orders and any(map(is_constant, operands))
+        return value if is_plain else value._replace(plain=0)
 
     def _test(self, node: ast.expr) -> Value:
         value = self._value(node)

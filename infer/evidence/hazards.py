@@ -82,7 +82,8 @@ def _store_severity(sharing: Sharing, pair: Pair) -> Severity:
         return "warning"  # each goes on with an object of its own
     if made and act.is_static and not act.container:
         return "warning"  # a singleton, made twice
-    if relation.memoises and not relation.stores_argument:
+    is_look_up = relation.memoises or (pair.first.op == Op.GET_ITEM and not relation.compares)
+    if is_look_up and not relation.stores_argument and not relation.orders:
         return "note"
     if is_addition or relation.orders:
         return "warning"
@@ -94,7 +95,8 @@ def _store_severity(sharing: Sharing, pair: Pair) -> Severity:
 def _same_location(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
     check, act, relation = pair.first, pair.second, pair.relation
     depends = relation.governs or relation.selects
-    if act.op in _STORES and relation.feeds:
+    # Adding something made from an item that a loop came across overwrites nothing.
+    if act.op in _STORES and relation.feeds and (check.op != Op.ITERATE or act.op != Op.INSERT):
         for rival in _splitters(
             sharing, pair, (check, act) if check.keyed == act.keyed else (check,)
         ):

@@ -138,19 +138,29 @@ def _dependence(earlier: list[_Found], later: list[_Found], adjacent: bool) -> R
     copied = all(each.place.bit & each.flow.returned.plain for each in earlier[1:])
     passed = carried and all(each.place.stored.data & PARAMETER for each in later[1:])
     is_stored = passed and bool(source & act.stored.data)
+    copied &= not isinstance(act.stored_node, ast.UnaryOp | ast.Compare)
     is_copy = copied and all(
         each.place.stored.plain & (PARAMETER if depth else source)
         for depth, each in enumerate(later)
     )
     names_item = all(each.place.key & PARAMETER for each in later[1:])
     in_one_statement = any(joint & source and joint & act.bit for joint in flow.joints)
+    # Choosing what to assign is as good as choosing whether to; choosing what to pass is not.
+    conditions = act.control | (0 if act.key else act.stored.choice)
+    comparisons = [
+        comparison
+        for depth, each in enumerate(earlier)
+        for comparison in each.flow.comparisons
+        if each.place.bit & comparison.operands
+        and comparison.bit & (each.flow.returned.influence if depth else conditions)
+    ]
     return Relation(
         feeds=is_stored and not is_copy,
         selects=carried and names_item and bool(source & act.key),
-        governs=bool(source & (act.control | act.stored.choice)) or (is_stored and is_copy),
+        governs=bool(source & conditions) or (is_stored and is_copy),
         meets=in_one_statement and carried and _is_returned(later),
-        compares=any(each.place.bit & each.flow.compared for each in earlier),
-        orders=any(each.place.bit & each.flow.ordered for each in earlier),
+        compares=bool(comparisons),
+        orders=any(comparison.orders for comparison in comparisons),
         claims=any(control & source and not nodes & act.bit for control, nodes in flow.effects),
         memoises=carried and bool(source & flow.returned.data),
         stores_argument=bool(act.stored.plain & PARAMETER) and _stores_argument(later[-1].place),

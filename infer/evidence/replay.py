@@ -94,6 +94,8 @@ class Replay:
         function = self._catalog.functions[entry]
         call = thread.call = Call(function, thread.call, site, self._time)
         call.first, call.second = first, second
+        if thread.held is not None and self._flags[thread.held.section.lock] & CONDITION:
+            self._accesses.call(thread, site)
         if function.is_module:
             call.outer_import, thread.importing = thread.importing, call
         if first:
