@@ -181,7 +181,11 @@ class Conflicts:
             sides[0][0], sides[1][0], tuple(sorted(common.names)), concurrent, same_item
         )
         created_at = (self._catalog.spot(made_at).position,) if made_at else ()
-        add(self._evidence.conflicts, conflict, Meeting(sides[0][1], sides[1][1], created_at))
+        add(
+            self._evidence.conflicts,
+            conflict,
+            Meeting(sides[0][1], sides[1][1], created_at, mine.published != 0),
+        )
 
 
 def publish(thread: Thread) -> Publication:

@@ -57,8 +57,16 @@ def _rank(hazard: Hazard) -> tuple[object, ...]:
         _culprit(hazard),
         hazard.first,
         hazard.second,
-        hazard.rival.use,
+        hazard.rival.conflict,
+        [hazard.pair] if hazard.pair else [],
+        [hazard.sequel] if hazard.sequel else [],
     )
+
+
+def _was_observed(hazard: Hazard, sharing: Sharing) -> bool:
+    if hazard.kind == "half-built-publication":
+        return sharing.evidence.conflicts[hazard.rival.conflict].premature
+    return hazard.pair is not None and sharing.evidence.pairs[hazard.pair].observed
 
 
 def _finding(hazards: list[Hazard], sharing: Sharing) -> Finding:
@@ -78,7 +86,7 @@ def _finding(hazards: list[Hazard], sharing: Sharing) -> Finding:
         id=_fingerprint(best.kind, [position.function, min(best.fields)]),
         kind=best.kind,
         severity=min((hazard.severity for hazard in hazards), key=_SEVERITIES.index),
-        observed=any(pairs[hazard.pair].observed for hazard in hazards if hazard.pair),
+        observed=any(_was_observed(hazard, sharing) for hazard in hazards),
         fields=tuple(fields),
         functions=tuple(sorted(functions)),
         message=wording.message(best, position.function, {f for h in same for f in h.fields}),

@@ -99,6 +99,7 @@ class Flow:
         self.work: list[int] = []
         """The nodes of each statement that calls something that may take a while."""
         self._variables: dict[str, Value] = {}
+        self._fields: set[str] = set()  # global and nonlocal names: each use is a read of its own
         self._control = self._loops = self._handlers = self._seen = 0
         if not isinstance(body, ast.Module):
             names = [each.arg for each in ast.walk(body.args) if isinstance(each, ast.arg)]
@@ -232,10 +233,10 @@ class Flow:
         place = self._place(target)
         place.stored |= value
         place.stored_node = source
-        if isinstance(target, ast.Name):
-            self._variables[target.id] = value | Value(choice=self._control)
-        else:
+        if not isinstance(target, ast.Name):
             self._operands(target, place)
+        elif target.id not in self._fields:
+            self._variables[target.id] = value | Value(choice=self._control)
         return value
 
     def _return(self, value: Value) -> None:
@@ -290,6 +291,8 @@ class Flow:
             case ast.Match():
                 cases = [case.body for case in node.cases]
                 return self._branches(self._test(node.subject).influence, [*cases, []])
+            case ast.Global() | ast.Nonlocal():
+                self._fields.update(node.names)
             case ast.ClassDef():
                 return self._block(node.body)
             case ast.Assert():
@@ -343,7 +346,7 @@ class Flow:
             case _:
                 value = self._computed(ast.iter_child_nodes(node))
         self.joints.append(value.data)
-        stores = any(not isinstance(target, ast.Name) for target in targets)
+        stores = any(not isinstance(each, ast.Name) or each.id in self._fields for each in targets)
         answers = isinstance(node, ast.Return) and _is_verdict(node.value)
         acts = isinstance(node, ast.Expr | ast.Assign) and set(_calls([node])) - _REMARKS
         is_remark = isinstance(node, ast.Expr) and next(_calls([node]), "") in _REMARKS
@@ -371,4 +374,4 @@ class Flow:
 
 
 def _is_verdict(node: ast.expr | None) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, bool)
+    return isinstance(node, ast.Constant) and node.value is not None

@@ -1,4 +1,4 @@
-"""The rules: which compound actions another thread can split.
+"""Compound actions on one location that another thread can split.
 
 One access, or one call of a built-in container, is atomic in CPython. So every alarm here starts
 from two accesses that belong together, and looks for a rival that can come between them.
@@ -15,7 +15,7 @@ from atomicinfer.tracefile.events import Op
 
 _REMOVALS = (Op.REMOVE, Op.DISCARD, Op.DELETE)
 _RESIZES = (Op.INSERT, Op.ENSURE, *_REMOVALS)
-_NEEDS_ITEM = (Op.GET_ITEM, Op.REMOVE, Op.DELETE)
+NEEDS_ITEM = (Op.GET_ITEM, Op.REMOVE, Op.DELETE)
 _STORES = (Op.PUT, Op.PUT_ITEM, Op.INSERT)
 
 
@@ -35,7 +35,7 @@ class Hazard(NamedTuple):
         return {self.first.field, self.second.field}
 
 
-class _Rechecks:
+class Rechecks:
     """Double-checked locking: an early check is harmless if the action's section checks again."""
 
     def __init__(self, pairs: Iterable[Pair]) -> None:
@@ -51,14 +51,14 @@ class _Rechecks:
         )
 
 
-def _splitters(sharing: Sharing, pair: Pair, uses: Iterable[Use]) -> Iterator[Rival]:
+def splitters(sharing: Sharing, pair: Pair, uses: Iterable[Use]) -> Iterator[Rival]:
     for use in uses:
         for rival in sharing.rivals.get(use, ()):
             if rival.use.writes and rival.conflict.same_item and rival.can_split(pair.held):
                 yield rival
 
 
-def _blame(sharing: Sharing, hazard: Hazard) -> Hazard:
+def blame(sharing: Sharing, hazard: Hazard) -> Hazard:
     """Name the hole in the locking, where there is locking, rather than what falls through it."""
     pair, rival = hazard.pair, hazard.rival
     if pair is None or hazard.severity == "note":
@@ -92,46 +92,68 @@ def _store_severity(sharing: Sharing, pair: Pair) -> Severity:
     return "warning" if relation.stores_argument else "note"
 
 
-def _same_location(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
-    check, act, relation = pair.first, pair.second, pair.relation
-    depends = relation.governs or relation.selects
+def _lost_update(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
+    """A write that uses an earlier read, or that clears what an earlier read copied."""
+    read, write = pair.first, pair.second
     # Adding something made from an item that a loop came across overwrites nothing.
-    if act.op in _STORES and relation.feeds and (check.op != Op.ITERATE or act.op != Op.INSERT):
-        for rival in _splitters(
-            sharing, pair, (check, act) if check.keyed == act.keyed else (check,)
-        ):
-            yield Hazard("lost-update", "error", check, act, rival, pair)
-    elif act.op in _NEEDS_ITEM and depends and not relation.is_handled:
+    if (
+        write.op in _STORES
+        and pair.relation.feeds
+        and (read.op, write.op) != (Op.ITERATE, Op.INSERT)
+    ):
+        uses = (read, write) if read.keyed == write.keyed else (read,)
+        for rival in splitters(sharing, pair, uses):
+            yield Hazard("lost-update", "error", read, write, rival, pair)
+    clears = write.op == Op.DISCARD and not write.keyed
+    if read.op in (Op.SCAN, Op.ITERATE) and clears and pair.together:
+        for rival in splitters(sharing, pair, (read,)):
+            if rival.use.op in (Op.INSERT, Op.ENSURE):
+                yield Hazard("lost-update", "error", read, write, rival, pair)
+
+
+def _vanishing(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
+    """An action on something that was there a moment ago, and that a rival can take away."""
+    check, act, relation = pair.first, pair.second, pair.relation
+    if check.writes:
+        is_sure = check.op in (*_STORES, Op.ENSURE) and check.keyed and relation.adjacent
+        is_sure &= act.keyed and pair.together and act.op == Op.GET_ITEM
+    else:
+        is_sure = relation.governs or (relation.selects and act.op in NEEDS_ITEM)
+    fails = act.op in NEEDS_ITEM
+    claims = act.op == Op.DISCARD and check.keyed and relation.claims
+    follows = act.op == Op.GET and act.facts.is_dereferenced
+    if is_sure and not relation.is_handled and (fails or claims or follows):
         uses = (check, act) if check.keyed or not act.keyed else (act,)
-        for rival in _splitters(sharing, pair, uses):
-            if rival.use.op in _REMOVALS:
-                yield Hazard("check-then-act", "error", check, act, rival, pair)
-    elif act.op == Op.GET and relation.governs and act.facts.is_dereferenced:
-        for rival in _splitters(sharing, pair, (check, act)):
-            if (
-                rival.use.facts.stores_none or rival.use.op == Op.DELETE
-            ) and not relation.is_handled:
-                yield Hazard("check-then-act", "warning", check, act, rival, pair)
-    elif act.op in _STORES and relation.governs and not (check.op == Op.ITERATE and act.keyed):
-        severity = _store_severity(sharing, pair)
-        kind: FindingKind = "racy-cache" if severity == "note" else "check-then-act"
-        for rival in _splitters(sharing, pair, (check, act)):
-            if rival.use.op in (*_STORES, Op.ENSURE) and (severity != "note" or rival.use == act):
-                yield Hazard(kind, severity, check, act, rival, pair)
+        for rival in splitters(sharing, pair, uses):
+            if rival.use.op in _REMOVALS or (follows and rival.use.facts.stores_none):
+                severity: Severity = "error" if fails else "warning"
+                yield Hazard("check-then-act", severity, check, act, rival, pair)
+
+
+def _double_store(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
+    """A store after a check that two threads can both pass."""
+    check, act = pair.first, pair.second
+    if act.op not in _STORES or not pair.relation.governs or pair.relation.feeds:
+        return
+    if check.op == Op.ITERATE and act.keyed:
+        return
+    severity = _store_severity(sharing, pair)
+    kind: FindingKind = "racy-cache" if severity == "note" else "check-then-act"
+    for rival in splitters(sharing, pair, (check, act)):
+        if rival.use.op in (*_STORES, Op.ENSURE) and (severity != "note" or rival.use == act):
+            yield Hazard(kind, severity, check, act, rival, pair)
 
 
 def split_actions(sharing: Sharing) -> Iterator[Hazard]:
     """Lost updates and checks that go stale, on one location."""
-    pairs = [
-        pair
-        for pair in sorted(sharing.evidence.pairs)
-        if pair.same_location and (not pair.first.writes or pair.first.op == Op.ENSURE)
-    ]
-    rechecks = _Rechecks(pairs)
+    pairs = sorted(pair for pair in sharing.evidence.pairs if pair.same_location)
+    rechecks = Rechecks(pairs)
     for pair in pairs:
-        for hazard in _same_location(sharing, pair):
-            if not rechecks.cover(pair, hazard.rival.use):
-                yield _blame(sharing, hazard)
+        reads = not pair.first.writes or pair.first.op == Op.ENSURE
+        for rule in (_lost_update, _vanishing, _double_store) if reads else (_vanishing,):
+            for hazard in rule(sharing, pair):
+                if not rechecks.cover(pair, hazard.rival.use):
+                    yield blame(sharing, hazard)
 
 
 def iterations(sharing: Sharing) -> Iterator[Hazard]:
@@ -158,126 +180,6 @@ def publications(sharing: Sharing) -> Iterator[Hazard]:
         for rival in rivals if use.published_at else ():
             if rival.races and rival.conflict.same_item and not rival.use.writes:
                 yield Hazard("half-built-publication", "error", use, use, rival)
-
-
-def _rival_of(sharing: Sharing, use: Use, other: Use) -> Iterator[Rival]:
-    return (r for r in sharing.rivals.get(use, ()) if r.use == other and r.conflict.same_item)
-
-
-def _reads_between(sharing: Sharing, writer: Pair, reader: Pair) -> Hazard | None:
-    """Whether `reader` can see one of the writer's fields new and the other old."""
-    writes = {writer.first.field: writer.first, writer.second.field: writer.second}
-    both_hold = set(writer.held) & set(reader.held)
-    # Reading the first may order the second in this run, but not the writer's next time round.
-    repeated = sharing.evidence.pairs[writer].repeated
-    if not any(
-        rival.conflict.concurrent or repeated
-        for rival in _rival_of(sharing, reader.second, writes[reader.second.field])
-    ):
-        return None
-    for rival in _rival_of(sharing, reader.first, writes[reader.first.field]):
-        if not rival.can_split(both_hold):
-            continue
-        if set(rival.conflict.common) & set(reader.held) or (not writer.held and not reader.held):
-            # The writer is the one that comes apart.
-            mirror = next(
-                r
-                for r in _rival_of(sharing, rival.use, reader.first)
-                if r.conflict == rival.conflict
-            )
-            return Hazard(
-                "fields-apart",
-                "warning",
-                writer.first,
-                writer.second,
-                mirror,
-                writer,
-                reader.second,
-            )
-        other = writes[reader.second.field]
-        return Hazard("fields-apart", "warning", reader.first, reader.second, rival, reader, other)
-    return None
-
-
-def _reads_both(pair: Pair) -> bool:
-    """Whether two reads must agree with each other."""
-    relation, second = pair.relation, pair.second
-    if pair.first.writes or (second.writes and second.op != Op.REMOVE):
-        return False
-    return relation.meets or relation.selects or (relation.governs and second.op in _NEEDS_ITEM)
-
-
-def related_fields(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> Iterator[Hazard]:
-    """Two fields that one function writes together and another uses together."""
-    writers: dict[frozenset[str], list[Pair]] = defaultdict(list)
-    readers: dict[frozenset[str], list[Pair]] = defaultdict(list)
-    for pair in sorted(sharing.evidence.pairs):
-        fields = frozenset((pair.first.field, pair.second.field))
-        if len(fields) < 2 or not fields <= sets.keys():
-            continue
-        if pair.first.writes and pair.second.writes:
-            if pair.together and (pair.relation.adjacent or pair.held):
-                writers[fields].append(pair)
-        elif _reads_both(pair):
-            readers[fields].append(pair)
-    rechecks = _Rechecks(sharing.evidence.pairs)
-    for fields, found in writers.items():
-        is_one_set = len({sets[field].id for field in fields}) == 1
-        for writer in found:
-            for reader in readers[fields]:
-                if not reader.relation.meets and rechecks.cover(reader, writer.first):
-                    continue
-                # Under different locks they are related only if one vouches for the other.
-                vouches = (
-                    reader.relation.governs
-                    and reader.second.op in _NEEDS_ITEM
-                    and not reader.relation.is_handled
-                    and reader.first.field == writer.first.field
-                )
-                if (is_one_set or vouches) and (hazard := _reads_between(sharing, writer, reader)):
-                    hazard = hazard._replace(severity="error" if vouches else "warning")
-                    is_locked = (
-                        hazard.first.locks and hazard.second.locks and hazard.rival.conflict.common
-                    )
-                    yield hazard._replace(kind="split-section") if is_locked else hazard
-            if is_one_set and readers[fields]:
-                yield from _written_apart(sharing, writer, found)
-
-
-def _written_apart(sharing: Sharing, writer: Pair, writers: list[Pair]) -> Iterator[Hazard]:
-    """Two writers can leave one field from each."""
-    if writer.first.op != Op.PUT or writer.second.op != Op.PUT:
-        return
-    for other in writers:
-        if other != writer or not writer.first.facts.stores_constant:
-            for rival in _rival_of(sharing, writer.first, other.first):
-                if rival.can_split(writer.held) and any(
-                    _rival_of(sharing, writer.second, other.second)
-                ):
-                    hazard = Hazard(
-                        "fields-apart",
-                        "warning",
-                        writer.first,
-                        writer.second,
-                        rival,
-                        writer,
-                        other.second,
-                    )
-                    yield _blame(sharing, hazard)
-
-
-def skipped_locks(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> Iterator[Hazard]:
-    """A write without the guard, in the middle of a section that changes several members."""
-    for pair in sorted(sharing.evidence.pairs):
-        first, second = pair.first, pair.second
-        guard = sharing.guards.get(first.field)
-        home = sets.get(first.field)
-        if guard not in pair.held or home is None or home is not sets.get(second.field):
-            continue
-        if first.field != second.field and first.writes and second.writes:
-            for rival in _splitters(sharing, pair, (first, second)):
-                if guard not in rival.use.locks:
-                    yield Hazard("missing-lock", "warning", first, second, rival, pair)
 
 
 def bare_races(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> Iterator[Hazard]:

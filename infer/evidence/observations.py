@@ -117,9 +117,11 @@ class Meeting(Struct, frozen=True, order=True):
     first: Example
     second: Example
     created_at: tuple[Position, ...]
+    premature: bool
+    """A read came before the write that was to finish building its object."""
 
     def join(self, other: Self) -> "Meeting":
-        return min(self, other)
+        return min(self, other, key=lambda meeting: (not meeting.premature, meeting))
 
 
 class Pair(Struct, frozen=True, order=True, cache_hash=True):
@@ -141,7 +143,7 @@ class Sequel(Struct, frozen=True):
     """The occurrences of a pair."""
 
     observed: bool
-    """Another thread wrote in between."""
+    """Another thread wrote in between or, if the first is a write, came at all."""
     repeated: bool
     example: Example
 

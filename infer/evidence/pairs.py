@@ -32,6 +32,7 @@ class Mark:
         self.location = location
         self.item = location
         self.key = self.time = 0  # no time: it pairs with nothing more
+        self.turn = 0
         self.is_spent = False  # its own section acted on what it read
         self.call: Call | None = None
 
@@ -101,7 +102,7 @@ class Pairs:
             if len(marks) >= MAX_MARKS:
                 marks.remove(min(marks, key=_time_of))
             marks.append(mine)
-        mine.context, mine.item, mine.key = context, item, key
+        mine.context, mine.item, mine.key, mine.turn = context, item, key, item.turn
         mine.time, mine.call, mine.is_spent = time, thread.call, False
         self._note_parameters(thread.call, context, location.owner)
 
@@ -117,7 +118,9 @@ class Pairs:
 
         # Both go up to the innermost call that ran them both.
         common, first_site, rises = mark.call, mark.context.site, 0
+        first_callee = second_callee = None
         while common is not None and not common.is_running:
+            first_callee = common.function
             first_site, common, rises = common.site, common.caller, rises + 1
             if rises <= MAX_CALLS:
                 digest = (digest * _MIX + first_site) & _MASK
@@ -131,10 +134,12 @@ class Pairs:
             return
         digest = digest * _MIX & _MASK
         while call is not None and call is not common:
+            second_callee = call.function
             second_site, call = call.site, call.caller
             digest = (digest * _MIX + second_site) & _MASK if is_near else digest
-        if rises and first_site == second_site and held is None:
-            return  # two rounds of one loop
+        is_next_round = rises > 0 and first_site == second_site and first_callee is second_callee
+        if is_next_round and held is None:
+            return
         is_receiver = common.first == location.owner
         is_spent = mark.is_spent and held is None
         digest = (
@@ -145,7 +150,7 @@ class Pairs:
         if found is None:
             position = self._catalog.spot(second_site).position
             relation, together = Relation(), False
-            if is_near and not (rises and first_site == second_site):
+            if is_near and not is_next_round:
                 first = self._path(mark.call, common, mark.context.site)
                 second = self._path(thread.call, common, context.site)
                 relation = self._reading.relate(first, second)
@@ -162,7 +167,10 @@ class Pairs:
                 found = Occurrences(None, None)
             self._occurrences[digest] = found
         found.count += 1
-        found.observed |= mark.item.foreign_write(thread.number) > mark.time
+        if mark.context.writes:
+            found.observed |= mark.item.turn != mark.turn
+        else:
+            found.observed |= mark.item.foreign_write(thread.number) > mark.time
 
     def _path(self, call: Call | None, common: Call, site: int) -> list[Spot]:
         sites = [site]
@@ -229,6 +237,8 @@ def _is_same_place(earlier: Call | None, later: Call | None) -> bool:
         if earlier is later:
             return True
         if earlier is None or later is None or earlier.site != later.site:
+            break
+        if earlier.function is not later.function:
             break
         earlier, later = earlier.caller, later.caller
     return False

@@ -21,6 +21,10 @@ class Rival(NamedTuple):
         """Whether it can run in the middle of something that holds these locks throughout."""
         return self.conflict.concurrent and set(self.conflict.common).isdisjoint(held)
 
+    def mirror(self, use: Use) -> "Rival":
+        """The conflict as the rival sees it; `use` is the side that this one is seen from."""
+        return Rival(use, self.conflict, self.own_party, self.party, self.created_at)
+
     @property
     def races(self) -> bool:
         return self.conflict.concurrent and not self.conflict.common
