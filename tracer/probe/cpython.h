@@ -192,4 +192,17 @@ instruction_tools(PyCodeObject *code)
                ? code->_co_monitoring->active_monitors.tools[PY_MONITORING_EVENT_INSTRUCTION]
                : 0;
 }
+
+/* When a second tool arrives, for any event, CPython makes this array but leaves it empty, which
+ * silences the instruction events of the first (gh-157900). So it is made here, filled. */
+static inline void
+pin_instruction_tools(PyCodeObject *code)
+{
+    _PyCoMonitoringData *data = code->_co_monitoring;
+    if (instruction_tools(code) && !data->per_instruction_tools
+        && (data->per_instruction_tools = PyMem_Malloc(Py_SIZE(code))))
+        memset(data->per_instruction_tools, instruction_tools(code), Py_SIZE(code));
+}
+#else
+#define pin_instruction_tools(code) ((void)0)
 #endif

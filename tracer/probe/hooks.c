@@ -192,8 +192,7 @@ static inline PyObject *
 start(Thread *thread, Frame *frame, bool resumed)
 {
     CodeTable *table = on_start(thread, frame, resumed);
-    /* A second tool's instruction events silently cut off the first's (gh-157900). */
-    if (table && (table->role & ROLE_TRACED) && instruction_tools(table->code) != 1 << tool_id)
+    if (table && (table->role & ROLE_TRACED) && !(instruction_tools(table->code) & 1 << tool_id))
         report_takeover();
     return Py_NewRef(table ? Py_None : disable);
 }

@@ -187,7 +187,9 @@ stored_table(PyCodeObject *code)
 static CodeTable *
 new_table(Thread *thread, PyCodeObject *code, PyObject *globals)
 {
+    pin_instruction_tools(code); /* those that were there before us */
     PyObject *description = call_helper(thread, "describe_code", "(OO)", code, globals);
+    pin_instruction_tools(code);
     if (!description)
         return NULL;
     CodeTable *stored = stored_table(code), *table = NULL;
