@@ -75,6 +75,7 @@ _ROLES = {
         "Condition._is_owned": Role.FORWARDS | Role.WAITERS,
         "Condition._release_save": Role.FORWARDS | Role.WAITS,
         "Condition._acquire_restore": Role.FORWARDS | Role.WAITS,
+        "Semaphore.__exit__": Role.FORWARDS,
     },
     "multiprocessing.synchronize": {
         "SemLock.__enter__": Role.FORWARDS,
@@ -85,6 +86,8 @@ _ROLES = {
 # An executor's idle semaphore would order each task after some earlier one, by accident.
 _PLUMBING = {"threading", "concurrent.futures._base", "concurrent.futures.thread"}
 _MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib"}
+# What these call is the program's choice, as in Timer(1, event.set).
+_RUNNERS = {"Thread.run", "Timer.run", "_WorkItem.run"}
 
 
 def watches(module: str, qualname: str) -> tuple[Watch, ...]:
@@ -93,7 +96,11 @@ def watches(module: str, qualname: str) -> tuple[Watch, ...]:
 
 def role(module: str, qualname: str, *, traced: bool) -> int:
     special = _ROLES.get(module, {}).get(qualname, 0)
+    if qualname in _RUNNERS:
+        return special
     muted = module in _MUTED and not traced and not special
+    if muted and module == "queue" and qualname.startswith("Queue."):
+        return Role.MUTED | Role.QUEUE
     return special | (Role.MUTED if muted else 0) | (Role.PLUMBING if module in _PLUMBING else 0)
 
 

@@ -82,6 +82,7 @@ class Role(IntFlag):
     WAITS = 16  # it gives a lock up, or takes it back, for Condition.wait
     WAITERS = 32  # the plain locks that it uses are a Condition's waiters
     PLUMBING = 64  # its events and semaphores say nothing about the program
+    QUEUE = 128  # not MUTED after all if its receiver has traced methods that need the lock
 
 
 class When(IntEnum):

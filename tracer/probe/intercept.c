@@ -64,14 +64,22 @@ argument_at(Call *call, Py_ssize_t index)
     return NULL;
 }
 
+static bool
+has_keywords(Call *call)
+{
+    int flags = call->intercept->definition->ml_flags;
+    return (flags & METH_KEYWORDS) && call->words[flags & METH_FASTCALL ? 2 : 1];
+}
+
 /* Whether an acquire has no time-out, going by its arguments being the defaults. */
 static bool
 waits_for_good(Call *call)
 {
     PyObject *argument;
     for (int index = 0, overflow; (argument = argument_at(call, index)); index++) {
-        if (argument != Py_True && argument != Py_None
-            && !(PyLong_CheckExact(argument) && PyLong_AsLongAndOverflow(argument, &overflow) == -1))
+        long number = PyLong_Check(argument) ? PyLong_AsLongAndOverflow(argument, &overflow) : 0;
+        bool blocks = argument == Py_True || (number == 1 && index == 0 && !has_keywords(call));
+        if (!blocks && argument != Py_None && number != -1)
             return false;
     }
     return true;

@@ -182,7 +182,7 @@ prepare(void)
 {
     static const char *spellings[] = {
         "__dict__", "__getattr__", "__getattribute__", "__setattr__", "__delattr__",
-        "_lock",    "_semlock",    "_name",            "_value",
+        "_put", "_get", "_qsize", "_lock", "_semlock", "_name", "_value",
     };
     static_assert(sizeof spellings == sizeof names, "a spelling for each of Names, in order");
     if (names.value)

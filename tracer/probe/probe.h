@@ -151,7 +151,8 @@ typedef struct {
 extern Probe probe;
 
 typedef struct {
-    PyObject *dict, *getattr, *getattribute, *setattr, *delattr, *lock, *semlock, *name, *value;
+    PyObject *dict, *getattr, *getattribute, *setattr, *delattr;
+    PyObject *put, *get, *qsize, *lock, *semlock, *name, *value;
 } Names;
 
 extern Names names;

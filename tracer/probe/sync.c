@@ -8,6 +8,15 @@ role_of(Thread *thread, Frame *frame)
     return table ? table->role : 0;
 }
 
+static bool
+has_traced_storage(Thread *thread, PyObject *queue)
+{
+    return queue && shape_of(thread, queue) >= SHAPE_OBJECT
+           && (has_traced_method(thread, Py_TYPE(queue), names.put)
+               || has_traced_method(thread, Py_TYPE(queue), names.get)
+               || has_traced_method(thread, Py_TYPE(queue), names.qsize));
+}
+
 /* The role of the code on whose behalf `frame` uses a lock. WAITS and WAITERS are the frame's. */
 int
 lock_caller_role(Thread *thread, Frame *frame)
@@ -18,6 +27,9 @@ lock_caller_role(Thread *thread, Frame *frame)
         frame = python_frame(frame->previous);
         role = role_of(thread, frame);
     }
+    if ((role & ROLE_QUEUE) && frame_code(frame)->co_argcount
+        && has_traced_storage(thread, frame_argument(frame, 0)))
+        role &= ~ROLE_MUTED;
     return role | own;
 }
 
@@ -64,7 +76,8 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
         emit(thread, watch->op, site, 0, 0, 0);
         return;
     }
-    if (!subject || (watch->plumbing && (role_of(thread, python_frame(frame->previous)) & ROLE_PLUMBING)))
+    if (!subject
+        || (watch->plumbing && (lock_caller_role(thread, frame->previous) & ROLE_PLUMBING)))
         return;
     if (watch->subject == OPERAND_EACH_DONE) {
         await_each_done(thread, subject, site);
