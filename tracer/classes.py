@@ -67,7 +67,14 @@ def module(cls: type) -> str:
 
 
 def _full_name(cls: type) -> str:
-    return f"{module(cls)}.{qualname(cls)}"
+    # A class made in globals without a __name__ claims to be built in, too.
+    is_impostor = _of_type("__flags__", cls) & _HEAP_TYPE and module(cls) == "builtins"
+    return "" if is_impostor else f"{module(cls)}.{qualname(cls)}"
+
+
+def _has_odd_keys(cls: type) -> bool:
+    """Whether looking a name up in the class could call the `__eq__` of a key."""
+    return any(type(key) is not str for key in list(_of_type("__dict__", cls) or ()))
 
 
 def _library_container(cls: type) -> Shape | None:
@@ -92,6 +99,8 @@ def _has_fields(cls: type) -> bool:
 
 
 def _shape(cls: type, is_traced: Callable[[str], bool]) -> int:
+    if any(map(_has_odd_keys, order(cls))):
+        return Shape.VALUE
     names = [_full_name(base) for base in order(cls)]
     traits = Trait.FILLS_GAPS if "collections.defaultdict" in names else 0
     for name in names:

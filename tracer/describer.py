@@ -133,6 +133,8 @@ class Describer:
                 place = where if exact else (line or code.co_firstlineno, 0, 0, 0)
                 site = ids.get(place) or ids.setdefault(place, next(self._site_ids))
             sites.append(site)
+        length = len(code.co_code) // 2  # a table of lines that was made by hand may not fit
+        sites = (sites + [entry] * length)[:length]
         if max(sites, default=entry) >> Layout.SITE_BITS:
             raise OverflowError("there is too much traced code")
         fields = {

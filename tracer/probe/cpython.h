@@ -149,6 +149,17 @@ name_hash(PyObject *name)
     return hash != -1 ? hash : PyUnicode_Type.tp_hash(name);
 }
 
+static inline PyObject *
+peek_class(PyTypeObject *type, PyObject *name)
+{
+    PyObject *dict = type->tp_dict;
+#if HAS_MONITORING
+    if (!dict) /* a built-in type's is kept by the interpreter */
+        Py_XDECREF(dict = PyType_GetDict(type));
+#endif
+    return dict ? peek_dict(dict, name_hash(name)) : NULL;
+}
+
 /* An attribute in the instance's own dict, without making that dict if it is still inline. */
 static inline PyObject *
 peek_instance(PyObject *object, PyObject *name)

@@ -7,6 +7,12 @@
 static uint8_t rebound[1 << 16];
 
 void
+fields_reset(void)
+{
+    memset(rebound, 0, sizeof rebound);
+}
+
+void
 mark_rebound(uint32_t name)
 {
     rebound[name % sizeof rebound] = true;
@@ -58,7 +64,7 @@ find_definer(PyTypeObject *type, PyTypeObject *skipped, PyObject *name, PyObject
         PyTypeObject *base = (PyTypeObject *)PyTuple_GET_ITEM(order, i);
         if (skipped)
             skipped = base == skipped ? NULL : skipped;
-        else if (base->tp_dict && (*value = peek_dict(base->tp_dict, name_hash(name))))
+        else if ((*value = peek_class(base, name)))
             return base;
     }
     *value = NULL;
@@ -102,12 +108,12 @@ access_class(Visit *visit, int op, PyTypeObject *type, PyObject *name, PyObject 
 {
     if (type->tp_flags & Py_TPFLAGS_IMMUTABLETYPE)
         return;
-    PyObject *found = _PyType_Lookup(type, name);
-    if (op == OP_GET && found && Py_TYPE(found)->tp_descr_get)
+    PyObject *found;
+    if (op == OP_GET && find_definer(type, NULL, name, &found) && Py_TYPE(found)->tp_descr_get)
         return;
     sleeps_before(visit, identify_class(visit->thread, type));
     visit->slept = true;
-    if (op == OP_GET && _PyType_Lookup(type, name)) {
+    if (op == OP_GET && find_definer(type, NULL, name, &found)) {
         read_class_attribute(visit, (PyObject *)type, type, NULL, name);
         return;
     }
@@ -153,11 +159,12 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
         inherited = _PyType_Lookup(Py_TYPE(object), name);
         if (inherited && Py_TYPE(inherited)->tp_descr_set) {
             /* Properties and other data descriptors are calls; slots alone are fields. */
-            if (name == names.dict && shape != SHAPE_CLASS && shape != SHAPE_THREAD_LOCAL
-                && Py_IS_TYPE(inherited, &PyGetSetDescr_Type))
-                lend_identity(thread, object, visit->instruction->site);
-            else if (name == names.dict && shape == SHAPE_MODULE)
+            if (name == names.dict && shape == SHAPE_MODULE)
                 identify(thread, object, visit->instruction->site);
+            else if (name == names.dict && shape != SHAPE_CLASS && shape != SHAPE_THREAD_LOCAL
+                     && (Py_IS_TYPE(inherited, &PyGetSetDescr_Type)
+                         || Py_IS_TYPE(inherited, &PyMemberDescr_Type)))
+                lend_identity(thread, object, visit->instruction->site);
             else if (is_slot(inherited, object)) {
                 Py_ssize_t offset = ((PyMemberDescrObject *)inherited)->d_member->offset;
                 value = op == OP_GET ? *(PyObject **)((char *)object + offset) : value;

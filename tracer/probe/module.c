@@ -27,6 +27,7 @@ start(PyObject *module, PyObject *arguments)
     if (identity_reset() < 0)
         return NULL;
     tables_reset();
+    fields_reset();
     Py_XDECREF(probe.describer);
     Py_XDECREF(probe.names);
     probe = (Probe){
@@ -133,8 +134,10 @@ static PyObject *
 real_path(PyObject *module, PyObject *path)
 {
     PyObject *bytes;
-    if (!PyUnicode_FSConverter(path, &bytes))
-        return NULL;
+    if (!PyUnicode_FSConverter(path, &bytes)) { /* code may give any text as its file name */
+        PyErr_Clear();
+        return Py_NewRef(path);
+    }
     char *real = realpath(PyBytes_AS_STRING(bytes), NULL);
     PyObject *result = real ? PyUnicode_DecodeFSDefault(real) : Py_NewRef(path);
     free(real);

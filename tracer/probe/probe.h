@@ -337,6 +337,7 @@ sleeps_before(Visit *visit, Identity *subject)
 
 extern PyTypeObject *method_wrapper_type; /* 3.13 does not export it */
 
+void fields_reset(void);
 void mark_rebound(uint32_t name);
 void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
 void access_super(Visit *, PyObject *type, PyObject *object, PyObject *name);
