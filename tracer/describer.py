@@ -9,7 +9,10 @@ from collections.abc import Callable
 from io import FileIO
 from itertools import count
 from json import JSONEncoder
-from types import CodeType, ModuleType
+from posix import O_NONBLOCK
+from posix import open as open_descriptor
+from sys import intern  # bound early, like all that runs beside the program's mocks
+from types import CodeType, ModuleType, TracebackType
 
 from atomicinfer.tracefile.events import Layout
 from atomicinfer.tracer import _probe, bytecode, classes, effects, primitives
@@ -55,14 +58,30 @@ def _loaded(name: str) -> Namespace:
     return _namespace_of(module) if is_module else {"__name__": name}
 
 
+def _programs_frames(error: BaseException) -> TracebackType | None:
+    """The part of the traceback that is in a signal handler, if one raised the error."""
+    traceback = error.__traceback__
+    while traceback:
+        if _text(traceback.tb_frame.f_globals, "__name__").split(".")[0] not in _HELPER_MODULES:
+            break
+        traceback = traceback.tb_next
+    return traceback
+
+
+def _open_without_waiting(path: str, flags: int) -> int:
+    return open_descriptor(path, flags | O_NONBLOCK)  # it may be a pipe that has run dry
+
+
 def _read_source(path: str, namespace: Namespace) -> bytes | None:
     loader = dict.get(namespace, "__loader__")
     try:
         if classes.module(type(loader)) == "zipimport":
             return bytes(loader.get_data(path))  # type: ignore[attr-defined]
-        with FileIO(path) as file:
+        with FileIO(path, opener=_open_without_waiting) as file:
             return file.readall() if file.seekable() else None
-    except (OSError, ValueError):
+    except (OSError, ValueError) as error:
+        if _programs_frames(error):
+            raise
         return None
 
 
@@ -80,7 +99,7 @@ class Describer:
         if name not in self.names:
             number = next(self._name_ids)
             write_note("name", {"id": number, "text": name})
-            self.names.setdefault(sys.intern(name), number)
+            self.names.setdefault(intern(name), number)
         return self.names[name]
 
     def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
@@ -95,7 +114,9 @@ class Describer:
         if traced:
             try:
                 instructions = bytecode.instructions(code, self.name_id)
-            except (LookupError, ValueError):
+            except (LookupError, ValueError) as error:
+                if _programs_frames(error):
+                    raise
                 _probe.problem(f"the bytecode of {module}.{qualname} cannot be read", False)
                 return table
             path = self._note_source(home if path.startswith("<frozen ") else path, namespace)
@@ -183,17 +204,15 @@ class Describer:
             return effects.of_method(shape, text)
         return effects.of_function(_text(module, "__name__"), text)
 
-    def disown(self, error: BaseException) -> bool:
-        """Whether a signal handler raised `error` inside one of these methods.
+    def disown(self, error: BaseException, repeated: bool) -> bool:
+        """Whether `error` is the program's: a signal handler's, or one sent by another thread.
 
-        If so, our frames are taken off its traceback; if not, recording stops.
+        If so, our frames are taken off its traceback; if not, recording stops. One that was sent
+        looks like a fault of ours, but does not come again when the method is called again.
         """
-        traceback = error.__traceback__
-        while traceback:
-            if _text(traceback.tb_frame.f_globals, "__name__").split(".")[0] not in _HELPER_MODULES:
-                break
-            traceback = traceback.tb_next
-        if traceback is None and isinstance(error, Exception):
+        traceback = _programs_frames(error)
+        is_fault = isinstance(error, Exception if repeated else MemoryError)
+        if traceback is None and is_fault:
             cause = f"{type(error).__name__}: {error}"
             _probe.problem(f"recording stopped: a fault in the recorder ({cause})", True)
             return False

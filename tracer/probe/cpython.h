@@ -15,6 +15,7 @@
 #include <internal/pycore_dict.h>
 #include <internal/pycore_frame.h>
 #include <internal/pycore_object.h>
+#include <internal/pycore_pystate.h>
 
 #define HAS_MONITORING (PY_VERSION_HEX >= 0x030C0000)
 #define PYTHON_3_13 (PY_VERSION_HEX >= 0x030D0000)
@@ -81,6 +82,13 @@ add_recursion_room(PyThreadState *tstate, int frames)
 #else
     tstate->recursion_remaining += frames;
 #endif
+}
+
+/* The garbage collector starts when this passes its threshold. */
+static inline int *
+young_objects(PyInterpreterState *interpreter)
+{
+    return &interpreter->gc.generations[0].count;
 }
 
 /* The address that the allocator will be asked to free. */

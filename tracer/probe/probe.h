@@ -208,6 +208,7 @@ opaque_key(uint64_t hash)
 
 int tables_init(void);
 void tables_reset(void);
+void abandon_helpers(void);
 PyObject *call_helper(Thread *thread, const char *method, const char *format, ...);
 CodeTable *code_table(Thread *thread, PyCodeObject *code, PyObject *globals);
 PyObject *described_code(void);

@@ -6,6 +6,7 @@
 #define EFFECT_SLOTS 1024
 
 static Py_ssize_t extra_index;
+static int helpers; /* running now, in all threads */
 static CodeTable all_tables = {.previous = &all_tables, .next = &all_tables};
 
 static struct CachedEffect {
@@ -36,11 +37,35 @@ raise_again(void *error)
     return -1;
 }
 
-/* Whether a helper failed through no fault of ours: a signal handler raised while it ran. */
-static bool
-is_programs(PyObject *error)
+/* The program gets its exception a moment later, as if it had come then. Steals `error`. */
+static void
+hand_back(PyThreadState *tstate, PyObject *error)
 {
-    PyObject *answer = PyObject_CallMethod(probe.describer, "disown", "(O)", error);
+    if (!_Py_IsMainThread())
+        PyThreadState_SetAsyncExc(tstate->thread_id, (PyObject *)Py_TYPE(error));
+    else if (Py_AddPendingCall(raise_again, error) == 0)
+        return;
+    Py_DECREF(error);
+}
+
+/* What helpers allocate must not start a collection, or the program's finalisers would run early
+ * and unseen. Turning the collector off would show in other threads' gc.isenabled(). */
+static void
+count_helpers(int change)
+{
+    static int young_before;
+    int *young = young_objects(probe.interpreter);
+    if (!helpers)
+        young_before = *young;
+    helpers += change;
+    *young = helpers ? INT_MIN / 2 : young_before;
+}
+
+/* Whether a helper failed through no fault of ours. */
+static bool
+is_programs(PyObject *error, bool repeated)
+{
+    PyObject *answer = PyObject_CallMethod(probe.describer, "disown", "(Oi)", error, repeated);
     bool programs = answer == Py_True;
     Py_XDECREF(answer);
     PyErr_Clear();
@@ -64,6 +89,7 @@ call_helper(Thread *thread, const char *method, const char *format, ...)
     bool nested = thread->in_helper;
     thread->in_helper = true;
     probe.away++;
+    count_helpers(1);
 
     va_list list;
     va_start(list, format);
@@ -74,7 +100,10 @@ call_helper(Thread *thread, const char *method, const char *format, ...)
         if ((answer = PyObject_Call(function, arguments, NULL)))
             break;
         PyObject *error = take_exception();
-        if (!is_programs(error)) {
+        bool repeated = interruption && Py_IS_TYPE(interruption, Py_TYPE(error));
+        if (!is_programs(error, repeated)) {
+            if (repeated)
+                Py_CLEAR(interruption);
             Py_DECREF(error);
             break;
         }
@@ -84,10 +113,10 @@ call_helper(Thread *thread, const char *method, const char *format, ...)
     Py_XDECREF(arguments);
     if (!answer)
         writer_problem("recording stopped: a fault in the recorder", true);
-    /* The program gets its exception a moment later, as if the signal had come then. */
-    if (interruption && Py_AddPendingCall(raise_again, interruption) < 0)
-        Py_DECREF(interruption);
+    if (interruption)
+        hand_back(tstate, interruption);
 
+    count_helpers(-1);
     probe.away--;
     thread->in_helper = nested;
     add_recursion_room(tstate, -HELPER_FRAMES);
@@ -300,6 +329,13 @@ effect_of(Thread *thread, int shape, PyObject *module, const char *name)
         Py_DECREF(answer);
     }
     return cached->matters ? &cached->effect : NULL;
+}
+
+/* The threads that were in a helper do not exist in a forked child. */
+void
+abandon_helpers(void)
+{
+    count_helpers(-helpers);
 }
 
 void
