@@ -180,7 +180,7 @@ static PyTypeObject CallbackType = {
 CALLBACK(instruction_callback)
 {
     if (unlikely(!is_recording()))
-        return Py_NewRef(disable);
+        return Py_NewRef(probe.forking ? Py_None : disable);
     BEGIN_CALLBACK(2);
     size_t position = PyUnstable_Long_CompactValue((PyLongObject *)arguments[1]) / sizeof(_Py_CODEUNIT);
     if (position < (size_t)Py_SIZE(arguments[0]) && on_instruction(thread, frame, position))

@@ -142,17 +142,21 @@ call_fork(Call *call)
 {
     pid_t parent = getpid();
     writer_pause();
+    probe.forking++;
     PyObject *result = call_original(call);
     if (getpid() == parent) {
+        probe.forking--;
         writer_resume();
         return result;
     }
     /* The child starts a trace of its own, in which every object and scope is new. */
     identity_reset();
     writer_resume_in_child();
-    probe.emitting = probe.away = 0;
+    abandon_helpers();
+    probe.emitting = probe.away = probe.forking = 0;
     Thread *thread = find_thread(PyThreadState_Get());
     thread->depth = thread->locks = 0;
+    Py_XDECREF(call_helper(thread, "describe_thread", "(Is)", thread->number, "MainThread"));
     return result;
 }
 
@@ -160,6 +164,9 @@ static PyObject *
 dispatch(Call *call)
 {
     Thread *thread = recording_thread(PyThreadState_Get());
+    /* Also from a signal handler that interrupted a helper. */
+    if (call->intercept->hook == HOOK_EXIT && is_recording())
+        writer_seal();
     if (!thread)
         return call_original(call);
     PyObject *result;
@@ -182,7 +189,6 @@ dispatch(Call *call)
     case HOOK_FORK:
         return call_fork(call);
     case HOOK_EXIT:
-        writer_seal();
         return call_original(call);
     case HOOK_SET_TRACE:
         return set_trace_for_program(call->intercept->original, call->self, call->words[0]);

@@ -142,6 +142,7 @@ typedef struct {
     unsigned recording;  /* counts recordings: tables and threads of earlier ones are stale */
     uint64_t seed, salt;
     bool jitter;
+    int forking;       /* a child records again once its fork handlers have run */
     int away;          /* threads that are inside the probe, but may have let go of the GIL */
     uint64_t running;  /* the id of the thread state that `thread` belongs to */
     Thread *thread;    /* may dangle unless `running` matches */

@@ -11,12 +11,15 @@
 #include <signal.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <time.h>
 #include <unistd.h>
 
 #define FLUSH_NANOSECONDS 100000000
 #define HIGH_DESCRIPTOR 200 /* leaves the program the numbers that it would have got */
+#define FILE_HEADER 12
 #define CHUNK_HEADER 16
+#define CLOSING_BYTES 256 /* for the note that the limit was reached, and the last chunk */
 #define LONGEST_EVENT 20
 #define PREDICTORS (1 << LAYOUT_PREDICTOR_BITS)
 
@@ -45,6 +48,7 @@ static struct {
     pthread_cond_t changed;
     bool running, stop;
     int pauses;
+    long task; /* the kernel's number for it */
 } timer = {.changed = PTHREAD_COND_INITIALIZER};
 
 static void
@@ -234,7 +238,7 @@ create_file(void)
         descriptor = open(file.path, O_WRONLY | O_APPEND | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
     } while (descriptor < 0 && errno == EEXIST && ++attempt < 1000);
     adopt(descriptor);
-    uint8_t header[12] = "\x89" "ATINF\r\n";
+    uint8_t header[FILE_HEADER] = "\x89" "ATINF\r\n";
     put_word(header + 8, LAYOUT_VERSION);
     write_bytes(header, sizeof header);
 }
@@ -273,24 +277,50 @@ add_problem(const char *text)
     warn(text);
 }
 
+static bool
+fits(size_t size)
+{
+    return file.size + size + CLOSING_BYTES <= file.limit;
+}
+
+/* Drops the notes that would pass the limit, and gives false if there were any. A file's first
+ * note always stays: it cannot be read without. */
+static bool
+trim_notes(void)
+{
+    if (!file.notes.size || fits(file.notes.size))
+        return true;
+    size_t kept = 0;
+    for (size_t size = 1; size <= file.notes.size; size++)
+        if (file.notes.bytes[size - 1] == '\n'
+            && (fits(size) || (!kept && file.size == FILE_HEADER)))
+            kept = size;
+    file.notes.size = kept;
+    return false;
+}
+
 static void
 flush(void)
 {
     static uint8_t encoded[LAYOUT_CHUNK_EVENTS * LONGEST_EVENT];
     if (!file.wanted || file.failed || buffer.dormant)
         return;
-    unsigned count = atomic_load_explicit(&buffer.count, memory_order_acquire) - file.flushed;
+    unsigned end = atomic_load_explicit(&buffer.count, memory_order_acquire);
     if (!file.size)
         create_file();
+    bool notes_fit = trim_notes();
     write_notes();
-    if (!count)
-        return;
-    size_t size = encode(buffer.events + file.flushed, count, encoded);
-    file.flushed += count;
-    if (file.size + size + 256 <= file.limit) {
-        write_chunk(LAYOUT_EVENTS_CHUNK, count, encoded, size);
-        return;
+    for (unsigned count = end - file.flushed; notes_fit && count;) {
+        size_t size = encode(buffer.events + file.flushed, count, encoded);
+        if (fits(size)) {
+            write_chunk(LAYOUT_EVENTS_CHUNK, count, encoded, size);
+            file.flushed += count;
+            break;
+        }
+        count /= 2;
     }
+    if (notes_fit && file.flushed == end)
+        return;
     add_problem("recording stopped at the size limit, which --max-size raises");
     write_notes();
     write_chunk(LAYOUT_END_CHUNK, 0, "", 0);
@@ -303,6 +333,9 @@ flush(void)
 static void *
 run_timer(void *unused)
 {
+#ifdef __linux__
+    timer.task = syscall(SYS_gettid);
+#endif
     pthread_mutex_lock(&mutex);
     while (!timer.stop) {
         struct timespec due;
@@ -339,6 +372,11 @@ stop_timer(void)
     pthread_cond_signal(&timer.changed);
     pthread_mutex_unlock(&mutex);
     pthread_join(timer.thread, NULL);
+#ifdef __linux__
+    /* The kernel counts a joined thread a moment longer, and os.fork goes by its count. */
+    for (int tries = 0; tries < 1000 && syscall(SYS_tgkill, getpid(), timer.task, 0) == 0; tries++)
+        nanosleep(&(struct timespec){.tv_nsec = 10000}, NULL);
+#endif
     timer.running = false;
 }
 
