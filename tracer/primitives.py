@@ -64,7 +64,7 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     },
 }
 
-_ROLES = {
+_ROLES: dict[str, dict[str, int]] = {
     "threading": {
         "Condition.__enter__": Role.FORWARDS,
         "Condition.__exit__": Role.FORWARDS,
@@ -106,7 +106,7 @@ def role(module: str, qualname: str, *, traced: bool) -> int:
 
 def intercepts() -> Iterator[tuple[object, Hook]]:
     """The functions written in C that the probe must see. Not every Python has them all."""
-    import _multiprocessing
+    import _multiprocessing  # type: ignore[import-not-found]
     import _queue
 
     locks = [_thread.LockType, _thread.RLock, getattr(_multiprocessing, "SemLock", object)]

@@ -1,6 +1,10 @@
-"""What the Python half of the recorder tells the probe. The build hands these to C as macros."""
+"""What the Python half of the recorder tells the probe. The build hands these to C as macros.
 
-from enum import IntEnum, IntFlag
+Bits are IntEnums too: an IntFlag keeps an object for each combination, which the program would
+find in `gc.get_objects()`.
+"""
+
+from enum import IntEnum
 from typing import NamedTuple
 
 NONE = -1
@@ -53,7 +57,7 @@ class Shape(IntEnum):
     SET = 9
 
 
-class Trait(IntFlag):
+class Trait(IntEnum):
     """More about a class; shares a byte with its Shape."""
 
     FILLS_GAPS = 16  # reading a missing item inserts it
@@ -72,7 +76,7 @@ class Effect(NamedTuple):
     returns_item: bool = False
 
 
-class Role(IntFlag):
+class Role(IntEnum):
     """What a code object is to the probe."""
 
     TRACED = 1

@@ -34,7 +34,7 @@ class Selection:
         self._exclude = _matcher(settings.exclude)
         self._roots = tuple(real_path(root).rstrip("/") + "/" for root in settings.roots)
         self._directory = settings.directory
-        self._decided: dict[tuple[str, str], bool] = {}
+        self._decided: dict[str, bool] = {}
 
     def absolute(self, path: str) -> str:
         if not path or path.startswith("<") or "\0" in path:
@@ -42,9 +42,10 @@ class Selection:
         return real_path(path if path.startswith("/") else f"{self._directory}/{path}")
 
     def traces(self, module: str, path: str) -> bool:
-        if (module, path) not in self._decided:
-            self._decided[module, path] = self._decide(module, self.absolute(path))
-        return self._decided[module, path]
+        key = f"{module}\0{path}"  # a tuple would show in the program's gc.get_objects()
+        if key not in self._decided:
+            self._decided[key] = self._decide(module, self.absolute(path))
+        return self._decided[key]
 
     def _decide(self, module: str, path: str) -> bool:
         if module.partition(".")[0] == "atomicinfer" or self._exclude.match(module):

@@ -101,7 +101,8 @@ access_by_call(Visit *visit, PyObject **callee, PyObject **arguments, Py_ssize_t
         PyObject *spelled = Py_NewRef(((PyFunctionObject *)callable)->func_name);
         PyUnicode_InternInPlace(&spelled);
         /* The id keeps the interned name alive, and so its address unique. */
-        if (PyUnicode_CheckExact(spelled) && PyUnicode_IS_ASCII(spelled) && name_id(thread, spelled))
+        if (PyUnicode_CheckExact(spelled) && PyUnicode_IS_ASCII(spelled)
+            && name_id(thread, spelled))
             name = PyUnicode_DATA(spelled);
         Py_DECREF(spelled);
     }

@@ -222,6 +222,20 @@ pin_instruction_tools(PyCodeObject *code)
         && (data->per_instruction_tools = PyMem_Malloc(Py_SIZE(code))))
         memset(data->per_instruction_tools, instruction_tools(code), Py_SIZE(code));
 }
+
+/* Reading co_varnames and its like leaves tuples behind, which would show in gc.get_objects(). */
+static inline void
+untrack_cached_names(PyCodeObject *code)
+{
+    _PyCoCached *cached = code->_co_cached;
+    if (!cached)
+        return;
+    PyObject *tuples[] = {cached->_co_varnames, cached->_co_cellvars, cached->_co_freevars};
+    for (size_t i = 0; i < Py_ARRAY_LENGTH(tuples); i++)
+        if (tuples[i] && PyObject_GC_IsTracked(tuples[i]))
+            PyObject_GC_UnTrack(tuples[i]);
+}
 #else
 #define pin_instruction_tools(code) ((void)0)
+#define untrack_cached_names(code) ((void)0)
 #endif

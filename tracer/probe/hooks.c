@@ -162,11 +162,13 @@ static PyTypeObject CallbackType = {
     .tp_basicsize = sizeof(Callback),
     .tp_vectorcall_offset = offsetof(Callback, call),
     .tp_call = PyVectorcall_Call,
-    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_VECTORCALL | Py_TPFLAGS_DISALLOW_INSTANTIATION,
+    .tp_flags = Py_TPFLAGS_DEFAULT | Py_TPFLAGS_HAVE_VECTORCALL
+                | Py_TPFLAGS_DISALLOW_INSTANTIATION,
 };
 
 #define CALLBACK(name) \
-    static PyObject *name(PyObject *self, PyObject *const *arguments, size_t count, PyObject *keywords)
+    static PyObject *name(PyObject *self, PyObject *const *arguments, size_t count, \
+                          PyObject *keywords)
 
 /* A tracer of the program's could get hold of a callback and call it with anything. */
 #define BEGIN_CALLBACK(expected)                                                       \
@@ -182,7 +184,8 @@ CALLBACK(instruction_callback)
     if (unlikely(!is_recording()))
         return Py_NewRef(probe.forking ? Py_None : disable);
     BEGIN_CALLBACK(2);
-    size_t position = PyUnstable_Long_CompactValue((PyLongObject *)arguments[1]) / sizeof(_Py_CODEUNIT);
+    size_t position =
+        PyUnstable_Long_CompactValue((PyLongObject *)arguments[1]) / sizeof(_Py_CODEUNIT);
     if (position < (size_t)Py_SIZE(arguments[0]) && on_instruction(thread, frame, position))
         Py_RETURN_NONE;
     return Py_NewRef(disable);
@@ -249,7 +252,8 @@ hooks_init(PyObject *module)
         Callback *callback = PyObject_New(Callback, &CallbackType);
         if (callback)
             callback->call = calls[i].call;
-        status = callback ? PyDict_SetItemString(callbacks, calls[i].event, (PyObject *)callback) : -1;
+        status =
+            callback ? PyDict_SetItemString(callbacks, calls[i].event, (PyObject *)callback) : -1;
         Py_XDECREF(callback);
     }
     if (status == 0)

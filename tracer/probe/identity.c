@@ -241,7 +241,8 @@ identify_other_value(Thread *thread, PyObject *value, uint32_t site)
     /* A helper may let another thread run, and that one may drop what was only peeked at. */
     Py_INCREF(value);
     PyObject *inner = NULL;
-    if (shape_of(thread, value) == SHAPE_LOCK_WRAPPER && !(inner = peek_instance(value, names.lock)))
+    if (shape_of(thread, value) == SHAPE_LOCK_WRAPPER
+        && !(inner = peek_instance(value, names.lock)))
         inner = peek_instance(value, names.semlock);
     uint32_t id;
     if (inner && !Py_EnterRecursiveCall("")) {

@@ -219,6 +219,7 @@ new_table(Thread *thread, PyCodeObject *code, PyObject *globals)
     pin_instruction_tools(code); /* those that were there before us */
     PyObject *description = call_helper(thread, "describe_code", "(OO)", code, globals);
     pin_instruction_tools(code);
+    untrack_cached_names(code);
     if (!description)
         return NULL;
     CodeTable *stored = stored_table(code), *table = NULL;

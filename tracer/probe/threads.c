@@ -30,7 +30,8 @@ Thread *
 find_thread(PyThreadState *tstate)
 {
     Thread *thread = pthread_getspecific(thread_key);
-    if (!thread && (!(thread = calloc(1, sizeof *thread)) || pthread_setspecific(thread_key, thread)))
+    if (!thread
+        && (!(thread = calloc(1, sizeof *thread)) || pthread_setspecific(thread_key, thread)))
         return NULL;
     if (thread->recording != probe.recording) {
         *thread = (Thread){

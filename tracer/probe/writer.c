@@ -1,7 +1,7 @@
 /* Streams events and notes into the trace file; docs/formats.md describes the bytes.
  *
  * A thread that fills the buffer writes it out. A native timer thread, which Python cannot see,
- * writes out what has come since, so a process that is killed or idle loses only the last moment. */
+ * writes out what has come since, so a killed or idle process loses only the last moment. */
 #include "probe.h"
 
 #include <errno.h>
