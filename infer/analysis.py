@@ -29,10 +29,18 @@ def _accesses(sharing: Sharing, fields: set[str]) -> list[Access]:
     for field in fields:
         for use in sharing.uses.get(field, ()):
             lines[field, use.position, use.writes].append(use)
+    # A line that runs both in setting up and under contention is judged by the latter.
+    lines = {line: [u for u in uses if u in sharing.rivals] or uses for line, uses in lines.items()}
     return sorted(
         Access(
             *line,
-            locks=tuple(sorted(set.intersection(*(set(use.locks) for use in uses)))),
+            locks=tuple(
+                sorted(
+                    sharing.name_near(lock, [line[0]])
+                    for lock in set.intersection(*(set(use.locks) for use in uses))
+                )
+            ),
+            contended=any(use in sharing.rivals for use in uses),
             count=sum(sharing.evidence.uses[use].count for use in uses),
         )
         for line, uses in lines.items()

@@ -65,6 +65,8 @@ class Access(Struct, frozen=True, order=True):
     locks: tuple[str, ...]
     """The locks held there every time."""
     count: int
+    contended: bool = True
+    """Another thread competes with it; it is not just setting up, or reading the outcome."""
 
 
 class Tie(Struct, frozen=True, order=True):
@@ -223,6 +225,8 @@ class Analysis(Struct, frozen=True, kw_only=True):
     constants: tuple[str, ...] = ()
     findings: tuple[Finding, ...] = ()
     """The most severe first."""
+    suppressed: tuple[Finding, ...] = ()
+    """Findings that a comment or the configuration silences."""
     views: tuple[View, ...] = ()
     guards: tuple[Guard, ...] = ()
     witnesses: tuple[Witness, ...] = ()

@@ -78,7 +78,7 @@ def _finding(hazards: list[Hazard], sharing: Sharing) -> Finding:
     rivals = {hazard.rival.use.position.function for hazard in hazards}
     pairs = sharing.evidence.pairs
     lock = sharing.guards[best.rival.use.field]
-    guard = sharing.names_near(lock, fields)[0] if lock else None
+    guard = sharing.name_near(lock, fields) if lock else None
     own = pairs[best.pair].example.party(best.second.locks) if best.pair else best.rival.own_party
     if own.thread == best.rival.party.thread:  # the examples come from different moments
         own = type(own)(best.rival.own_party.thread, own.stack, own.locks)

@@ -111,6 +111,10 @@ class Sharing:
             near or {n for n in self.all_names(lock) if owner_of(n) == owner_of(lock)} or {lock}
         )
 
+    def name_near(self, lock: str, fields: Iterable[str]) -> str:
+        names = self.names_near(lock, fields)
+        return lock if lock in names else names[0]
+
     def guard_of(self, fields: Iterable[str]) -> list[str]:
         """The names of the lock that guards every one of the fields that needs a guard."""
         fields = list(fields)
