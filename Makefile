@@ -7,7 +7,7 @@ DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
 
-.PHONY: demo test lint typed clean
+.PHONY: demo test lint schema typed clean
 
 demo: $(VENV)/.built
 	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
@@ -21,6 +21,9 @@ lint: $(VENV)/.built $(VENV)/.lint typed
 	$(BIN)/mypy -p atomicinfer
 	$(BIN)/mypy samples setup.py
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
+
+schema: $(VENV)/.built
+	$(BIN)/python -m atomicinfer.infer.schema > infer/analysis.schema.json
 
 # The folders install under one package, and the checkers need to see them that way.
 typed:

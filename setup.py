@@ -42,7 +42,7 @@ loops = [
     )
     for path in COMPILED
 ]
-compiled = cythonize(  # type: ignore[no-untyped-call]
+compiled = cythonize(
     loops,
     build_dir="build/cython",
     compiler_directives={"language_level": 3, "annotation_typing": False},

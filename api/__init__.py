@@ -40,17 +40,22 @@ def record(
     return region.record(path, include, exclude, seed=seed, jitter=jitter, max_size=max_size)
 
 
-def analyze(*traces: str | PathLike[str], rules: Rules = "evidence") -> Analysis:
+def analyze(
+    *traces: str | PathLike[str], rules: Rules = "evidence", ignore: Iterable[str] = ()
+) -> Analysis:
     """Analyse trace folders or files together, and give what `analysis.json` would hold.
 
+    `ignore` takes the patterns of `--ignore`; pyproject.toml is not read.
     Raises Error for a trace that cannot be used.
     """
     from pathlib import Path
 
-    from atomicinfer.infer import analysis
+    from atomicinfer.infer import analysis, gathering
+    from atomicinfer.tracefile.reader import find_files
 
     if rules not in ("evidence", "paper"):
         raise Error(f"there are no rules called {rules!r}; choose 'evidence' or 'paper'")
     if not traces:
         raise Error("no trace was given; pass the folder that `record` wrote")
-    return analysis.analyze(map(Path, traces), rules)
+    merged = gathering.gather(find_files(map(Path, traces)), rules)
+    return analysis.infer(merged, [ignore] if isinstance(ignore, str) else list(ignore))

@@ -1,58 +1,110 @@
-"""What `analyze`, `run` and the pytest plugin do with traces."""
+"""What `analyze`, `run`, `check` and the pytest plugin do with traces."""
 
-import os
-from collections.abc import Callable
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console
-from rich.text import Text
 
-from atomicinfer.cli.options import Analysing
+from atomicinfer.cli import files
+from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
 from atomicinfer.infer import analysis as inference
-from atomicinfer.infer.model import Analysis
-from atomicinfer.reports import html, jsonfile, terminal
+from atomicinfer.infer import comparison, gathering, storage
+from atomicinfer.infer.model import Analysis, Rules
+from atomicinfer.infer.survey import Survey
+from atomicinfer.reports import terminal
+from atomicinfer.tracefile.reader import find_files
+
+_FAILING = {"error": ("error",), "warning": ("error", "warning")}
+_WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
-def _write(path: Path, content: bytes) -> None:
-    """All or nothing, so that a failure leaves an earlier file as it was."""
-    try:
-        if path.exists() and not path.is_file():  # such as /dev/stdout
-            path.write_bytes(content)
-            return
-        path = path.resolve()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".{path.name}.{os.getpid()}")
-        try:
-            draft.write_bytes(content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise Error(f"cannot write {path}: {error.strerror}; choose another path") from None
+@contextmanager
+def _progress(paths: list[Path]) -> Iterator[gathering.Progress | None]:
+    if not sys.stderr.isatty() or sum(path.stat().st_size for path in paths) < _WORTH_A_BAR:
+        yield None
+        return
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Replaying", total=1)
+        yield lambda share: bar.advance(task, share)
 
 
-def _outputs(first: Path, asked: Analysing) -> list[tuple[str, Path, Callable[[Analysis], bytes]]]:
+def _survey(paths: list[Path], rules: Rules, how: Replaying) -> Survey:
+    with _progress(paths) as progress:
+        return gathering.gather(
+            paths, rules, jobs=how.jobs, scheduler=how.scheduler, progress=progress
+        )
+
+
+def _verdict(analysis: Analysis, how: Replaying, *, fails: bool) -> int:
+    """A gate never passes on a trace that is not whole, unless it was told to."""
+    if not fails and not analysis.complete and not how.allow_incomplete:
+        raise Error(
+            f"cannot pass an incomplete trace ({analysis.recording.problems[0]}); "
+            "record it again, or give --allow-incomplete"
+        )
+    return int(fails)
+
+
+def _render(label: str, analysis: Analysis, merged: Survey) -> bytes:
+    """Each renderer is imported only if it is needed."""
+    if label == "Report":
+        from atomicinfer.reports import html
+
+        return html.render(analysis).encode()
+    if label == "Observations":
+        return storage.encode_observations(merged)
+    from atomicinfer.reports import jsonfile, sarif
+
+    return sarif.render(analysis) if label == "SARIF" else jsonfile.render(analysis)
+
+
+def _outputs(first: Path, asked: Reporting) -> dict[str, Path]:
     folder = first if first.is_dir() else first.parent
-    report, data = asked.html, asked.json
-    if not report and not data:
-        report, data = folder / "report.html", folder / "analysis.json"
-    wanted: list[tuple[str, Path | None, Callable[[Analysis], bytes]]] = [
-        ("Analysis", data, jsonfile.render),
-        ("Report", report, lambda analysis: html.render(analysis).encode()),
-    ]
-    return [(label, path, render) for label, path, render in wanted if path]
+    by_default = not asked.html and not asked.json
+    wanted = {
+        "Observations": asked.save,
+        "SARIF": asked.sarif,
+        "Analysis": folder / "analysis.json" if by_default else asked.json,
+        "Report": asked.html or (folder / "report.html" if by_default or asked.open else None),
+    }
+    return {label: path for label, path in wanted.items() if path}
 
 
-def analyze(traces: list[Path], asked: Analysing, console: Console | None = None) -> int:
-    """Print the summary, write the files, and give the exit status."""
-    console = console or Console()
-    analysis = inference.analyze(traces, asked.rules)
-    outputs = _outputs(traces[0], asked)
-    for _, path, render in outputs:
-        _write(path, render(analysis))
-    terminal.summarize(analysis, console)
-    console.print()
-    for label, path, _ in outputs:
-        console.print(Text.assemble((f"{label}: ", "bold"), str(path)), soft_wrap=True)
-    return 0
+def analyze(
+    traces: list[Path], how: Replaying, asked: Reporting, console: Console | None = None
+) -> int:
+    """Write the files, print the summary, and give the exit status."""
+    paths, outputs = find_files(traces), _outputs(traces[0], asked)
+    taken = {path.resolve() for path in paths}
+    for path in outputs.values():
+        if path.resolve() in taken:
+            raise Error(f"{path} is given twice, and would be overwritten; choose another path")
+        taken.add(path.resolve())
+    merged = _survey(paths, asked.rules, how)
+    analysis = inference.infer(merged, how.ignore)
+    for label, path in outputs.items():
+        files.write(path, _render(label, analysis, merged))
+    terminal.summarize(analysis, console or Console(), outputs)
+    if asked.open:
+        import webbrowser
+
+        if not webbrowser.open(outputs["Report"].resolve().as_uri()):
+            say(f"found no browser; open {outputs['Report']} yourself")
+    if not asked.fail_on:
+        return 0
+    fails = any(finding.severity in _FAILING[asked.fail_on] for finding in analysis.findings)
+    return _verdict(analysis, how, fails=fails)
+
+
+def check(traces: list[Path], against: Path, how: Replaying) -> int:
+    accepted = storage.load_analysis(against)
+    analysis = inference.infer(_survey(find_files(traces), accepted.rules, how), how.ignore)
+    found = comparison.compare(analysis, accepted)
+    status = _verdict(analysis, how, fails=bool(found.findings or found.breaches))
+    terminal.summarize_check(analysis, found.findings, found.breaches, against, Console())
+    return status

@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from atomicinfer.cli import options
+from atomicinfer.cli import configuration, options
+from atomicinfer.cli.options import Recording, Replaying, Reporting, take
 from atomicinfer.errors import Error
 
 _PROGRAM = {"allow_interspersed_args": False}
@@ -27,7 +28,8 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="atomicinfer", prog_name="atomicinfer")
-def main() -> None:
+@click.pass_context
+def main(ctx: click.Context) -> None:
     """Find out which fields of a threaded program belong together, what guards them, and where
     that guard has a hole.
 
@@ -35,11 +37,13 @@ def main() -> None:
     Example:
       atomicinfer run server.py
     """
+    ctx.default_map = {ctx.invoked_subcommand or "": configuration.load(Path.cwd())}
 
 
 @main.command(cls=options.ProgramCommand, context_settings=_PROGRAM)
 @options.recording
-@options.analysing
+@options.reporting
+@options.replaying
 def run(**given: Any) -> None:
     """Record a program, then analyze the trace.
 
@@ -51,9 +55,9 @@ def run(**given: Any) -> None:
     """
     from atomicinfer.cli import analysing, recording
 
-    plan = recording.Plan(options.Recording.take(given))
+    plan = recording.Plan(take(Recording, given))
     status = plan.run()
-    verdict = analysing.analyze([plan.folder], options.Analysing(**given))
+    verdict = analysing.analyze([plan.folder], take(Replaying, given), take(Reporting, given))
     sys.exit(status or verdict)
 
 
@@ -72,17 +76,18 @@ def record(**given: Any) -> None:
     """
     from atomicinfer.cli import recording
 
-    recording.Plan(options.Recording.take(given)).become()
+    recording.Plan(take(Recording, given)).become()
 
 
 @main.command()
 @options.traces
-@options.analysing
+@options.reporting
+@options.replaying
 def analyze(traces: tuple[Path, ...], **given: Any) -> None:
     """Infer atomic sets and findings from traces, and write the report.
 
-    A TRACE is a folder that `record` wrote, or one file in it. With neither --html nor --json,
-    report.html and analysis.json go into the first folder.
+    A TRACE is a folder that `record` wrote, one file in it, or a file from --save. With neither
+    --html nor --json, report.html and analysis.json go into the first folder.
 
     \b
     Example:
@@ -90,7 +95,32 @@ def analyze(traces: tuple[Path, ...], **given: Any) -> None:
     """
     from atomicinfer.cli import analysing
 
-    sys.exit(analysing.analyze(list(traces), options.Analysing(**given)))
+    sys.exit(analysing.analyze(list(traces), take(Replaying, given), take(Reporting, given)))
+
+
+@main.command()
+@options.traces
+@click.option(
+    "--against",
+    metavar="ANALYSIS",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="The analysis.json that you accepted.",
+)
+@options.replaying
+def check(traces: tuple[Path, ...], against: Path, **given: Any) -> None:
+    """Fail on what breaks an accepted analysis.
+
+    That is a new alarm, or an access that breaks an accepted set or its guard. Lines that moved
+    and code that did not run are no failure.
+
+    \b
+    Example:
+      atomicinfer check pytest.trace --against accepted.json
+    """
+    from atomicinfer.cli import analysing
+
+    sys.exit(analysing.check(list(traces), against, take(Replaying, given)))
 
 
 @main.command()

@@ -1,17 +1,17 @@
 """The options that several commands share."""
 
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import click
 
-F = TypeVar("F", bound=Callable[..., object])
+from atomicinfer.cli.configuration import parse_size
 
-_UNITS = {"": 1, "k": 1 << 10, "m": 1 << 20, "g": 1 << 30}
-_SMALLEST_SIZE = 1 << 12
+F = TypeVar("F", bound=Callable[..., object])
+G = TypeVar("G", "Recording", "Replaying", "Reporting")
+
 _OUTPUT = click.Path(path_type=Path, dir_okay=False)
 
 
@@ -22,9 +22,8 @@ def say(text: str) -> None:
 
 
 def _size(ctx: click.Context, param: click.Parameter, value: str) -> int:
-    found = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) ?([kmg]?)i?b?", value.strip().lower())
-    size = int(float(found[1]) * _UNITS[found[2]]) if found else 0
-    if not _SMALLEST_SIZE <= size < 1 << 63:
+    size = parse_size(value)
+    if not size:
         raise click.BadParameter(f"{value!r} is not a size of at least 4K, such as 500M or 2G")
     return size
 
@@ -69,10 +68,6 @@ class Recording:
     max_size: int
     module: str | None
     words: tuple[str, ...]
-
-    @staticmethod
-    def take(given: dict[str, Any]) -> "Recording":
-        return Recording(**{field.name: given.pop(field.name) for field in fields(Recording)})
 
 
 recording = _all_of(
@@ -121,15 +116,56 @@ traces = click.argument(
 
 
 @dataclass(frozen=True)
-class Analysing:
+class Replaying:
+    ignore: tuple[str, ...] = ()
+    allow_incomplete: bool = False
+    jobs: int | None = None
+    scheduler: str | None = None
+
+
+replaying = _all_of(
+    click.option(
+        "--ignore",
+        metavar="PATTERN",
+        multiple=True,
+        help="Suppress findings by kind, id, or a glob for a field, function or file.",
+    ),
+    click.option(
+        "--allow-incomplete",
+        is_flag=True,
+        help="Let --fail-on and check pass although a trace is incomplete.",
+    ),
+    click.option(
+        "--jobs",
+        metavar="N",
+        type=click.IntRange(min=1),
+        help="Replay N trace files at a time.  [default: all cores]",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Replay on this Dask cluster."),
+)
+
+
+@dataclass(frozen=True)
+class Reporting:
     html: Path | None = None
     json: Path | None = None
+    sarif: Path | None = None
+    save: Path | None = None
     rules: Literal["evidence", "paper"] = "evidence"
+    fail_on: Literal["error", "warning"] | None = None
+    open: bool = False
 
 
-analysing = _all_of(
+reporting = _all_of(
     click.option("--html", metavar="FILE", type=_OUTPUT, help="Write the report here."),
     click.option("--json", metavar="FILE", type=_OUTPUT, help="Write the analysis here."),
+    click.option("--sarif", metavar="FILE", type=_OUTPUT, help="Also write the findings as SARIF."),
+    click.option(
+        "--save",
+        metavar="FILE",
+        type=_OUTPUT,
+        help="Also save the merged observations, which can stand in for the traces.",
+    ),
     click.option(
         "--rules",
         type=click.Choice(["evidence", "paper"]),
@@ -137,4 +173,15 @@ analysing = _all_of(
         show_default=True,
         help="Ask what could interleave, or trust the one schedule seen, as the paper does.",
     ),
+    click.option(
+        "--fail-on",
+        type=click.Choice(["error", "warning"]),
+        help="Exit with 1 if there is a finding that is at least this severe.",
+    ),
+    click.option("--open", is_flag=True, help="Open the report in a browser."),
 )
+
+
+def take(group: type[G], given: Mapping[str, Any]) -> G:
+    """The options of one group; any that are not given keep their defaults."""
+    return group(**{each.name: given[each.name] for each in fields(group) if each.name in given})

@@ -13,21 +13,28 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     group.addoption(
         "--atomicinfer-output",
         metavar="TRACE",
-        default="pytest.trace",
-        help="the folder for the trace and the report (default: %(default)s)",
+        help="the folder for the trace and the report (default: pytest.trace)",
     )
     for name, text in (("include", "also trace"), ("exclude", "do not trace")):
         group.addoption(
             f"--atomicinfer-{name}",
             metavar="NAME",
             action="append",
-            default=[],
             help=f"{text} this module or package: an import name or a glob",
         )
+    group.addoption("--atomicinfer-seed", metavar="N", type=int, help="the seed of the jitter")
     group.addoption(
-        "--atomicinfer-seed", metavar="N", type=int, default=0, help="the seed of the jitter"
+        "--atomicinfer-no-jitter",
+        dest="atomicinfer_jitter",
+        action="store_false",
+        default=None,
+        help="add no thread switches",
     )
-    group.addoption("--atomicinfer-no-jitter", action="store_true", help="add no thread switches")
+    group.addoption(
+        "--atomicinfer-fail-on",
+        choices=["error", "warning"],
+        help="fail the run on a finding that is at least this severe",
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -6,16 +6,24 @@ from contextlib import ExitStack
 
 import pytest
 
+from atomicinfer.cli import configuration
 from atomicinfer.errors import Error
 from atomicinfer.tracer import folder
-from atomicinfer.tracer.settings import Settings
+from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
 from atomicinfer.tracer.support import require_supported_python
 
 
 class Recorder:
     def __init__(self, config: pytest.Config) -> None:
         self._config = config
-        self._folder = config.invocation_params.dir / config.option.atomicinfer_output
+        try:
+            self._settings = configuration.load(config.rootpath)
+        except Error as error:
+            raise pytest.UsageError(f"atomicinfer: {error}") from None
+        for name in ("output", "include", "exclude", "seed", "jitter", "fail_on"):
+            if (given := config.getoption(f"atomicinfer_{name}")) is not None:
+                self._settings[name] = given
+        self._folder = config.invocation_params.dir / self._settings.get("output", "pytest.trace")
         self._is_worker = hasattr(config, "workerinput")
         self._recording = ExitStack()
         self._summary = ""
@@ -36,10 +44,13 @@ class Recorder:
             program="pytest",
             directory=directory,
             roots=[directory, str(config.rootpath)],
-            include=config.option.atomicinfer_include,
-            exclude=config.option.atomicinfer_exclude,
-            seed=config.option.atomicinfer_seed,
-            jitter=not config.option.atomicinfer_no_jitter,
+            include=self._settings.get("include", []),
+            exclude=self._settings.get("exclude", []),
+            seed=self._settings.get("seed", 0),
+            jitter=self._settings.get("jitter", True),
+            max_size=configuration.parse_size(
+                str(self._settings.get("max_size", DEFAULT_MAX_SIZE))
+            ),
         )
         self._recording.enter_context(region.recording(settings))
 
@@ -64,7 +75,7 @@ class Recorder:
         from rich.console import Console
 
         from atomicinfer.cli import analysing
-        from atomicinfer.cli.options import Analysing
+        from atomicinfer.cli.options import Replaying, Reporting, take
 
         writer = (
             self._config.get_terminal_writer()
@@ -77,10 +88,14 @@ class Recorder:
             force_terminal=bool(writer and writer.hasmarkup),
             width=writer.fullwidth if writer else 80,
         )
+        how, asked = take(Replaying, self._settings), take(Reporting, self._settings)
         try:
-            analysing.analyze([self._folder], Analysing(), console)
+            fails = bool(analysing.analyze([self._folder], how, asked, console))
         except Error as error:
             text.write(f"{error}\n")
+            fails = bool(asked.fail_on)
+        if fails and session.exitstatus == pytest.ExitCode.OK:
+            session.exitstatus = pytest.ExitCode.TESTS_FAILED
         self._summary = text.getvalue()
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:

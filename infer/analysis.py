@@ -1,9 +1,9 @@
-"""From traces to the analysis: survey each, merge, and apply a rule set."""
+"""From merged observations to the analysis."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 
+from atomicinfer.infer import suppression
 from atomicinfer.infer.annotations import Annotations
 from atomicinfer.infer.evidence import rules as evidence_rules
 from atomicinfer.infer.evidence.observations import Use
@@ -16,12 +16,10 @@ from atomicinfer.infer.model import (
     Owner,
     Position,
     Recording,
-    Rules,
     owner_of,
 )
 from atomicinfer.infer.paper import formation as paper_rules
-from atomicinfer.infer.survey import Survey, survey
-from atomicinfer.tracefile.reader import find_files
+from atomicinfer.infer.survey import Survey
 
 
 def _accesses(sharing: Sharing, fields: set[str]) -> list[Access]:
@@ -84,7 +82,9 @@ def _recording(merged: Survey, owners: list[Owner]) -> Recording:
     )
 
 
-def infer(merged: Survey, rules: Rules) -> Analysis:
+def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
+    """`ignore` holds the patterns of findings to suppress."""
+    rules = merged.rules
     sharing = Sharing(merged.evidence)
     findings: list[Finding] = []
     if rules == "paper":
@@ -104,7 +104,7 @@ def infer(merged: Survey, rules: Rules) -> Analysis:
     files |= {each.position.file for each in accesses} | {each.position.file for each in lock_order}
     files |= {owner.file for owner in owners}
     sources = {source.path: source for source in sorted(merged.sources) if source.path in files}
-    return Analysis(
+    analysis = Analysis(
         rules=rules,
         complete=not merged.problems,
         events=merged.events,
@@ -121,10 +121,4 @@ def infer(merged: Survey, rules: Rules) -> Analysis:
         accesses=tuple(accesses),
         sources=tuple(sources.values()),
     )
-
-
-def analyze(traces: Iterable[Path], rules: Rules) -> Analysis:
-    merged = Survey()
-    for path in find_files(traces):
-        merged.merge(survey(path, rules))
-    return infer(merged, rules)
+    return suppression.apply(analysis, ignore)

@@ -4,7 +4,7 @@ Replay then sees only the events that can matter, which for most programs are fe
 """
 
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from atomicinfer.tracefile.events import Layout, Op
 from atomicinfer.tracefile.reader import Trace
@@ -38,8 +38,10 @@ _ANY_SITE, _ENTRY_SITE = 1, 2
 
 
 class Census:
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: Trace, advance: Callable[[int], None]) -> None:
+        """`advance` is told how many more events a pass has been through."""
         self.trace = trace
+        self._advance = advance
         tables = trace.tables
         self._sites = bytearray(max(tables.sites, default=0) + 1)
         for site, (code, _) in tables.sites.items():
@@ -68,6 +70,7 @@ class Census:
             if not self._count(chunk):
                 tables.problems.append(f"event {self.events} makes no sense")
                 break
+            advance(len(chunk) // 4)
         self._last_users = array("I", [0])
 
     def _count(self, chunk: "array[int]") -> bool:
@@ -177,6 +180,7 @@ class Census:
         for chunk in self.trace.chunks():
             count = min(len(chunk) // 4, remaining)
             yield chunk[: self._compact(chunk, count, all_names)]
+            self._advance(count)
             remaining -= count
             if not remaining:
                 return

@@ -236,6 +236,15 @@ class Analysis(Struct, frozen=True, kw_only=True):
     sources: tuple[Source, ...] = ()
 
 
+class Breach(Struct, frozen=True, order=True):
+    """An access that breaks an accepted set: it lacks the guard, or else it was interleaved."""
+
+    position: Position
+    field: str
+    atomic_set: AtomicSet
+    lacks_guard: bool
+
+
 def owner_of(field: str) -> str:
     """The class, module or function that a field belongs to."""
     return field.rpartition(".")[0].removesuffix(".<locals>")

@@ -1,5 +1,6 @@
 """Replays one trace into observations, which merge with those of others in any order."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from msgspec import Struct, field
@@ -16,6 +17,7 @@ from atomicinfer.tracefile.reader import Trace
 
 
 class Survey(Struct):
+    rules: Rules
     evidence: Evidence = field(default_factory=Evidence)
     """Under either rule set it gives the guards, and the accesses that reports show."""
     paper: PaperObservations = field(default_factory=PaperObservations)
@@ -64,9 +66,16 @@ def _owners(catalog: Catalog) -> set[Owner]:
     }
 
 
-def survey(path: Path, rules: Rules) -> Survey:
+def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = None) -> Survey:
+    """`progress` is told each share of the work as it gets done."""
     trace = Trace(path)
-    census, catalog = Census(trace), Catalog(trace)
+    total = (3 if rules == "paper" else 2) * trace.event_count or 1  # so many passes
+
+    def advance(events: int) -> None:
+        if progress:
+            progress(events / total)
+
+    census, catalog = Census(trace, advance), Catalog(trace)
     sources = {
         Source(catalog.shown_path(recorded_at), recorded_at, note.text())
         for recorded_at, note in trace.tables.sources.items()
@@ -77,6 +86,7 @@ def survey(path: Path, rules: Rules) -> Survey:
     functions = catalog.functions
     process = trace.process
     return Survey(
+        rules=rules,
         evidence=evidence,
         paper=paper,
         events=census.events - census.switches,

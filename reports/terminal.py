@@ -1,13 +1,14 @@
 """The summary that `analyze` prints."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Final, TypeVar
 
 from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from atomicinfer.infer.model import Alias, Analysis, AtomicSet, Finding, UnitOfWork, Witness
+from atomicinfer.infer.model import Alias, Analysis, AtomicSet, Breach, Finding, UnitOfWork, Witness
 from atomicinfer.reports import advice
 from atomicinfer.reports.kinds import KINDS
 from atomicinfer.reports.locator import Locator, Place
@@ -21,9 +22,47 @@ _MOST_ITEMS: Final = 8
 _MOST_NAMES: Final = 6
 
 
-def summarize(analysis: Analysis, console: Console) -> None:
-    """Print what was inferred, what needs attention first, each item with its `file:line`."""
-    _Summary(analysis, console).print()
+def summarize(
+    analysis: Analysis, console: Console, written: Mapping[str, Path] | None = None
+) -> None:
+    """Print what needs attention, what was inferred, and the files that were written."""
+    summary = _Summary(analysis, console)
+    summary.print()
+    if written:
+        console.print()
+        for label, path in written.items():
+            console.print(
+                Text.assemble((f"{label}: ", "bold"), summary.printable(str(path))), soft_wrap=True
+            )
+
+
+def summarize_check(
+    analysis: Analysis,
+    findings: Sequence[Finding],
+    breaches: Sequence[Breach],
+    against: Path,
+    console: Console,
+) -> None:
+    """Print what is new since an accepted analysis."""
+    summary = _Summary(analysis, console)
+    if findings or breaches:
+        alarms, accesses = (
+            counted(len(findings), "new alarm"),
+            counted(len(breaches), "breach", "breaches"),
+        )
+        summary.line(0, (f"{alarms} and {accesses} against {against}", "bold red"))
+    else:
+        summary.line(0, (f"Nothing breaks {against}", "bold green"))
+    summary.extent()
+    for finding in findings:
+        summary.finding(finding)
+    for breach in breaches:
+        summary.breach(breach)
+    if findings or breaches:
+        console.print()
+        summary.line(
+            0, (f"If this is meant, accept it with: atomicinfer analyze TRACE --json {against}", "")
+        )
 
 
 class _Summary:
@@ -36,10 +75,7 @@ class _Summary:
     def print(self) -> None:
         analysis = self.analysis
         self.line(0, (advice.headline(analysis), "bold"))
-        self.line(0, (_extent(analysis), "dim"))
-        if problem := advice.incompleteness(analysis):
-            self.section(problem.title, problem.details, self.bullet, "bold red")
-            self.line(2, (problem.action, ""))
+        self.extent()
         self.findings()
         sets = sorted(analysis.atomic_sets, key=lambda each: bool(each.guarded_by))
         self.section("Atomic sets", sets, self.atomic_set)
@@ -53,6 +89,12 @@ class _Summary:
         self.section("Units of work", analysis.units_of_work, self.unit)
         self.section("Non-atomic fields", analysis.non_atomic, self.non_atomic)
         self.section("What to try", advice.things_to_try(analysis), self.bullet)
+
+    def extent(self) -> None:
+        self.line(0, (_extent(self.analysis), "dim"))
+        if problem := advice.incompleteness(self.analysis):
+            self.section(problem.title, problem.details, self.bullet, "bold red")
+            self.line(2, (problem.action, ""))
 
     def section(
         self, title: str, items: Sequence[_T], show: Callable[[_T], None], style: str = "bold"
@@ -77,6 +119,9 @@ class _Summary:
         if notes := len(self.analysis.findings) - len(alarms):
             self.console.print()
             self.line(0, (f"{counted(notes, 'note')} on harmless races, in the report", "dim"))
+        if suppressed := len(self.analysis.suppressed):
+            self.console.print()
+            self.line(0, (f"{counted(suppressed, 'finding')} suppressed", "dim"))
 
     def finding(self, finding: Finding) -> None:
         self.console.print()
@@ -89,6 +134,25 @@ class _Summary:
         )
         self.line(2, (finding.message, ""))
         self.line(2, ("Fix:", "green"), (finding.fix, ""))
+
+    def breach(self, breach: Breach) -> None:
+        broken = breach.atomic_set
+        locks = " = ".join(relative(lock, broken.owner) for lock in broken.guarded_by)
+        how = (
+            f"without {locks}, the guard of"
+            if breach.lacks_guard
+            else "while another thread writes it, breaking"
+        )
+        self.console.print()
+        self.line(
+            0,
+            (f"{Place.of(breach.position)}:", "bold"),
+            ("error:", "bold red"),
+            ("broken set", "bold"),
+        )
+        self.line(
+            2, (f"{breach.position.function} uses {breach.field} {how} {_members(broken)}.", "")
+        )
 
     def atomic_set(self, each: AtomicSet) -> None:
         place = self.locator.owner(each.owner)

@@ -77,3 +77,10 @@ def sets_of(analysis, owner):
 
 def alarms(analysis):
     return [finding for finding in analysis.findings if finding.severity != "note"]
+
+
+def assert_one_message(done, status, *words):
+    assert done.returncode == status
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("atomicinfer: ")
+    assert all(word in line for word in words), line

@@ -216,6 +216,21 @@ class Evidence(Struct):
     cycles: set[Cycle] = field(default_factory=set)
     shared_objects: int = 0
 
+    def validate(self) -> None:
+        """Raise ValueError unless it holds together as replay's own does. For loaded files."""
+        uses = {use for c in self.conflicts for use in (c.first, c.second)}
+        uses |= {use for pair in self.pairs for use in (pair.first, pair.second)}
+        uses |= {each.use for each in self.covers} | {each.use for each in self.parameter_uses}
+        nestings = [nesting for cycle in self.cycles for nesting in cycle.nestings]
+        if not (
+            uses <= self.uses.keys()
+            and all(Op.GET <= use.op < Op.RESULT for use in self.uses)
+            and all(c.first.field == c.second.field for c in self.conflicts)
+            and all(cycle.nestings for cycle in self.cycles)
+            and all(each.held in each.locks and each.example.stack for each in nestings)
+        ):
+            raise ValueError("they contradict each other")
+
     def merge(self, other: "Evidence") -> None:
         for use, tally in other.uses.items():
             add(self.uses, use, tally)

@@ -6,7 +6,7 @@ import pytest
 
 from atomicinfer.infer.model import Analysis
 from atomicinfer.tracefile.events import MAGIC
-from support import SAMPLES, alarms
+from support import SAMPLES, alarms, assert_one_message
 
 COUNTER = """
     import threading
@@ -24,13 +24,6 @@ COUNTER = """
     for thread in threads:
         thread.join()
 """
-
-
-def assert_one_message(done, status, *words):
-    assert done.returncode == status
-    (line,) = done.stderr.splitlines()
-    assert line.startswith("atomicinfer: ")
-    assert all(word in line for word in words), line
 
 
 def test_run_records_analyses_and_names_the_report(project):

@@ -45,8 +45,8 @@ def test_it_loads_nothing_unless_asked(project):
         import sys
 
         def test_modules():
-            ours = {name for name in sys.modules if name.startswith("atomicinfer.")}
-            assert ours == {"atomicinfer.errors", "atomicinfer.cli", "atomicinfer.cli.pytest_plugin"}
+            ours = {name[12:] for name in sys.modules if name.startswith("atomicinfer.")}
+            assert ours == {"errors", "cli", "cli.pytest_plugin"}
         """,
     )
     done = project.python("-m", "pytest")

@@ -42,7 +42,8 @@ def traces(draw):
     values = st.none() | objects
     unique_methods = draw(st.booleans())  # otherwise a join could hide a difference
     depths, trace = defaultdict(int), []
-    steps = st.tuples(st.integers(1, 3), st.sampled_from("enter exit get get put put".split()))
+    events = st.sampled_from(["enter", "exit", "get", "get", "put", "put"])
+    steps = st.tuples(st.integers(1, 3), events)
     for thread, event in draw(st.lists(steps, min_size=8, max_size=60)):
         if event == "enter" or not depths[thread]:
             method = len(trace) if unique_methods else draw(st.sampled_from("mn"))

@@ -1,0 +1,61 @@
+"""Holds an analysis against an accepted one.
+
+Everything goes by names and never by lines, and nothing that is merely absent counts, so neither
+moved code nor a shorter run can fail.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from atomicinfer.infer.model import Access, Analysis, AtomicSet, Breach, Finding
+
+
+class Comparison(NamedTuple):
+    findings: list[Finding]
+    breaches: list[Breach]
+
+
+def _is_accepted(finding: Finding, accepted: list[Finding]) -> bool:
+    """With less code, the same cause can show as another kind or in its other party."""
+    is_cycle = finding.kind == "lock-order"
+    related = [
+        each
+        for each in accepted
+        if (each.kind == "lock-order") == is_cycle and set(each.fields) & set(finding.fields)
+    ]
+    fields = {field for each in related for field in each.fields}
+    functions = {name for each in related for name in each.functions}
+    functions |= {step.position.function for each in related for step in each.steps}
+    return fields.issuperset(finding.fields) and functions.issuperset(finding.functions)
+
+
+def _unguarded(analysis: Analysis, sets: dict[str, AtomicSet]) -> Iterator[Access]:
+    for access in analysis.accesses:
+        guard = sets[access.field].guarded_by if access.field in sets else ()
+        if guard and set(guard).isdisjoint(access.locks):
+            yield access
+
+
+def _breaches(analysis: Analysis, accepted: Analysis) -> Iterator[Breach]:
+    sets = {field: each for each in accepted.atomic_sets for field in each.fields}
+    known = {(a.field, a.position.function, a.writes) for a in _unguarded(accepted, sets)}
+    silenced = {
+        (field, step.position.function)
+        for finding in analysis.suppressed
+        for field in finding.fields
+        for step in finding.steps
+    }
+    for access in _unguarded(analysis, sets):
+        place = access.field, access.position.function
+        if access.contended and (*place, access.writes) not in known and place not in silenced:
+            yield Breach(access.position, access.field, sets[access.field], lacks_guard=True)
+    # Under the evidence rules an interleaving that matters is a finding already.
+    for witness in analysis.witnesses if analysis.rules == "paper" else ():
+        if witness.field in sets:
+            yield Breach(witness.access, witness.field, sets[witness.field], lacks_guard=False)
+
+
+def compare(analysis: Analysis, accepted: Analysis) -> Comparison:
+    alarms = [f for f in (*accepted.findings, *accepted.suppressed) if f.severity != "note"]
+    new = [f for f in analysis.findings if f.severity != "note" and not _is_accepted(f, alarms)]
+    return Comparison(new, sorted(set(_breaches(analysis, accepted))))

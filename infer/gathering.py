@@ -1,0 +1,116 @@
+"""Surveys many traces and merges them: here, on all cores, or on a Dask cluster."""
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
+from multiprocessing import get_context
+from pathlib import Path
+
+from atomicinfer.errors import Error
+from atomicinfer.infer import storage
+from atomicinfer.infer.model import Rules
+from atomicinfer.infer.survey import Survey, survey
+
+Progress = Callable[[float], None]
+"""Is told the share of the work that is done."""
+
+# Below this, starting processes takes longer than the replay.
+_WORTH_A_PROCESS = 1 << 20
+_CONNECT_SECONDS = 10
+
+
+def _survey_here(files: Sequence[Path], rules: Rules, advance: Progress) -> Iterator[Survey]:
+    for path in files:
+        size = path.stat().st_size
+        yield survey(path, rules, lambda share: advance(share * size))  # noqa: B023 - used at once
+
+
+def _survey_on_cores(
+    files: Sequence[Path], rules: Rules, jobs: int, advance: Progress
+) -> Iterator[Survey]:
+    largest_first = sorted(files, key=lambda path: -path.stat().st_size)
+    pool = ProcessPoolExecutor(jobs, get_context("spawn"))
+    try:
+        sizes = {pool.submit(survey, path, rules): path.stat().st_size for path in largest_first}
+        for future in as_completed(sizes):
+            advance(sizes.pop(future))
+            yield future.result()
+    except BrokenExecutor:
+        raise Error("a replaying process died, perhaps for memory; try --jobs 1") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _survey_bytes(name: str, content: bytes, rules: Rules) -> Survey:
+    """Runs on a Dask worker, which need not see the caller's files."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        path.write_bytes(content)
+        try:
+            return survey(path, rules)
+        except Error as error:
+            raise Error(str(error).replace(f"{folder}{os.sep}", "")) from None
+
+
+def _survey_on_cluster(
+    files: Sequence[Path], rules: Rules, address: str, advance: Progress
+) -> Iterator[Survey]:
+    try:
+        import distributed
+    except ImportError:
+        raise Error(
+            "--scheduler needs Dask; install it with: pip install 'atomicinfer[dask]'"
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise Error(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        sizes = {}
+        for path in files:
+            content = client.scatter([path.read_bytes()], hash=False)[0]
+            sizes[client.submit(_survey_bytes, path.name, content, rules, pure=False)] = (
+                path.stat().st_size
+            )
+        for future in distributed.as_completed(list(sizes), loop=client.loop):
+            advance(sizes.pop(future))
+            yield future.result()
+
+
+def gather(
+    files: Sequence[Path],
+    rules: Rules,
+    *,
+    jobs: int | None = 1,
+    scheduler: str | None = None,
+    progress: Progress | None = None,
+) -> Survey:
+    """`files` are traces and saved observations. With `jobs` None, all cores may be used."""
+    merged = Survey(rules)
+    traces = []
+    for path in files:
+        if not storage.holds_observations(path):
+            traces.append(path)
+            continue
+        saved = storage.load_observations(path)
+        if rules == "paper" and saved.rules != rules:
+            raise Error(f"{path} was saved without the paper's machine; save it with --rules paper")
+        merged.merge(saved)
+    total = sum(path.stat().st_size for path in traces)
+
+    def advance(size: float) -> None:
+        if progress:
+            progress(size / (total or 1))
+
+    if jobs is None:
+        jobs = os.cpu_count() or 1 if total >= _WORTH_A_PROCESS else 1
+    if scheduler:
+        surveys = _survey_on_cluster(traces, rules, scheduler, advance)
+    elif min(jobs, len(traces)) > 1:
+        surveys = _survey_on_cores(traces, rules, min(jobs, len(traces)), advance)
+    else:
+        surveys = _survey_here(traces, rules, advance)
+    for each in surveys:
+        merged.merge(each)
+    return merged

@@ -1,0 +1,20 @@
+import json
+from importlib.resources import files
+
+import jsonschema
+
+from atomicinfer.infer.schema import schema
+from support import SAMPLES
+
+SHIPPED = json.loads(files("atomicinfer.infer").joinpath("analysis.schema.json").read_text())
+
+
+def test_the_shipped_schema_is_current():
+    assert json.loads(json.dumps(schema())) == SHIPPED, "run: make schema"
+
+
+def test_a_real_analysis_fits_it(project):
+    project.command("run", "--json", "analysis.json", SAMPLES / "windows.py")
+    analysis = json.loads((project.path / "analysis.json").read_text())
+    assert analysis["aliases"]
+    jsonschema.validate(analysis, SHIPPED)
