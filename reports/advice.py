@@ -1,10 +1,11 @@
 """What an analysis comes to, how far to trust it, and what to do about that."""
 
-from typing import Final, Literal
+from collections import Counter
+from typing import Final, Literal, get_args
 
 from msgspec import Struct
 
-from atomicinfer.infer.model import Analysis
+from atomicinfer.infer.model import Analysis, Severity
 from atomicinfer.reports.text import counted
 
 Level = Literal["good", "caution", "problem"]
@@ -29,6 +30,18 @@ THINGS_TO_TRY: Final = (
 
 def headline(analysis: Analysis) -> str:
     """The result in one sentence."""
+    return "; ".join(filter(None, (tally(analysis), sharing(analysis))))
+
+
+def tally(analysis: Analysis) -> str:
+    """The findings by severity, such as "2 errors and 1 note"; empty if there are none."""
+    counts = Counter(finding.severity for finding in analysis.findings)
+    parts = [counted(counts[each], each) for each in get_args(Severity) if counts[each]]
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
+def sharing(analysis: Analysis) -> str:
+    """What is shared, and how much of it is guarded."""
     sets = analysis.atomic_sets
     shared = analysis.recording.shared_objects
     if shared == 0:
@@ -46,7 +59,8 @@ def headline(analysis: Analysis) -> str:
 
 def things_to_try(analysis: Analysis) -> tuple[str, ...]:
     """How to get a result, if this run gave none."""
-    return () if analysis.recording.shared_objects and analysis.atomic_sets else THINGS_TO_TRY
+    found = analysis.findings or (analysis.recording.shared_objects and analysis.atomic_sets)
+    return () if found else THINGS_TO_TRY
 
 
 def incompleteness(analysis: Analysis) -> Advice | None:

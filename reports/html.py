@@ -7,47 +7,66 @@ follows the code, and the browser never lays out more than one owner.
 import base64
 import hashlib
 import json
+import re
+from functools import cache
+from html import escape
 from importlib.resources import files
+from string import Template
 from typing import Final
 
-import jinja2
 import msgspec
 
 from atomicinfer.infer.model import Analysis
 from atomicinfer.reports.page import Page
 from atomicinfer.reports.pagebuilder import build_page
-from atomicinfer.reports.text import visible
+from atomicinfer.reports.text import HIDDEN, visible
 
-_STYLES: Final = ("theme.css", "layout.css", "widgets.css", "views.css", "source.css")
+_STYLES: Final = (
+    "theme.css",
+    "layout.css",
+    "widgets.css",
+    "views.css",
+    "source.css",
+    "findings.css",
+    "graph.css",
+    "dialogs.css",
+)
 # Joined into one module, since a page on file:// cannot import. Each uses only those before it.
 _SCRIPTS: Final = (
     "dom.js",
     "data.js",
     "routes.js",
     "widgets.js",
+    "findings.js",
+    "copy.js",
+    "graph.js",
+    "search.js",
     "listing.js",
     "fields.js",
     "aliases.js",
     "matrix.js",
+    "view-findings.js",
+    "view-finding.js",
+    "view-graphs.js",
     "view-overview.js",
     "view-owner.js",
     "view-source.js",
     "sidebar.js",
     "theme.js",
+    "keys.js",
     "main.js",
 )
+# The characters of a JSON text that may be hidden ones: those escaped, and those left raw.
+_SPECIAL: Final = re.compile(rf"\\(?:u....|.)|{HIDDEN.pattern}")
 
 
 def render(analysis: Analysis) -> str:
     """The report, to be written as UTF-8."""
     page = build_page(analysis)
     style, script = _bundle(_STYLES), _bundle(_SCRIPTS)
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, keep_trailing_newline=True
-    )
-    return environment.from_string(_read("templates", "report.html")).render(
-        title=visible(page.title),
-        headline=page.headline,
+    return Template(_read("templates", "report.html")).substitute(
+        title=escape(visible(page.title)),
+        headline=escape(page.headline),
         policy=_policy(style, script),
         style=style,
         script=script,
@@ -77,16 +96,11 @@ def _digest(text: str) -> str:
 
 def _embed(page: Page) -> str:
     """JSON that cannot end its script element or open a comment in it."""
-    data = _all_visible(msgspec.to_builtins(page))
-    return json.dumps(data, ensure_ascii=False, separators=(",", ":")).replace("<", r"\u003c")
-
-
-def _all_visible(value: object) -> object:
+    text = json.dumps(msgspec.to_builtins(page), ensure_ascii=False, separators=(",", ":"))
     # Done once for the whole page, so that no new kind of text can be forgotten.
-    if isinstance(value, str):
-        return visible(value)
-    if isinstance(value, list | tuple):
-        return [_all_visible(item) for item in value]
-    if isinstance(value, dict):
-        return {key: _all_visible(item) for key, item in value.items()}
-    return value
+    return _SPECIAL.sub(lambda match: _spelled(match[0]), text).replace("<", r"\u003c")
+
+
+@cache
+def _spelled(character: str) -> str:
+    return json.dumps(visible(json.loads(f'"{character}"')))[1:-1]

@@ -1,6 +1,7 @@
 """Lines for the names in an analysis, which itself places only owners and accesses."""
 
 from collections import defaultdict
+from operator import attrgetter
 from pathlib import PureWindowsPath
 from typing import NamedTuple
 
@@ -32,11 +33,14 @@ class Locator:
         self._modules: dict[str, list[str]] = defaultdict(list)
         for path in self._texts:
             self._modules[_module_parts(path)[-1]].append(path)
-        self._fields: dict[str, Place] = {}
-        self._functions: dict[str, Place] = {}
-        for access in sorted(analysis.accesses, key=lambda each: Place.of(each.position)):
-            self._fields.setdefault(access.field, Place.of(access.position))
-            self._functions.setdefault(access.position.function, Place.of(access.position))
+        # The first access of each, so later lines come first and are overwritten.
+        accesses = sorted(
+            analysis.accesses, key=attrgetter("position.file", "position.line"), reverse=True
+        )
+        fields = {each.field: each.position for each in accesses}
+        functions = {each.position.function: each.position for each in accesses}
+        self._fields = {name: Place.of(position) for name, position in fields.items()}
+        self._functions = {name: Place.of(position) for name, position in functions.items()}
 
     def owner(self, name: str) -> Place | None:
         owner = self._owners.get(name)

@@ -31,7 +31,7 @@ def outline(text: str) -> dict[str, Extent]:
 
 def _collect(parent: ast.AST, prefix: str, found: dict[str, Extent]) -> None:
     # A stack, because each `elif` nests one level deeper.
-    pending = list(ast.iter_child_nodes(parent))[::-1]
+    pending = _statements(parent)[::-1]
     while pending:
         node = pending.pop()
         if isinstance(node, ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef):
@@ -39,5 +39,10 @@ def _collect(parent: ast.AST, prefix: str, found: dict[str, Extent]) -> None:
             first = min([node.lineno, *(each.lineno for each in node.decorator_list)])
             found[name] = Extent(first, node.lineno, node.end_lineno or node.lineno)
             _collect(node, name + ("." if isinstance(node, ast.ClassDef) else ".<locals>."), found)
-        elif not isinstance(node, ast.expr):
-            pending.extend(list(ast.iter_child_nodes(node))[::-1])
+        else:
+            pending.extend(_statements(node)[::-1])
+
+
+def _statements(node: ast.AST) -> list[ast.AST]:
+    blocks = ("body", "handlers", "cases", "orelse", "finalbody")
+    return [child for block in blocks for child in getattr(node, block, ())]

@@ -9,13 +9,16 @@ from typing import Literal
 import msgspec
 from msgspec import Struct
 
-from atomicinfer.infer.model import Confidence, OwnerKind
+from atomicinfer.infer.model import Confidence, FindingKind, OwnerKind, Severity
 from atomicinfer.reports.advice import Level
 from atomicinfer.reports.highlight import Run
+from atomicinfer.reports.layout import Drawing
 
 Role = Literal["member", "non-atomic", "constant", "other"]
 Spot = tuple[int, int]
 """A file and a line in it, 0 if unknown."""
+Site = tuple[int, Spot]
+"""A function and a line in it."""
 
 
 class File(Struct):
@@ -36,6 +39,7 @@ class Use(Struct, array_like=True):
     writes: bool
     locks: list[str]
     count: int
+    contended: bool
 
 
 class Witness(Struct):
@@ -95,6 +99,11 @@ class MatrixRow(Struct, array_like=True):
     writes: list[int]
 
 
+class Suggestion(Struct):
+    method: int | None
+    lines: list[str]
+
+
 class Owner(Struct):
     name: str
     module: str
@@ -112,6 +121,61 @@ class Owner(Struct):
     """Those for its sets, and those among its own functions."""
     single_threaded: list[int] = msgspec.field(default_factory=list)
     matrix: list[MatrixRow] = msgspec.field(default_factory=list)
+    suggestions: list[Suggestion] = msgspec.field(default_factory=list)
+
+
+class Party(Struct):
+    thread: str
+    stack: list[Site]
+    locks: tuple[str, ...]
+
+
+class Step(Struct):
+    party: int
+    action: str
+    site: Site
+    locks: tuple[str, ...]
+
+
+class Finding(Struct):
+    id: str
+    kind: FindingKind
+    title: str
+    meaning: str
+    severity: Severity
+    observed: bool
+    suppressed: bool
+    fields: tuple[str, ...]
+    """By name, since they can be locks."""
+    owners: list[int]
+    message: str
+    fix: str
+    site: Site
+    parties: list[Party]
+    steps: list[Step]
+    created: Site | None
+
+
+class AliasGraph(Struct):
+    drawing: Drawing
+    owners: list[int]
+    """One for each node."""
+
+
+class LockOrder(Struct):
+    held: int
+    taken: int
+    in_cycle: bool
+    sites: list[Site]
+
+
+class LockGraph(Struct):
+    drawing: Drawing
+    locks: list[str]
+    """One for each node."""
+    orders: list[LockOrder]
+    drawn: list[int]
+    """The order that each edge stands for."""
 
 
 class Note(Struct):
@@ -131,6 +195,10 @@ class Page(Struct):
     figures: list[tuple[int, str]]
     things_to_try: tuple[str, ...]
     trust: list[Note]
+    findings: list[Finding]
+    """The most severe first, then the suppressed ones."""
+    alias_graph: AliasGraph | None
+    lock_graph: LockGraph | None
     owners: list[Owner]
     sets: list[Set]
     fields: list[Field]

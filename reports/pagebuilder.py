@@ -4,8 +4,9 @@ from collections import defaultdict
 
 from atomicinfer.infer import model
 from atomicinfer.infer.model import Analysis, attribute_of, owner_of
-from atomicinfer.reports import advice, page
+from atomicinfer.reports import advice, decorators, graphs, page
 from atomicinfer.reports.highlight import Target, highlight
+from atomicinfer.reports.kinds import KINDS
 from atomicinfer.reports.locator import Locator, Place
 from atomicinfer.reports.text import counted, relative
 
@@ -42,7 +43,7 @@ class _Builder:
         for name in analysis.constants:
             self.field(name, "constant")
         aliases = [self.add_alias(index, each) for index, each in enumerate(analysis.aliases)]
-        for access in sorted(analysis.accesses, key=lambda each: Place.of(each.position)):
+        for access in sorted(analysis.accesses, key=_line_of):
             self.add_access(access)
         for witness in analysis.witnesses:
             self.add_witness(witness)
@@ -53,16 +54,27 @@ class _Builder:
                 self.owners[home].single_threaded.append(self.function(name))
         for entry in self.owners:
             entry.matrix = self.matrix(entry)
+        for name, suggestions in decorators.suggest(analysis).items():
+            self.owners[self.owner(name)].suggestions = [
+                page.Suggestion(self.function(method) if method else None, lines)
+                for method, lines in suggestions
+            ]
+        findings = [self.finding(each, suppressed=False) for each in analysis.findings]
+        findings += [self.finding(each, suppressed=True) for each in analysis.suppressed]
+        lock_graph = graphs.lock_graph(analysis.lock_order, self.site)
         trust = [self.note(each) for each in advice.trust(analysis)]
         problem = advice.incompleteness(analysis)
         return page.Page(
             title=", ".join(analysis.recording.programs) or "Analysis",
-            headline=advice.headline(analysis),
+            headline=advice.tally(analysis) or advice.sharing(analysis),
             banner=f"{problem.title}. {problem.action}" if problem else None,
             about=_about(analysis),
             figures=_figures(analysis),
             things_to_try=advice.things_to_try(analysis),
             trust=trust,
+            findings=findings,
+            alias_graph=graphs.alias_graph(aliases, self.fields, self.owners),
+            lock_graph=lock_graph,
             owners=self.owners,
             sets=sets,
             fields=self.fields,
@@ -76,6 +88,9 @@ class _Builder:
 
     def spot(self, place: Place | model.Position) -> page.Spot:
         return self.file(place.file), place.line
+
+    def site(self, position: model.Position) -> page.Site:
+        return self.function(position.function), self.spot(position)
 
     def owner(self, name: str) -> int:
         if name not in self.owner_ids:
@@ -144,8 +159,8 @@ class _Builder:
 
     def add_access(self, access: model.Access) -> None:
         locks = [relative(lock, owner_of(access.field)) for lock in access.locks]
-        function = self.function(access.position.function)
-        use = page.Use(function, self.spot(access.position), access.writes, locks, access.count)
+        function, spot = self.site(access.position)
+        use = page.Use(function, spot, access.writes, locks, access.count, access.contended)
         self.fields[self.field(access.field)].uses.append(use)
 
     def add_witness(self, witness: model.Witness) -> None:
@@ -167,6 +182,32 @@ class _Builder:
         for name in {self.analysis.atomic_sets[index].owner, owner_of(unit.function)}:
             if name in self.owner_ids:
                 self.owners[self.owner_ids[name]].units.append(entry)
+
+    def finding(self, finding: model.Finding, *, suppressed: bool) -> page.Finding:
+        names = map(owner_of, (*finding.fields, finding.position.function))
+        return page.Finding(
+            id=finding.id,
+            kind=finding.kind,
+            title=KINDS[finding.kind].title,
+            meaning=KINDS[finding.kind].meaning,
+            severity=finding.severity,
+            observed=finding.observed,
+            suppressed=suppressed,
+            fields=finding.fields,
+            owners=sorted({self.owner_ids[name] for name in names if name in self.owner_ids}),
+            message=finding.message,
+            fix=finding.fix,
+            site=self.site(finding.position),
+            parties=[
+                page.Party(party.thread, [self.site(each) for each in party.stack], party.locks)
+                for party in finding.threads
+            ],
+            steps=[
+                page.Step(step.party, step.action, self.site(step.position), step.locks)
+                for step in finding.steps
+            ],
+            created=self.site(finding.created_at) if finding.created_at else None,
+        )
 
     def matrix(self, owner: page.Owner) -> list[page.MatrixRow]:
         """The owner's own functions in source order, then the outsiders."""
@@ -201,9 +242,14 @@ class _Builder:
         ]
 
 
+def _line_of(access: model.Access) -> tuple[str, int]:
+    return access.position.file, access.position.line
+
+
 def _about(analysis: Analysis) -> list[str]:
     recording = analysis.recording
     return [
+        *([advice.sharing(analysis)] if analysis.findings else []),
         counted(analysis.events, "event"),
         counted(recording.processes, "process", "processes"),
         *(f"Python {version}" for version in recording.pythons),

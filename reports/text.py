@@ -1,20 +1,22 @@
 """Wording that the renderers share, and the one way to show users' text."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from typing import Final
 
 from atomicinfer.infer.model import attribute_of, owner_of
 
 # Controls but the tab, line separators, direction marks and lone surrogates: each can drive a
 # terminal, reorder what the reader sees, or fail to encode.
-_HIDDEN: Final = re.compile(
+HIDDEN: Final = re.compile(
     r"[\x00-\x08\x0a-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufeff]"
 )
 
 
 def visible(text: str) -> str:
     """`text` with control characters spelled as Python escapes."""
-    return _HIDDEN.sub(lambda match: ascii(match[0])[1:-1], text)
+    return HIDDEN.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def counted(number: int, noun: str, plural: str = "") -> str:
@@ -25,6 +27,13 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 def relative(name: str, owner: str) -> str:
     """A field's, lock's or function's name without its owner, where that goes without saying."""
     return attribute_of(name) if owner_of(name) == owner else name
+
+
+def short_names(names: Sequence[str], parts: int) -> list[str]:
+    """The last parts of each dotted name, or all of it where those would not tell it apart."""
+    tails = [".".join(name.replace(".<locals>", "").split(".")[-parts:]) for name in names]
+    counts = Counter(tails)
+    return [tail if counts[tail] == 1 else name for name, tail in zip(names, tails, strict=True)]
 
 
 def source_lines(text: str) -> list[str]:

@@ -2,16 +2,20 @@
 
 const report = JSON.parse(document.getElementById("data").textContent);
 
-function linkReport({ owners, sets, fields, aliases, functions, files }) {
+const findingSpots = ({ site, steps }) => [site.spot, ...steps.map((step) => step.site.spot)];
+
+function linkReport(page) {
+  const { owners, sets, fields, aliases, functions, files, findings } = page;
   const pick = (table, indexes) => indexes.map((index) => table[index]);
   const spot = (pair) => pair && { file: files[pair[0]], line: pair[1] };
+  const site = (pair) => pair && { function: functions[pair[0]], spot: spot(pair[1]) };
 
   for (const each of functions) each.spot = spot(each.spot);
   for (const field of fields) {
     field.owner = owners[field.owner];
     field.set = sets[field.set] ?? null;
-    field.uses = field.uses.map(([by, at, writes, locks, count]) => (
-      { field, function: functions[by], spot: spot(at), writes, locks, count }
+    field.uses = field.uses.map(([by, at, writes, locks, count, contended]) => (
+      { field, function: functions[by], spot: spot(at), writes, locks, count, contended }
     ));
     for (const witness of field.witnesses) {
       witness.user = functions[witness.user];
@@ -46,10 +50,28 @@ function linkReport({ owners, sets, fields, aliases, functions, files }) {
       unit.function = functions[unit.function];
       unit.set = sets[unit.set];
     }
+    for (const each of owner.suggestions) each.method = functions[each.method];
+    owner.findings = [];
+    owner.suppressed = [];
     owner.matrix = owner.matrix.map(([by, reads, writes]) => (
       { function: functions[by], reads: pick(fields, reads), writes: pick(fields, writes) }
     ));
   }
+  for (const file of files) file.findings = new Map();
+  for (const finding of findings) {
+    finding.site = site(finding.site);
+    finding.created = site(finding.created);
+    for (const party of finding.parties) party.stack = party.stack.map(site);
+    for (const step of finding.steps) step.site = site(step.site);
+    for (const owner of pick(owners, finding.owners)) {
+      (finding.suppressed ? owner.suppressed : owner.findings).push(finding);
+    }
+    for (const { file, line } of finding.suppressed ? [] : findingSpots(finding)) {
+      file.findings.set(line, (file.findings.get(line) ?? new Set()).add(finding));
+    }
+  }
+  if (page.alias_graph) page.alias_graph.owners = pick(owners, page.alias_graph.owners);
+  for (const order of page.lock_graph?.orders ?? []) order.sites = order.sites.map(site);
   const usesByFile = groupBy(fields.flatMap((field) => field.uses), (use) => use.spot.file);
   for (const file of files) file.uses = groupBy(usesByFile.get(file) ?? [], (use) => use.spot.line);
 }
@@ -59,7 +81,41 @@ linkReport(report);
 const ownersByName = new Map(report.owners.map((owner) => [owner.name, owner]));
 const filesByPath = new Map(report.files.map((file) => [file.path, file]));
 
-const hasUnguardedSet = (owner) => owner.sets.some((set) => !set.guard.length);
+const fieldsByName = new Map(report.fields.map((field) => [field.name, field]));
+const findingsById = new Map(report.findings.map((finding) => [finding.id, finding]));
+const openFindings = report.findings.filter((finding) => !finding.suppressed);
+
+/** A set that is only set up, and read once the threads are done, needs no lock. */
+const isUncontended = ({ fields }) =>
+  fields.every(({ uses }) => uses.length > 0 && uses.every((use) => !use.contended));
+
+const hasUnguardedSet = (owner) =>
+  owner.sets.some((set) => !set.guard.length && !isUncontended(set));
+
+/** What makes an owner risky, the weightiest first. */
+function riskOf(owner) {
+  const count = (severity) => owner.findings.filter((each) => each.severity === severity).length;
+  return [
+    count("error"),
+    count("warning"),
+    Number(hasUnguardedSet(owner)),
+    count("note"),
+    Number(owner.fields.some((field) => field.role === "non-atomic")),
+    Number(owner.sets.length > 0),
+  ];
+}
+
+const rankedOwners = report.owners
+  .map((owner) => [owner, riskOf(owner)])
+  .sort(([, a], [, b]) => a.map((value, index) => b[index] - value).find(Boolean) ?? 0)
+  .map(([owner]) => owner);
+
+const nameParts = (name) => name.split(".").filter((part) => part !== "<locals>");
+
+/** A field, lock or function with the last part of its owner's name. */
+const shortName = (name) => nameParts(name).slice(-2).join(".");
+
+const ownerOfName = (name) => ownersByName.get(name.replace(/(\.<locals>)?\.[^.]*$/, ""));
 
 /** A function's or field's name without what the page of `owner` already says. */
 function nameWithin(owner, name) {

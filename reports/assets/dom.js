@@ -1,10 +1,14 @@
 // Building elements. Strings only ever become text nodes, so users' text cannot become markup.
 
 /** h("a.chip.large", { href }, "text", [child]). The attributes are optional. */
-function h(selector, ...content) {
+const h = (selector, ...content) => build("http://www.w3.org/1999/xhtml", selector, content);
+
+const svg = (selector, ...content) => build("http://www.w3.org/2000/svg", selector, content);
+
+function build(namespace, selector, content) {
   const [tag, ...classes] = selector.split(".");
-  const element = document.createElement(tag);
-  if (classes.length) element.className = classes.join(" ");
+  const element = document.createElementNS(namespace, tag);
+  if (classes.length) element.setAttribute("class", classes.join(" "));
   const attributes = content[0]?.constructor === Object ? content.shift() : {};
   for (const [name, value] of Object.entries(attributes)) {
     if (typeof value === "function") element.addEventListener(name.slice(2), value);

@@ -66,6 +66,11 @@ function fieldDetails(field, owner) {
   return details;
 }
 
+const noLock = ({ contended }) =>
+  contended
+    ? "none"
+    : h("span.quiet", { title: "Setting up, or reading the outcome" }, "none needed");
+
 function useTable(field, owner) {
   if (!field.uses.length) return h("p.uses.quiet", "No line was recorded for this field.");
   const draw = (use) =>
@@ -73,7 +78,7 @@ function useTable(field, owner) {
       "tr",
       h("td", use.writes ? h("strong", "Write") : "Read"),
       h("td", functionLink(use.function, owner), " ", spotLink(use.spot, owner)),
-      h("td", use.locks.length ? h("code", use.locks.join(", ")) : h("span.quiet", "none")),
+      h("td", use.locks.length ? h("code", use.locks.join(", ")) : noLock(use)),
       h("td", formatted(use.count)),
     );
   const rows = shortList(h("tbody"), field.uses, draw, 20, (button) =>
@@ -98,7 +103,7 @@ function witnessItem(witness, owner) {
     h(
       "div.step",
       h("p", actor, " ", functionLink(by, owner), " ", spotLink(spot, owner)),
-      sourceQuote(spot),
+      sourceLine(spot),
     );
   const verb = witness.observed ? "writes" : "could write";
   return h(
@@ -107,10 +112,4 @@ function witnessItem(witness, owner) {
     step("One thread uses it in", witness.user, witness.used_at),
     step(`Meanwhile another ${verb} it in`, witness.writer, witness.written_at),
   );
-}
-
-function sourceQuote({ file, line }) {
-  const runs = file.lines?.[line - 1];
-  const text = runs?.map((run) => (Array.isArray(run) ? run[1] : run)).join("").trim();
-  return text ? h("code.quote", text) : null;
 }

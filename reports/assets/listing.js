@@ -3,6 +3,18 @@
 const CONTEXT_LINES = 3;
 const UNFOLD_LINES = 500;
 
+/** One highlighted line without its indent, or null if the source was not recorded. */
+function sourceLine({ file, line }) {
+  const runs = file.lines?.[line - 1];
+  if (!runs?.length) return null;
+  const draw = (run, index) => {
+    const [kind, text] = Array.isArray(run) ? run : [null, run];
+    const shown = index ? text : text.trimStart();
+    return typeof kind === "string" ? h(`span.token-${kind}`, shown) : shown;
+  };
+  return h("code.quote", runs.map(draw));
+}
+
 class Listing {
   #shown = new Set();
   #rows = new Map();
@@ -42,6 +54,12 @@ class Listing {
       next = line + 1;
     }
     this.#code.replaceChildren(parts);
+  }
+
+  /** Draws an excerpt, with no folds around it. */
+  drawOnly(first, last) {
+    this.include(first, last);
+    this.#code.replaceChildren(...[...this.#shown].map((line) => this.#row(line)));
   }
 
   /** Marks a line, if there is one, and the accesses of some fields. Returns the line's row. */
@@ -91,13 +109,29 @@ class Listing {
     // A line can reach a field without naming it, as through a local name for its container.
     const unnamed = [...uses].filter(([field]) => !named.has(field));
     const href = spotAddress({ file: this.file, line }, this.owner);
+    const findings = [...(this.file.findings.get(line) ?? [])];
+    const toFixHere = findings.filter(({ site }) => site.spot.file === this.file && site.spot.line === line);
+    const label = (finding) =>
+      h(`a.line-finding.${finding.severity}`, { href: findingAddress(finding) }, finding.title);
     return h(
-      "div.line",
+      `div.line${toFixHere.length ? `.flagged.${toFixHere[0].severity}` : ""}`,
       { tabindex: -1, "data-line": line },
-      h("span.gutter", h("a.number", { href, tabindex: -1 }, line), this.#mode(line)),
+      h(
+        "span.gutter",
+        h("a.number", { href, tabindex: -1 }, line),
+        this.#mode(line),
+        this.#flag(toFixHere[0] ?? findings[0]),
+      ),
       h("span.text", text),
       unnamed.map(([field, each]) => h("span.unnamed", this.#mark(each, field.label))),
+      toFixHere.map(label),
     );
+  }
+
+  #flag(finding) {
+    if (!finding) return h("span.line-flag");
+    const title = `${finding.title}: ${finding.message}`;
+    return h("a.line-flag", { href: findingAddress(finding), title }, severitySign(finding.severity));
   }
 
   #isOwn(field) {
@@ -116,8 +150,9 @@ class Listing {
 
   #mark(uses, word) {
     const { field } = uses[0];
-    const details = uses.map(({ writes, locks, count }) => {
-      const held = locks.length ? `holding ${locks.join(", ")}` : "with no lock always held";
+    const details = uses.map(({ writes, locks, count, contended }) => {
+      const unlocked = contended ? "with no lock always held" : "with no other thread competing";
+      const held = locks.length ? `holding ${locks.join(", ")}` : unlocked;
       return `${writes ? "Written" : "Read"} ${counted(count, "time")} ${held}`;
     });
     return h(

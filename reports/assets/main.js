@@ -2,10 +2,15 @@
 //
 // A view takes a route and returns { title, element, select }, or null if the report has no such
 // thing. `select`, if there is one, marks what the rest of the route names and returns the
-// elements to bring into sight; the last of them takes the focus.
+// elements to bring into sight; the last of them takes the focus. A view that the sidebar does not
+// list also returns the address of its `parent`.
 
 const VIEWS = new Map([
   ["overview", overviewView],
+  ["findings", findingsView],
+  ["finding", findingView],
+  ["aliases", aliasesView],
+  ["locks", locksView],
   ["owner", ownerView],
   ["source", sourceView],
 ]);
@@ -34,7 +39,7 @@ function navigate() {
     main.scrollTop = scrollOffsets.get(page) ?? 0;
     document.title = `${shown.title} · ${programTitle}`;
   }
-  sidebar.follow(page);
+  sidebar.follow(shown.parent ?? page);
   const targets = shown.select?.(route) ?? [];
   for (const target of targets) bringIntoSight(target);
   if (targets.length) targets.at(-1).focus({ preventScroll: true });
@@ -59,13 +64,7 @@ addEventListener("click", (event) => {
   // A link to the current address fires no `hashchange`, though its target may be out of sight.
   if (event.target.closest?.("a[href]")?.hash === location.hash) navigate();
 });
-addEventListener("keydown", (event) => {
-  const isCommand = event.metaKey || (event.ctrlKey && !event.getModifierState("AltGraph"));
-  if (isCommand || event.target.matches?.("input, textarea, select")) return;
-  if (event.key === "[") sidebar.step(-1);
-  if (event.key === "]") sidebar.step(1);
-  if (event.key === "Escape") sidebar.close();
-});
 document.getElementById("skip").addEventListener("click", focusContent);
+setUpKeys(sidebar);
 setUpTheme();
 navigate();

@@ -14,6 +14,8 @@ function currentRoute() {
 
 const ownerAddress = (owner, selection) => address("owner", { name: owner.name, ...selection });
 
+const findingAddress = (finding) => address("finding", { name: finding.id });
+
 const setAddress = (set) => ownerAddress(set.owner, { set: set.id });
 
 const fieldAddress = (field) => ownerAddress(field.owner, { field: field.name });

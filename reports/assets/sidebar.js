@@ -9,14 +9,23 @@ class Sidebar {
   constructor() {
     const modules = [...groupBy(report.owners, (owner) => owner.module)];
     const files = report.files.filter((file) => file.lines);
+    const count = (items) => h("span.quiet", formatted(items.length));
     this.#element.append(
-      h("ul.plain", this.#item(address("overview"), "Overview")),
+      h(
+        "ul.plain",
+        this.#item(address("overview"), "Overview"),
+        this.#item(address("findings"), "Findings", count(openFindings)),
+        this.#item(address("aliases"), "Aliases", count(report.aliases)),
+        this.#item(address("locks"), "Lock order", count(report.lock_graph?.orders ?? [])),
+      ),
       ...modules.map(([module, owners]) =>
-        this.#group(h("code", module), owners.map((owner) => this.#ownerItem(owner))),
+        this.#group(h("code", dotted(module)), owners.map((owner) => this.#ownerItem(owner))),
       ),
     );
     if (files.length) {
-      const items = files.map((file) => this.#item(spotAddress({ file }), file.path));
+      // The end of a long path says more than its start.
+      const tail = (file) => file.path.split(/[\\/]/).slice(-2).join("/");
+      const items = files.map((file) => this.#item(spotAddress({ file }), tail(file)));
       this.#element.append(this.#group("Source files", items));
     }
     this.#button.addEventListener("click", () => this.#setOpen(!this.#isOpen()));
@@ -65,6 +74,7 @@ class Sidebar {
   }
 
   #ownerItem(owner) {
+    const worst = owner.findings[0]?.severity;
     const flag = (level, title) => {
       const element = sign(level);
       element.title = element.ariaLabel = title;
@@ -74,7 +84,7 @@ class Sidebar {
       ownerAddress(owner),
       { class: owner.label, module: "(globals)", function: `${owner.label}()` }[owner.kind],
       owner.aliases.some((alias) => alias.ambiguous) && flag("choice", "An alias to decide"),
-      hasUnguardedSet(owner) && flag("caution", "A set with no guard"),
+      worst && flag(SEVERITY_SIGNS[worst], `Has a finding: ${worst}`),
     );
   }
 }

@@ -1,25 +1,40 @@
-// The first page: what is shared, what guards it, and how far to trust that.
+// The first page: what to fix, what is shared, what guards it, and how far to trust that.
 
 function overviewView() {
   const choices = report.aliases.filter((alias) => alias.ambiguous);
-  const owners = report.owners.filter((owner) => owner.fields.length);
+  const owners = rankedOwners.filter((owner) => owner.fields.length || owner.findings.length);
   const element = h(
     "div.page.overview",
     h("header", h("h1", report.headline), h("p.quiet", report.about.join(" · "))),
     report.banner && h("p.banner", sign("problem"), report.banner),
-    owners.length > 0 && h("ul.plain.figures", report.figures.map(figure)),
     h(
       "div.columns",
       h(
         "div",
         report.things_to_try.length > 0 && thingsToTry(),
-        choices.length > 0 && openChoices(choices),
+        (owners.length > 0 || report.findings.length > 0) && firstFindings(),
         owners.length > 0 && sharedState(owners),
+        choices.length > 0 && openChoices(choices),
       ),
       h("div", trustNotes(), owners.length > 0 && legend()),
     ),
   );
   return { title: "Overview", element };
+}
+
+function firstFindings() {
+  const filterLink = (label, rank) =>
+    label && h("a", { href: address("findings", { severity: SEVERITIES[rank] }) }, label);
+  return h(
+    "section",
+    h(
+      "div.section-head",
+      h("h2", openFindings.length ? "What to fix first" : "Findings"),
+      h("div.tally", findingTally(openFindings).map(filterLink)),
+    ),
+    openFindings.length ? findingList(openFindings, 3) : noFindings(),
+    suppressedList(report.findings.filter((finding) => finding.suppressed)),
+  );
 }
 
 const figure = ([number, label]) => h("li", h("strong", formatted(number)), " ", label);
@@ -51,14 +66,21 @@ function openChoices(aliases) {
 }
 
 function sharedState(owners) {
-  const rank = (owner) => (hasUnguardedSet(owner) ? 0 : owner.sets.length ? 1 : 2);
-  const ranked = [...owners].sort((a, b) => rank(a) - rank(b));
-  const list = shortList(h("div"), ranked, ownerSummary, 25, (button) => h("p", button));
-  const unguarded = owners.some(hasUnguardedSet);
+  const list = (items) => shortList(h("div"), items, ownerSummary, 25, (button) => h("p", button));
+  const groups = groupBy(owners, (owner) => riskOf(owner).some(Boolean));
+  const calm = groups.get(false) ?? [];
   return section(
     "What is shared",
-    unguarded && "Unguarded state comes first: no single lock covers its accesses.",
-    list,
+    "The riskiest first: by findings, then by sets that no single lock guards.",
+    h("ul.plain.figures", report.figures.map(figure)),
+    list(groups.get(true) ?? []),
+    calm.length > 0 &&
+      h(
+        "details.aside",
+        { open: !groups.has(true) },
+        h("summary", `${formatted(calm.length)} with no set and no finding`),
+        list(calm),
+      ),
   );
 }
 
@@ -83,6 +105,7 @@ function ownerSummary(owner) {
     h(
       "header",
       h("h3", ownerLink(owner), " ", h("span.quiet", KINDS[owner.kind].toLowerCase())),
+      owner.findings.length > 0 && h("div.tally", findingTally(owner.findings)),
       owner.spot && spotLink(owner.spot, owner),
     ),
     h("ul.plain", owner.sets.map(setRow), roles.map(roleRow)),
@@ -112,12 +135,13 @@ function trustNotes() {
 
 function legend() {
   const entry = (badge, term, meaning) => h("li", badge, h("div", h("strong", term), meaning));
-  const keys = h("div.quiet", h("kbd", "["), " and ", h("kbd", "]"), " step through the sidebar.");
+  const keys = h("div.quiet", h("kbd", "/"), " searches, and ", h("kbd", "?"), " lists the keys.");
   return section(
     "Reading this report",
     null,
     h(
       "ul.plain.legend",
+      entry(severitySign("error"), "Finding", ": a hole in the locking, observed or predicted."),
       entry(h("span.badge.tone-0", "S1"), "Atomic set", ": fields that must change together."),
       entry(roleBadge("non-atomic"), "Non-atomic", ": written while another thread uses it."),
       entry(roleBadge("constant"), "Constant", ": never written after construction."),

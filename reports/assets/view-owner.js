@@ -72,6 +72,7 @@ function ownerListings(owner) {
   }
   const spots = [
     !owner.extent && owner.spot,
+    ...owner.findings.flatMap(findingSpots),
     ...owner.units.map((unit) => unit.function.spot),
     ...owner.fields.flatMap((field) => [
       ...field.uses.map((use) => use.spot),
@@ -104,6 +105,8 @@ function ownerSections(owner) {
   const incoming = owner.aliased_by.filter((alias) => alias.field.owner !== owner);
   const unreached = (each) => h("li", functionLink(each, owner));
   return [
+    owner.findings.length > 0 && section("Findings", null, findingList(owner.findings, 4)),
+    suppressedList(owner.suppressed),
     cards("Atomic sets", "The fields of a set must change together.", owner.sets, setCard) ||
       section("Atomic sets", "None was found here."),
     cards("Aliases", "A set extends into the object that a field holds.", owner.aliases, aliasCard),
@@ -122,6 +125,8 @@ function ownerSections(owner) {
     ),
     owner.matrix.length > 0 &&
       section("Reads and writes", "Each R or W leads to its line.", accessMatrix(owner)),
+    owner.suggestions.length > 0 &&
+      section("Suggested annotations", "Each goes above its definition.", annotationCard(owner)),
     oneCard("Constants", "Never written after construction.", withRole("constant"), fieldDetails),
     oneCard("Other fields", "Shared, but in no set.", withRole("other"), fieldDetails),
     owner.single_threaded.length > 0 &&

@@ -7,8 +7,10 @@ function sourceView({ name }) {
   if (!file) return null;
   const listing = new Listing(file);
   listing.include(1, FIRST_LINES);
+  for (const line of file.findings.keys()) listing.includeAround(line);
   listing.draw();
   const owners = report.owners.filter((owner) => owner.spot?.file === file);
+  const findings = openFindings.filter((finding) => finding.site.spot.file === file);
   const facts = file.lines && [
     `${counted(file.lines.length, "line")} as recorded, `,
     `${formatted(file.uses.size)} with shared fields`,
@@ -17,6 +19,7 @@ function sourceView({ name }) {
     "div.page",
     h("header", h("h1.name", dotted(file.path)), h("p.quiet", facts)),
     shortList(h("ul.plain.names.contents"), owners, (owner) => h("li", ownerLink(owner)), 12),
+    findings.length > 0 && h("div.contents", findingList(findings, 2)),
     listing.element,
   );
   const select = (route) => [listing.select(Number(route.line))].filter(Boolean);

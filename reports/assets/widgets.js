@@ -48,7 +48,18 @@ function functionLink({ name, spot }, owner) {
   return h("a.name", { href: spotAddress(spot, owner), title: name }, text);
 }
 
-function guardLabel({ guard }) {
+/** A line, and the function that it is in. */
+const siteLinks = ({ function: { name }, spot }) => [
+  h("span.name", { title: name }, dotted(shortName(name))),
+  " ",
+  spotLink(spot),
+];
+
+function guardLabel(set) {
+  const { guard } = set;
+  if (!guard.length && isUncontended(set)) {
+    return h("span.guard.quiet", { title: "No two threads compete for it" }, "Uncontended");
+  }
   if (!guard.length) return h("span.guard.unguarded", sign("caution"), "No guard");
   const title = guard.length > 1 ? "One lock with several names" : "The lock that guards the set";
   return h("span.guard", { title }, h("span.padlock"), h("code", dotted(guard.join(" = "))));
@@ -66,7 +77,7 @@ function confidenceLabel({ confidence, count }, suffix = " confidence") {
 }
 
 function sign(level) {
-  const glyph = { good: "✓", caution: "!", problem: "×", choice: "?" }[level];
+  const glyph = { good: "✓", caution: "!", problem: "×", choice: "?", remark: "i", alarm: "!" }[level];
   return h(`span.sign.${level}`, { role: "img", "aria-label": level }, glyph);
 }
 

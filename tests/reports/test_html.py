@@ -12,7 +12,7 @@ def test_equal_analyses_give_equal_reports(shop):
 
 def test_the_policy_allows_nothing_from_outside(shop):
     policy = re.search(r'Content-Security-Policy" content="(.*?)"', html.render(shop))[1]
-    assert policy.startswith("default-src &#39;none&#39;;")
+    assert policy.startswith("default-src 'none';")
     assert "unsafe" not in policy
 
 

@@ -1,0 +1,35 @@
+// Text that is meant to be pasted elsewhere.
+
+/** `context` shows where the text goes, and is not copied. */
+function snippet(text, context) {
+  const code = h("code", text);
+  const copy = async () => {
+    try {
+      await navigator.clipboard.writeText(text);
+      button.textContent = "Copied";
+    } catch {
+      // Frames and pages served over plain HTTP have no clipboard.
+      getSelection().selectAllChildren(code);
+      button.textContent = "Selected";
+    }
+  };
+  const reset = () => (button.textContent = "Copy");
+  const attributes = { type: "button", "aria-live": "polite", onclick: copy, onblur: reset };
+  const button = h("button.button", attributes, "Copy");
+  return h("div.snippet", h("pre", code, context && h("span.context", context)), button);
+}
+
+function annotationCard(owner) {
+  const lines = owner.suggestions.flatMap((each) => each.lines);
+  const names = [...new Set(lines.map((line) => line.slice(1, line.indexOf("("))))].sort();
+  const draw = ({ method, lines }) =>
+    snippet(
+      lines.join("\n"),
+      method ? ["def ", functionLink(method, owner)] : `class ${owner.label}`,
+    );
+  return h(
+    "div.card.annotations",
+    snippet(`from atomicinfer.runtime import ${names.join(", ")}`),
+    owner.suggestions.map(draw),
+  );
+}
