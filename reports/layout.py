@@ -151,8 +151,8 @@ def _place(slots: list[_Slot], top: float) -> tuple[float, float]:
         width = max(slot.width for slot in column)
         for slot in column:
             slot.x = left + width / 2
-            # Bends are as wide as their column, so that an edge turns only between columns.
-            slot.width = width if slot.column % 2 or not slot.width else slot.width
+            # One width for all, so that an edge turns only between columns.
+            slot.width = width
         # A wide fan needs more room, or its edges merge.
         left += width + _GAP + min(3 * len(column), 70)
         _stack(column, [])
@@ -197,7 +197,7 @@ def _edge(link: Link, chain: list[_Slot], nodes: list[_Slot]) -> Edge:
         return node.x + side * node.width / 2, node.y + max(-10, min(10, (towards - node.y) / 2))
 
     if left is right:
-        start, end = left.x + left.width / 2, label.x - label.width / 2
+        start, end = left.x + left.width / 2, label.x - label.width / 2 - 10
         points = [(start, left.y - 8), (end, label.y - 8), (end, label.y + 8), (start, left.y + 8)]
         label_at = round(label.x), round(label.y + 4)
     else:

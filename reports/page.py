@@ -195,6 +195,8 @@ class Page(Struct):
     figures: list[tuple[int, str]]
     things_to_try: tuple[str, ...]
     trust: list[Note]
+    seeks_findings: bool
+    """False if the rules do not look for any, so that none proves nothing."""
     findings: list[Finding]
     """The most severe first, then the suppressed ones."""
     alias_graph: AliasGraph | None

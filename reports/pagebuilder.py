@@ -72,6 +72,7 @@ class _Builder:
             figures=_figures(analysis),
             things_to_try=advice.things_to_try(analysis),
             trust=trust,
+            seeks_findings=analysis.rules != "paper",
             findings=findings,
             alias_graph=graphs.alias_graph(aliases, self.fields, self.owners),
             lock_graph=lock_graph,

@@ -105,6 +105,8 @@ function riskOf(owner) {
   ];
 }
 
+const isCalm = (owner) => !riskOf(owner).some(Boolean);
+
 const rankedOwners = report.owners
   .map((owner) => [owner, riskOf(owner)])
   .sort(([, a], [, b]) => a.map((value, index) => b[index] - value).find(Boolean) ?? 0)
@@ -119,7 +121,6 @@ const ownerOfName = (name) => ownersByName.get(name.replace(/(\.<locals>)?\.[^.]
 
 /** A function's or field's name without what the page of `owner` already says. */
 function nameWithin(owner, name) {
-  if (!owner) return name;
   const prefixes = [`${owner.name}.<locals>.`, `${owner.name}.`, `${owner.module}.`];
   return name.slice(prefixes.find((prefix) => name.startsWith(prefix))?.length ?? 0);
 }

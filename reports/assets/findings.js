@@ -33,12 +33,12 @@ const findingRow = (finding) =>
       "div",
       h(
         "a.finding-link",
-        { href: findingAddress(finding) },
+        { href: findingAddress(finding), title: finding.meaning },
         h("strong", finding.title),
         " ",
         h("code", dotted(findingSubject(finding))),
       ),
-      !finding.suppressed && h("p", finding.message),
+      !finding.suppressed && h("p.message", finding.message),
       h("p.facts", evidenceLabel(finding), spotLink(finding.site.spot)),
     ),
   );

@@ -1,5 +1,8 @@
 // Draws a graph that `layout.py` has placed. It knows nothing of what the graph means.
 
+const FRAME_SHARE = 0.65;
+const LEAST_READABLE_SCALE = 0.7;
+
 /**
  * `node` and `edge` take an index and return { href, title, marked, dashed }, each optional.
  * Pointing at a node, or focusing it, fades all but its neighbours.
@@ -32,15 +35,33 @@ function graphFigure(drawing, { label, node, edge }) {
       element.addEventListener(type, () => spotlight(null));
     }
   });
-  const toggleFit = () => {
-    fit.textContent = picture.classList.toggle("fitted") ? "Actual size" : "Fit to view";
+  return graphViewer(picture, drawing.size, nodes);
+}
+
+/** Scrolls a large picture, beginning at what is marked, and offers to shrink it. */
+function graphViewer(picture, [width, height], nodes) {
+  const setFitted = (fitted) => {
+    picture.classList.toggle("fitted", fitted);
+    fit.textContent = fitted ? "Actual size" : "Fit to view";
+    const first = (picture.querySelector(".node.marked") ?? nodes[0]).getBBox();
+    frame.scrollTo(first.x - frame.clientWidth / 4, first.y - frame.clientHeight / 2);
   };
-  const fit = h("button.button", { type: "button", onclick: toggleFit }, "Fit to view");
+  const toggle = () => setFitted(!picture.classList.contains("fitted"));
+  const fit = h("button.button", { type: "button", hidden: true, onclick: toggle });
   const frame = h("div.graph-frame", { tabindex: 0 }, picture);
+  const figure = h("figure.card.graph-figure", frame, fit);
+  let knownWidth = 0;
   new ResizeObserver(() => {
-    fit.hidden = width <= frame.clientWidth && height <= frame.clientHeight;
-  }).observe(frame);
-  return h("figure.card.graph-figure", frame, fit);
+    if (!figure.isConnected || figure.clientWidth === knownWidth) return;
+    knownWidth = figure.clientWidth;
+    // The figure must not change size while it is being observed.
+    requestAnimationFrame(() => {
+      const scale = Math.min(knownWidth / width, (innerHeight * FRAME_SHARE) / height);
+      fit.hidden = scale >= 1;
+      setFitted(scale >= LEAST_READABLE_SCALE);
+    });
+  }).observe(figure);
+  return figure;
 }
 
 function graphNode({ label, centre: [x, y], size: [width, height] }, { href, title, marked }) {

@@ -7,7 +7,9 @@ class Sidebar {
   #current = null;
 
   constructor() {
-    const modules = [...groupBy(report.owners, (owner) => owner.module)];
+    const notable = report.owners.filter((owner) => !isCalm(owner));
+    const modules = [...groupBy(notable, (owner) => owner.module)];
+    const calm = report.owners.filter(isCalm);
     const files = report.files.filter((file) => file.lines);
     const count = (items) => h("span.quiet", formatted(items.length));
     this.#element.append(
@@ -22,6 +24,11 @@ class Sidebar {
         this.#group(h("code", dotted(module)), owners.map((owner) => this.#ownerItem(owner))),
       ),
     );
+    if (calm.length) {
+      const items = calm.map((owner) => this.#item(ownerAddress(owner), shortName(owner.name)));
+      const summary = h("summary", `${formatted(calm.length)} with no set`);
+      this.#element.append(h("details", summary, h("ul.plain", items)));
+    }
     if (files.length) {
       // The end of a long path says more than its start.
       const tail = (file) => file.path.split(/[\\/]/).slice(-2).join("/");
@@ -36,6 +43,7 @@ class Sidebar {
     this.#current?.removeAttribute("aria-current");
     this.#current = this.#links.find((link) => link.getAttribute("href") === href);
     this.#current?.setAttribute("aria-current", "page");
+    this.#current?.closest("details")?.setAttribute("open", "");
     // `scrollIntoView` would also move the point from which Tab starts.
     const { scrollTop, clientHeight } = this.#element;
     const top = this.#current?.offsetTop ?? scrollTop;

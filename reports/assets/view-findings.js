@@ -63,5 +63,9 @@ function findingsView() {
   return { title: "Findings", element, select };
 }
 
-const noFindings = () =>
-  h("p.card.all-clear", sign("good"), "No hole in the locking to report in the code that ran.");
+function noFindings() {
+  const [level, text] = report.seeks_findings
+    ? ["good", "Nothing to fix was found in the code that ran."]
+    : ["remark", "The paper's rules look for no findings. Analyze with `--rules evidence`."];
+  return h("p.card.all-clear", sign(level), h("span", prose(text)));
+}

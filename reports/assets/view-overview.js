@@ -67,17 +67,17 @@ function openChoices(aliases) {
 
 function sharedState(owners) {
   const list = (items) => shortList(h("div"), items, ownerSummary, 25, (button) => h("p", button));
-  const groups = groupBy(owners, (owner) => riskOf(owner).some(Boolean));
-  const calm = groups.get(false) ?? [];
+  const groups = groupBy(owners, isCalm);
+  const calm = groups.get(true) ?? [];
   return section(
     "What is shared",
     "The riskiest first: by findings, then by sets that no single lock guards.",
     h("ul.plain.figures", report.figures.map(figure)),
-    list(groups.get(true) ?? []),
+    list(groups.get(false) ?? []),
     calm.length > 0 &&
       h(
         "details.aside",
-        { open: !groups.has(true) },
+        { open: !groups.has(false) },
         h("summary", `${formatted(calm.length)} with no set and no finding`),
         list(calm),
       ),
@@ -128,7 +128,7 @@ function trustNotes() {
     );
   return section(
     "How far to trust this",
-    "The analysis knows only the code that ran.",
+    "It knows only the code that ran.",
     h("ul.card.plain.notes", report.trust.map(draw)),
   );
 }

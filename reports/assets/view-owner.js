@@ -46,10 +46,18 @@ function ownerView({ name }) {
     return selected.querySelector("summary");
   }
 
+  /** A long class can begin with pages of code that touch nothing shared. */
+  function skipToSharedState() {
+    const first = source.querySelector(".flagged") ?? source.querySelector(".mark[data-tag]");
+    const depth = first?.getBoundingClientRect().top - source.getBoundingClientRect().top;
+    if (depth > source.clientHeight) source.scrollTop = depth - source.clientHeight / 3;
+  }
+
   function select(route) {
     const isSelected = ({ name, set }) =>
       name === (route.field ?? route.alias) || (set && set.id === route.set);
     const row = selectLine(route, owner.fields.filter(isSelected));
+    if (!row && !source.scrollTop) skipToSharedState();
     const card = selectCard(route);
     // Where the panes are stacked, only one of the two can be in sight.
     const isStacked = source.offsetLeft === details.offsetLeft;

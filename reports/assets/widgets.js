@@ -43,14 +43,14 @@ function spotLink(spot, owner) {
 }
 
 function functionLink({ name, spot }, owner) {
-  const text = dotted(nameWithin(owner, name));
+  const text = dotted(owner ? nameWithin(owner, name) : shortName(name));
   if (!spot?.file.lines) return h("span.name", text);
   return h("a.name", { href: spotAddress(spot, owner), title: name }, text);
 }
 
 /** A line, and the function that it is in. */
 const siteLinks = ({ function: { name }, spot }) => [
-  h("span.name", { title: name }, dotted(shortName(name))),
+  h("span.name.site", { title: name }, dotted(shortName(name))),
   " ",
   spotLink(spot),
 ];
@@ -62,7 +62,7 @@ function guardLabel(set) {
   }
   if (!guard.length) return h("span.guard.unguarded", sign("caution"), "No guard");
   const title = guard.length > 1 ? "One lock with several names" : "The lock that guards the set";
-  return h("span.guard", { title }, h("span.padlock"), h("code", dotted(guard.join(" = "))));
+  return h("span.guard", { title }, h("span.padlock"), h("code", dotted(guard.map(shortName).join(" = "))));
 }
 
 const meter = (confidence) => h(`span.meter.${confidence}`, h("i"), h("i"), h("i"));

@@ -164,6 +164,42 @@ def build_shop():
     )
 
 
+def finding(kind, severity, fields, first, second, observed=False, threads=("Main", "Worker")):
+    return model.Finding(
+        id=f"{kind}-{first.line}",
+        kind=kind,
+        severity=severity,
+        observed=observed,
+        fields=fields,
+        functions=(first.function,),
+        message=f"{first.function} can meet {second.function}.",
+        fix=f"Hold a lock in {first.function}.",
+        position=first,
+        threads=(model.Party(threads[0], (first,), ()), model.Party(threads[1], (second,), fields)),
+        steps=(
+            model.Step(0, f"reads {fields[0]}", first, ()),
+            model.Step(1, f"writes {fields[0]}", second, fields),
+        ),
+        created_at=first,
+    )
+
+
+def build_flawed():
+    locks = ("shop.Cart._lock", "shop.Store._lock")
+    add, serve, orders = at(19, "Cart.add"), at(47, "Store.serve"), at(50, "Store.serve")
+    views, label = at(30, "Cart.label"), at(31, "Cart.label")
+    return replace(
+        build_shop(),
+        findings=(
+            finding("lock-order", "error", locks, add, serve),
+            finding("lost-update", "warning", ("shop.orders",), orders, orders, observed=True),
+            finding("data-race", "note", ("shop.Cart.total",), label, at(21, "Cart.add")),
+        ),
+        suppressed=(finding("lost-update", "error", ("shop.Cart._Cart__views",), views, views),),
+        lock_order=(model.LockEdge(*locks, serve, True), model.LockEdge(*locks[::-1], add, True)),
+    )
+
+
 def build_large(classes=500, fields=8, methods=12):
     """One file of classes of about 75 lines each."""
     lines, owners, sets, used = [], [], [], []
@@ -207,6 +243,11 @@ def shop():
     return build_shop()
 
 
+@pytest.fixture
+def flawed():
+    return build_flawed()
+
+
 @pytest.fixture(scope="session")
 def large():
     return build_large()
@@ -238,6 +279,10 @@ def awkward(empty):
         atomic_sets=(model.AtomicSet(text, owner, (field,), (text,), (tie,), 1, "low"),),
         aliases=(model.Alias(field, owner, (text,), False, True, 1, "low"),),
         units_of_work=(model.UnitOfWork(function, text, text, 1, "low"),),
+        findings=(
+            finding("lost-update", "error", (field,), position, position, True, (text, text)),
+        ),
+        lock_order=(model.LockEdge(field, loose, position, True),),
         non_atomic=(loose,),
         witnesses=(model.Witness(loose, position, position, False),),
         owners=(model.Owner(owner, "class", path, 1),),
@@ -263,7 +308,7 @@ def browser():
 
 @pytest.fixture
 def visit(browser, tmp_path):
-    """Open the report of an analysis from file://."""
+    """Open a report, or that of an analysis, from file://."""
     report = tmp_path / "report.html"
     complaints, pages = [], []
 
@@ -276,7 +321,8 @@ def visit(browser, tmp_path):
             complaints.append(f"request for {request.url}")
 
     def open_report(analysis, fragment="", width=1440, **options):
-        report.write_text(html.render(analysis), encoding="utf-8")
+        text = analysis if isinstance(analysis, str) else html.render(analysis)
+        report.write_text(text, encoding="utf-8")
         page = browser.new_page(viewport={"width": width, "height": 800}, offline=True, **options)
         pages.append(page)
         page.on("console", on_console)

@@ -11,6 +11,8 @@ STORE = "#owner?name=shop.Store"
 
 
 def each_view(page):
+    page.keyboard.press("j")
+    yield
     for link in page.locator("#sidebar a").all():
         page.goto(link.evaluate("link => link.href"))
         expect(link).to_have_attribute("aria-current", "page")
@@ -22,7 +24,7 @@ def test_the_overview_shows_guards_and_trust(visit, shop):
     expect(page.locator("h1")).to_have_text("5 atomic sets, 3 with no guard")
     expect(page.locator(".summary li", has_text="items")).to_have_text("S3itemstotal_lockhigh")
     expect(page.locator(".summary").last).to_contain_text("shop.Store")
-    page.get_by_role("link", name="shop.Cart.clear").click()
+    page.get_by_role("link", name="Cart.clear").click()
     expect(page.locator(".line.current")).to_contain_text("def clear")
 
 
@@ -107,8 +109,8 @@ def test_the_theme_follows_the_system_until_chosen(visit, shop):
     expect(page.locator("html")).to_have_css("color-scheme", "light")
 
 
-def test_every_view_fits_a_narrow_screen(visit, shop):
-    page = visit(shop, width=320)
+def test_every_view_fits_a_narrow_screen(visit, flawed):
+    page = visit(flawed, width=320)
     for _ in each_view(page):
         for selector in ("html", "main"):
             assert page.locator(selector).evaluate("e => e.scrollWidth <= e.clientWidth")
@@ -117,8 +119,8 @@ def test_every_view_fits_a_narrow_screen(visit, shop):
     expect(page.get_by_role("heading", name="shop.Store")).to_be_visible()
 
 
-def test_missing_sources_leave_the_rest(visit, shop):
-    page = visit(replace(shop, sources=()), STORE)
+def test_missing_sources_leave_the_rest(visit, flawed):
+    page = visit(replace(flawed, sources=()), STORE)
     expect(page.locator(".missing")).to_contain_text("was not recorded")
     expect(page.locator(".witness")).to_contain_text("shop.py:53")
     for _ in each_view(page):
@@ -129,6 +131,8 @@ def test_nothing_shared_says_what_to_try(visit, empty):
     page = visit(empty)
     expect(page.locator("h1")).to_have_text("Nothing was shared between threads")
     expect(page.locator(".tries li")).to_contain_text(["--include NAME", "two threads", "--runs"])
+    page.keyboard.press("f")
+    expect(page.locator(".all-clear")).to_contain_text("look for no findings")
 
 
 def test_an_incomplete_analysis_says_why(visit, incomplete):
@@ -157,3 +161,78 @@ def test_500_classes_stay_small_and_draw_little(visit, large, tmp_path):
     page.goto(page.url.partition("#")[0] + "#source?name=warehouse/services.py&line=30000")
     expect(page.locator(".line.current")).to_be_in_viewport()
     assert page.locator(".line").count() < 2100
+
+
+def test_findings_lead_the_overview_and_rank_the_owners(visit, flawed):
+    page = visit(flawed)
+    expect(page.locator("h1")).to_have_text("1 error, 1 warning and 1 note")
+    expect(page.locator(".finding-link strong:visible")).to_have_text(
+        ["Lock-order cycle", "Lost update", "Unlocked access"]
+    )
+    expect(page.locator(".summary h3 a")).to_have_text(
+        ["shop.Store", "shop.Cart", "shop", "shop.make_counter"]
+    )
+
+
+def test_a_suppressed_finding_is_apart_and_unmarked(visit, flawed):
+    page = visit(flawed, "#source?name=shop.py")
+    expect(page.locator('[data-line="50"] .line-finding')).to_have_text("Lost update")
+    expect(page.locator('[data-line="30"] a.line-flag')).to_have_count(0)
+    page.keyboard.press("f")
+    page.get_by_text("1 suppressed finding").click()
+    page.locator(".suppressed .finding-link").click()
+    expect(page.locator(".title-row")).to_contain_text("Suppressed")
+
+
+def test_filters_combine_and_survive_a_reload(visit, flawed):
+    page = visit(flawed, "#findings")
+    titles = page.locator(".finding-link strong:visible")
+    page.get_by_label("Evidence").select_option("Predicted")
+    expect(titles).to_have_text(["Lock-order cycle", "Unlocked access"])
+    page.locator("[name=severity]").select_option("Note")
+    page.reload()
+    expect(titles).to_have_text(["Unlocked access"])
+    page.get_by_label("Kind").select_option("Lost update")
+    page.get_by_role("link", name="Clear the filters").click()
+    page.get_by_label("Text").fill("ORDERS")
+    expect(titles).to_have_text(["Lost update"])
+
+
+def test_search_and_help_work_by_keyboard(visit, flawed):
+    page = visit(flawed)
+    page.keyboard.press("?")
+    expect(page.get_by_role("dialog")).to_contain_text("Next finding")
+    page.keyboard.press("Escape")
+    page.keyboard.press("/")
+    page.keyboard.type("cart total")
+    page.keyboard.press("ArrowDown")
+    page.keyboard.press("Enter")
+    expect(page.locator(".field.selected")).to_have_attribute("data-field", "shop.Cart.total")
+    for key, title in [("j", "Lock-order cycle"), ("j", "Lost update"), ("k", "Lock-order cycle")]:
+        page.keyboard.press(key)
+        expect(page.locator("h1")).to_have_text(title)
+
+
+def test_graphs_mark_cycles_and_lead_to_owners(visit, flawed):
+    page = visit(flawed, "#locks")
+    expect(page.locator(".arrow.marked")).to_have_count(2)
+    expect(page.locator(".edges").get_by_text("In a cycle")).to_have_count(2)
+    page.keyboard.press("a")
+    expect(page.locator(".arrow.dashed text")).to_have_text("saved[…]")
+    page.locator(".node", has_text="Cart").click()
+    expect(page.locator("h1")).to_have_text("shop.Cart")
+
+
+def test_annotations_are_copied_without_their_context(visit, shop):
+    page = visit(shop, CART, permissions=["clipboard-read", "clipboard-write"])
+    button = page.locator(".snippet", has_text="def merge").get_by_role("button")
+    button.click()
+    expect(button).to_have_text("Copied")
+    assert page.evaluate("navigator.clipboard.readText()") == '@unit_for("other", "items")'
+
+
+def test_a_set_that_no_threads_compete_for_is_no_worry(visit, shop):
+    calm = tuple(replace(access, contended=False) for access in shop.accesses)
+    page = visit(replace(shop, accesses=calm))
+    expect(page.get_by_text("Uncontended")).to_have_count(3)
+    expect(page.locator(".unguarded")).to_have_count(0)

@@ -39,3 +39,14 @@ def test_globals_and_mangled_names_are_marked():
 
 def test_two_fields_of_one_name_are_not_guessed_at():
     assert marked("a.size = b.size", Target(0, "size", True), Target(1, "size", True)) == []
+
+
+def test_styles_begin_in_the_middle_of_plain_code():
+    (line,) = highlight("done = format if x.is_in else f(rb'a', 1.5, x1)  # why", {})
+    assert [run for run in line if not isinstance(run, str)] == [
+        ("k", "if"),
+        ("k", "else"),
+        ("s", "rb'a'"),
+        ("n", "1.5"),
+        ("c", "# why"),
+    ]

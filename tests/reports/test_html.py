@@ -1,8 +1,9 @@
+import json
 import re
 
 from msgspec.structs import replace
 
-from atomicinfer.reports import html
+from atomicinfer.reports import decorators, html
 from atomicinfer.reports.pagebuilder import build_page
 
 
@@ -47,3 +48,32 @@ def test_the_matrix_lists_own_methods_in_source_order_then_outsiders(shop):
 def test_owners_that_are_only_named_still_get_a_page(shop):
     names = [owner.name for owner in build_page(replace(shop, owners=())).owners]
     assert names == [owner.name for owner in shop.owners]
+
+
+def test_annotations_are_written_as_decorators(shop):
+    assert decorators.suggest(shop) == {
+        "shop.Cart": [
+            (None, ['@atomic_set("_Cart__views")', '@atomic_set("items", "total")']),
+            ("shop.Cart.merge", ['@unit_for("other", "items")']),
+        ],
+        "shop.Store": [
+            (
+                None,
+                [
+                    '@atomic_set("cart", "saved")',
+                    '@alias("cart", "items")',
+                    '@alias("saved", "_Cart__views", "items", elements=True)'
+                    "  # Several sets match: keep one, or merge them.",
+                ],
+            )
+        ],
+    }
+
+
+def test_a_backslash_is_not_taken_for_an_escape(shop):
+    source = replace(shop.sources[0], text='path = "a\\n\\u0007"\t\x07')
+    text = html.render(replace(shop, sources=(source,)))
+    data = json.loads(re.search(r'application/json">(.*?)</script>', text)[1])
+    (runs,) = data["files"][0]["lines"]
+    shown = "".join(run if isinstance(run, str) else run[1] for run in runs)
+    assert shown == 'path = "a\\n\\u0007"\t\\x07'
