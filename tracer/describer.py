@@ -114,7 +114,8 @@ class Describer:
         if traced:
             try:
                 instructions = bytecode.instructions(code, self.name_id)
-            except (LookupError, ValueError) as error:
+                self._hook(code, True)
+            except (LookupError, ValueError, SystemError) as error:
                 if _programs_frames(error):
                     raise
                 _probe.problem(f"the bytecode of {module}.{qualname} cannot be read", False)
@@ -123,8 +124,8 @@ class Describer:
             entry, sites = self._note_code(code, module, path, instructions)
             role |= Role.TRACED | (Role.INLINE if code.co_name in _COMPREHENSIONS else 0)
             table = CodeTable(role, table.watches, entry, sites, tuple(instructions))
-        if traced or table.watches:
-            self._hook(code, traced)
+        elif table.watches:
+            self._hook(code, False)
         return table
 
     def _note_source(self, path: str, namespace: Namespace) -> str:

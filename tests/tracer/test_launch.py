@@ -130,11 +130,12 @@ def test_other_interpreters_are_refused(monkeypatch, owner, name, value, named):
             support.require_supported_python()
 
 
-@pytest.mark.parametrize("name", ["test_descr", "test_generators", "test_scope"])
+@pytest.mark.parametrize("name", ["test_code", "test_descr", "test_scope"])
 def test_cpythons_own_tests_end_the_same(project, name):
     pytest.importorskip("test.support")
     words = ["-m", "unittest", f"test.{name}"]
     plain = project.python(*words)
     recorded = project.command("record", "-o", project.trace, "--include", "*", *words)
+    assert recorded.returncode == plain.returncode
     assert recorded.stderr.splitlines()[-1] == plain.stderr.splitlines()[-1]
     assert "recording stopped" not in recorded.stderr

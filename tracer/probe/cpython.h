@@ -42,6 +42,18 @@ typedef _PyInterpreterFrame Frame;
 #define frame_code(frame) ((frame)->f_code)
 #endif
 
+/* CPython calls the destructor of every slot that a code object has room for, used or not, so
+ * room for later slots would run other tools' destructors. The array begins with its length. */
+static inline int
+add_code_extra(PyCodeObject *code, Py_ssize_t index, void *extra)
+{
+    Py_ssize_t length = code->co_extra ? *(Py_ssize_t *)code->co_extra : 0;
+    if (set_code_extra((PyObject *)code, index, extra) < 0)
+        return -1;
+    *(Py_ssize_t *)code->co_extra = Py_MAX(length, index + 1);
+    return 0;
+}
+
 #define frame_position(frame) _PyInterpreterFrame_LASTI(frame)
 
 /* The frame itself or its nearest caller that runs Python code. */

@@ -236,7 +236,7 @@ new_table(Thread *thread, PyCodeObject *code, PyObject *globals)
         };
         table->next->previous = all_tables.next = table;
         if (!read_table(table, description)
-            || (!stored && set_code_extra((PyObject *)code, extra_index, table) < 0)) {
+            || (!stored && add_code_extra(code, extra_index, table) < 0)) {
             PyErr_Clear();
             free_table(table);
             table = NULL;
