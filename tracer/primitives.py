@@ -108,6 +108,7 @@ def intercepts() -> Iterator[tuple[object, Hook]]:
     """The functions written in C that the probe must see. Not every Python has them all."""
     import _multiprocessing  # type: ignore[import-not-found]
     import _queue
+    import _tracemalloc
 
     locks = [_thread.LockType, _thread.RLock, getattr(_multiprocessing, "SemLock", object)]
     system = sys.modules[os.name]
@@ -121,6 +122,7 @@ def intercepts() -> Iterator[tuple[object, Hook]]:
         ([_thread], "start_new_thread start_new start_joinable_thread", Hook.START),
         ([system], "fork forkpty", Hook.FORK),
         ([system], "_exit execv execve", Hook.EXIT),
+        ([_tracemalloc], "stop", Hook.SET_ALLOCATOR),
     ]
     if monitoring := getattr(sys, "monitoring", None):
         rows.append(([monitoring], "register_callback set_events", Hook.SET_MONITORING))

@@ -134,6 +134,7 @@ class Hook(IntEnum):
     EXIT = 8
     SET_TRACE = 9
     SET_MONITORING = 10
+    SET_ALLOCATOR = 11
 
 
 class CodeTable(NamedTuple):

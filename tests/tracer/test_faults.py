@@ -51,6 +51,18 @@ print("finished")
     assert_incomplete(done, read(project.trace), "a fault in the recorder (TypeError")
 
 
+def test_identities_outlast_an_older_tracemalloc(project, read):
+    source = """
+import tracemalloc
+tracemalloc.start()
+with atomicinfer.record("out.trace"):
+    tracemalloc.stop()
+    for _ in range(100): touch()
+"""
+    assert project.python(project.write("app.py", REGION + source)).stderr == ""
+    assert len({event["object"] for event in read(project.trace).select("put", "touch")}) == 100
+
+
 def test_the_self_test_refuses_a_probe_that_misreads(project):
     source = """
 bytecode._CONTENTS["BINARY_SUBSCR"] = bytecode._CONTENTS["DELETE_SUBSCR"]

@@ -79,3 +79,26 @@ def test_later_arguments_are_seen(recording):
 
 def test_recording_outlasts_a_recursion_error(recording):
     assert "after_overflow" in recording.written()
+
+
+def test_equal_code_in_two_files_is_told_apart(project, read):
+    for name in "one", "two":
+        project.write(f"{name}.py", "def same(): pass")
+    project.record("import one, two; one.same(); two.same()")
+    functions = {event["function"] for event in read(project.trace).select("enter")}
+    assert {"one.same", "two.same"} <= functions
+
+
+def test_greenlets_switch_stacks(record):
+    pytest.importorskip("greenlet")
+    source = """
+        import greenlet
+        class Box: pass
+        def inner(): Box().left = 1; main.switch(); Box().back = 1
+        def outer(): inner(); Box().ended = 1
+        main, other = greenlet.getcurrent(), greenlet.greenlet(outer)
+        other.switch(); Box().between = 1; other.switch(); Box().last = 1
+    """
+    recording = record(source)
+    assert {"left", "between", "back", "ended", "last"} <= recording.written()
+    assert recording.open_scopes() == []

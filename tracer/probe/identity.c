@@ -91,13 +91,24 @@ grow(size_t capacity)
     return true;
 }
 
-/* Stopping a tracemalloc that began before us puts back an allocator without our hook. */
 static bool
 sees_frees(void)
 {
     void *block = canary = PyObject_Malloc(1);
     PyObject_Free(block);
     return !canary;
+}
+
+/* Stopping a tracemalloc that began before us puts back an allocator without our hook. */
+void
+watch_frees(void)
+{
+    if (sees_frees())
+        return;
+    PyMem_GetAllocator(PYMEM_DOMAIN_OBJ, &allocator);
+    PyMemAllocatorEx hooked = allocator;
+    hooked.free = free_block;
+    PyMem_SetAllocator(PYMEM_DOMAIN_OBJ, &hooked);
 }
 
 /* The hooks stay for good, since others may have been put on top of them. */
@@ -114,12 +125,7 @@ identity_reset(void)
         PyList_Type.tp_dealloc = forget_list;
         PyDict_Type.tp_dealloc = forget_dict;
     }
-    if (!sees_frees()) {
-        PyMem_GetAllocator(PYMEM_DOMAIN_OBJ, &allocator);
-        PyMemAllocatorEx hooked = allocator;
-        hooked.free = free_block;
-        PyMem_SetAllocator(PYMEM_DOMAIN_OBJ, &hooked);
-    }
+    watch_frees();
     memset(identities->slots, 0, (identities->mask + 1) * sizeof(Identity));
     identities->count = last_id = 0;
     return 0;

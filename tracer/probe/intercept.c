@@ -191,6 +191,10 @@ dispatch(Call *call)
         return call_fork(call);
     case HOOK_EXIT:
         return call_original(call);
+    case HOOK_SET_ALLOCATOR:
+        result = call_original(call);
+        watch_frees();
+        return result;
     case HOOK_SET_TRACE:
         return set_trace_for_program(call->intercept->original, call->self, call->words[0]);
     case HOOK_SET_MONITORING:

@@ -241,6 +241,7 @@ extern Identities *identities;
 #define SHAPE_MASK 15
 
 int identity_reset(void);
+void watch_frees(void);
 Identity *new_class(Thread *thread, PyTypeObject *type);
 Identity *new_object(Thread *thread, PyObject *object, uint32_t site);
 Identity *identify_module(Thread *thread, PyObject *globals);
