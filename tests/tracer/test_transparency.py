@@ -199,7 +199,8 @@ print(len(addresses))
 
 
 @pytest.mark.parametrize("source", [HOOKS, LIFETIMES], ids=["hooks", "lifetimes"])
-def test_the_program_behaves_as_without_the_recorder(project, source):
+def test_the_program_behaves_as_without_the_recorder(project, monkeypatch, source):
+    monkeypatch.setenv("PYTHONHASHSEED", "0")  # it decides how often a dict meets the same key
     recorded = project.record(source)
     assert recorded.stdout == project.python("app.py").stdout
     assert "incomplete" not in recorded.stderr
