@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 BIN = $(VENV)/bin
-PACKAGES = cli infer reports tracefile tracer
+PACKAGES = cli infer reports runtime source tracefile tracer
 DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)

@@ -45,6 +45,7 @@ class Source(Struct, frozen=True, order=True):
     """Relative to the working directory of the recording, or absolute if outside it."""
     recorded_at: str
     text: str
+    """Decoded, without a byte-order mark, and with every line end as a line feed."""
 
 
 class Owner(Struct, frozen=True, order=True):
@@ -185,6 +186,36 @@ class View(Struct, frozen=True, order=True):
     incompatible: tuple[str, ...]
 
 
+class ViewLock(Struct, frozen=True, order=True):
+    """One lock of the plan for an owner's views: a clique of their incompatibility graph."""
+
+    owner: str
+    views: tuple[str, ...]
+    reader: str | None
+    """The view that takes it for reading, if it is a read-write lock."""
+
+
+class Function(Struct, frozen=True, order=True):
+    """How a function that uses shared fields, or calls one that does, was seen to run."""
+
+    name: str
+    position: Position
+    """Of its first line, which may be a decorator's."""
+    sets: tuple[str, ...]
+    """The sets of its own object that it uses, itself or through helpers called outside loops."""
+    is_thread_body: bool
+    blocks: bool
+    """It, or something that it calls, waits for another thread, a socket or a process."""
+    takes: tuple[str, ...]
+    """The locks that it, or something that it calls, takes."""
+    entered_under: tuple[str, ...]
+    """The locks that some call of it began under."""
+    calls_own: tuple[str, ...]
+    """The methods that it calls on its own object."""
+    calls_other: tuple[str, ...]
+    """The other functions that it calls."""
+
+
 class Guard(Struct, frozen=True, order=True):
     """A condition that a function waits for."""
 
@@ -228,10 +259,12 @@ class Analysis(Struct, frozen=True, kw_only=True):
     suppressed: tuple[Finding, ...] = ()
     """Findings that a comment or the configuration silences."""
     views: tuple[View, ...] = ()
+    lock_plan: tuple[ViewLock, ...] = ()
     guards: tuple[Guard, ...] = ()
     witnesses: tuple[Witness, ...] = ()
     lock_order: tuple[LockEdge, ...] = ()
     owners: tuple[Owner, ...] = ()
+    functions: tuple[Function, ...] = ()
     accesses: tuple[Access, ...] = ()
     sources: tuple[Source, ...] = ()
 
