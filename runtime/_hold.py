@@ -1,0 +1,113 @@
+"""Holding sets and views of several objects for one unit of work."""
+
+from _thread import get_ident
+from contextlib import AbstractContextManager
+from typing import overload
+
+from ._aliases import link_new_elements
+from ._layout import unknown
+from ._locks import Lock, give_back, take
+from ._state import State, state_of
+from ._viewlocks import Modes, Request, ViewLocks
+
+
+class Hold:
+    """Collects what a unit of work needs, and takes it all together.
+
+    Whoever calls `begin` passes `held` to `give_back` in the end, even if `begin` raised.
+    """
+
+    __slots__ = ("_locks", "_views", "_watched", "held")
+
+    def __init__(self) -> None:
+        self.held: list[Lock] = []
+        self._locks: list[Lock] = []
+        self._views: dict[ViewLocks, Modes] = {}
+        self._watched: dict[State, tuple[object, str | None]] = {}
+
+    def add(self, obj: object, state: State, name: str, method: str | None = None) -> None:
+        """Adds the set or view `name`."""
+        layout = state.layout
+        if name in state.locks:
+            self._locks.append(state.lock(obj, name))
+        if state.views and (modes := layout.modes.get(name)):
+            earlier = self._views.get(state.views)
+            self._views[state.views] = earlier.plus(modes) if earlier else modes
+        if layout.observers or layout.element_aliases:
+            self._watched.setdefault(state, (obj, method))
+
+    def begin(self) -> None:
+        if self._views:
+            self._locks.append(Request(self._views))
+        take(self._locks, self.held)
+        if self._watched:
+            for state, (obj, _) in self._watched.items():
+                link_new_elements(obj, state)
+
+    def end(self, completed: bool) -> None:
+        if self._watched:
+            for state, (obj, method) in self._watched.items():
+                link_new_elements(obj, state)
+                for observer in state.layout.observers:
+                    observer.ended(obj, method, completed)
+
+
+class _Holding:
+    def __init__(self, wanted: list[tuple[object, State, str]]) -> None:
+        self._wanted = wanted
+        self._holds: dict[int, list[Hold]] = {}  # by thread, so that it can be shared and nested
+
+    def __enter__(self) -> None:
+        hold = Hold()
+        for each in self._wanted:
+            hold.add(*each)
+        try:
+            hold.begin()
+            self._holds.setdefault(get_ident(), []).append(hold)
+        except BaseException:
+            give_back(hold.held)
+            raise
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        holds = self._holds.get(get_ident())
+        if not holds:
+            raise RuntimeError("a holding block must end in the thread that began it")
+        hold = holds.pop()
+        try:
+            hold.end(kind is None)
+        finally:
+            try:
+                give_back(hold.held)
+            finally:
+                give_back(hold.held)
+
+
+@overload
+def holding(obj: object, /, *names: str) -> AbstractContextManager[None, None]: ...
+@overload
+def holding(*pairs: tuple[object, str]) -> AbstractContextManager[None, None]: ...
+def holding(*args: object) -> AbstractContextManager[None, None]:
+    """Holds views or atomic sets for a `with` block.
+
+    `holding(obj, "read")` holds one, `holding(obj)` all the object's atomic sets, and
+    `holding((a, "read"), (b, "write"))` several at once, with no risk of deadlock among them.
+    """
+    groups = args if args and type(args[0]) is tuple else (args,)
+    wanted = []
+    for group in groups:
+        if not (type(group) is tuple and group and all(isinstance(n, str) for n in group[1:])):
+            raise TypeError('use holding(obj, "name") or holding((a, "name"), (b, "name"))')
+        obj, *names = group
+        state = state_of(obj)
+        if state is None:
+            raise TypeError(f"{type(obj).__name__} has no atomic sets or views to hold")
+        layout = state.layout
+        if not (names or layout.sets):
+            raise TypeError(f"{layout.class_name} has no atomic sets; name the view to hold")
+        for name in names or layout.sets:
+            found = name if name in layout.views else layout.find(name)
+            if found is None:
+                known = [*layout.views, *layout.sets]
+                raise unknown("view or atomic set", name, layout.class_name, known)
+            wanted.append((obj, state, found))
+    return _Holding(wanted)

@@ -1,0 +1,161 @@
+"""The locks of views.
+
+An object has one lock for each clique of its class's plan, kept as one bit in a `Modes`. The paper
+takes a view's locks one by one with back-off, which starves a writer that needs two locks with
+busy readers. Here a request gets all its locks at once, and waits behind earlier requests that it
+conflicts with, except those that are themselves waiting for its thread.
+"""
+
+import os
+import sys
+import threading
+from _thread import get_ident
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class Modes(NamedTuple):
+    """Some views of one object, with the locks they need and those they need in write mode."""
+
+    views: frozenset[str] = frozenset()
+    locks: int = 0
+    exclusive: int = 0
+
+    def plus(self, other: "Modes") -> "Modes":
+        return Modes(
+            self.views | other.views, self.locks | other.locks, self.exclusive | other.exclusive
+        )
+
+    def conflict(self, other: "Modes") -> bool:
+        return bool(self.exclusive & other.locks or other.exclusive & self.locks)
+
+
+class ViewLocks:
+    """The requests that hold or await views of one object, oldest first."""
+
+    __slots__ = ("requests", "witness")
+
+    def __init__(self) -> None:
+        self.requests: dict[Request, Modes] = {}
+        # Never blocks. It is what the recorder can see of a lock that threads hold together.
+        self.witness = threading.Semaphore(sys.maxsize)
+
+    def held(self) -> set[str]:
+        """The views that the calling thread holds."""
+        me = get_ident()
+        return {
+            view
+            for request, modes in self.requests.copy().items()
+            if request.granted and request.thread == me
+            for view in modes.views
+        }
+
+    def forget_other_threads(self) -> None:
+        me = get_ident()
+        self.requests = {each: modes for each, modes in self.requests.items() if each.thread == me}
+
+
+class Request:
+    """One thread's claim on views of one or more objects."""
+
+    __slots__ = ("granted", "thread", "wanted", "witnessed")
+
+    def __init__(self, wanted: dict[ViewLocks, Modes]) -> None:
+        self.wanted = wanted
+        self.thread = get_ident()
+        self.granted = False
+        self.witnessed: list[ViewLocks] = []
+
+    def acquire(self, blocking: bool) -> bool:
+        """Call `release` afterwards, even if this fails or raises."""
+        with _mutex:
+            for locks, modes in self.wanted.items():
+                locks.requests[self] = modes
+            if self._must_wait():
+                if not blocking:
+                    return False
+                self._wait()
+            self.granted = True
+            # In a fixed order, so that the recorder sees no cycle within one request.
+            for locks in sorted(self.wanted, key=id):
+                locks.witness.acquire(False)
+                self.witnessed.append(locks)
+            if _waiting:
+                _changed.notify_all()
+            return True
+
+    def release(self) -> None:
+        """May be called again."""
+        with _mutex:
+            while self.witnessed:
+                self.witnessed.pop().witness.release()
+            self.granted = False
+            for locks in self.wanted:
+                locks.requests.pop(self, None)
+            if _waiting.get(self.thread) is self:
+                del _waiting[self.thread]
+            if _waiting:
+                _changed.notify_all()
+
+    def _wait(self) -> None:
+        if self._waits_for(self.thread, holders_only=True):
+            views = ", ".join(sorted({v for modes in self.wanted.values() for v in modes.views}))
+            raise RuntimeError(
+                f"deadlock: waiting for the view {views} means waiting for a thread that waits for"
+                " this one; upgrade only from a view that is incompatible with itself"
+            )
+        _waiting[self.thread] = self
+        _changed.notify_all()  # a request that this one waits for may now have to jump the queue
+        while self._must_wait():
+            _changed.wait()
+        _waiting.pop(self.thread, None)
+
+    def _rivals(self) -> Iterator["Request"]:
+        """The conflicting requests of other threads that are granted or came earlier."""
+        for locks, modes in self.wanted.items():
+            earlier = True
+            for other, theirs in locks.requests.copy().items():  # a finaliser may change them
+                if other is self:
+                    earlier = False
+                elif (
+                    (earlier or other.granted)
+                    and other.thread != self.thread
+                    and modes.conflict(theirs)
+                ):
+                    yield other
+
+    def _must_wait(self) -> bool:
+        return any(rival.granted or not rival._waits_for(self.thread) for rival in self._rivals())
+
+    def _waits_for(self, thread: int, *, holders_only: bool = False) -> bool:
+        seen, pending = {self}, [self]
+        while pending:
+            for rival in pending.pop()._rivals():
+                if holders_only and not rival.granted:
+                    continue
+                if rival.thread == thread:
+                    return True
+                blocked = _waiting.get(rival.thread)
+                if blocked is not None and blocked not in seen:
+                    seen.add(blocked)
+                    pending.append(blocked)
+        return False
+
+
+# One mutex for all objects gives requests one order, so that queues cannot form a cycle.
+_mutex = threading.RLock()
+_changed = threading.Condition(_mutex)
+_waiting: dict[int, Request] = {}
+
+
+def _after_fork_in_child() -> None:
+    global _changed
+    _changed = threading.Condition(_mutex)
+    _waiting.clear()
+    _mutex.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_mutex.acquire, after_in_parent=_mutex.release, after_in_child=_after_fork_in_child
+    )
