@@ -2,12 +2,15 @@
 
 import os
 import runpy
+import shutil
 from enum import IntEnum, IntFlag
 from glob import glob
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+STAGE = Path("build/cython/atomicinfer")
 # The loops that see every event are plain Python; a .pxd file beside each gives its C types.
 COMPILED = sorted(
     path.removesuffix(".pxd") + ".py"
@@ -26,6 +29,16 @@ def macros(path: str) -> list[tuple[str, str | None]]:
     ]
 
 
+def staged(path: str) -> str:
+    """Cython finds one .pxd from another by package, so it needs the tree as it is installed."""
+    for folder in Path(path).parents:
+        (STAGE / folder).mkdir(parents=True, exist_ok=True)
+        (STAGE / folder / "__init__.py").touch()
+    for file in (path, path.removesuffix(".py") + ".pxd"):
+        shutil.copy2(file, STAGE / file)
+    return str(STAGE / path)
+
+
 SHARED_WITH_C = ["tracefile/events.py", "tracer/protocol.py"]
 probe = Extension(
     "atomicinfer.tracer._probe",
@@ -37,15 +50,15 @@ probe = Extension(
 loops = [
     Extension(
         "atomicinfer." + path.removesuffix(".py").replace("/", "."),
-        [path],
-        extra_compile_args=["-O2", "-g0"],
+        [staged(path)],
+        extra_compile_args=["-O2", "-g0", "-w"],
     )
     for path in COMPILED
 ]
 compiled = cythonize(
     loops,
-    build_dir="build/cython",
-    compiler_directives={"language_level": 3, "annotation_typing": False},
+    include_path=[str(STAGE.parent)],
+    compiler_directives={"language_level": 3, "annotation_typing": False, "infer_types": True},
     quiet=True,
 )
 setup(ext_modules=[probe, *compiled], options={"build_ext": {"parallel": str(os.cpu_count() or 1)}})

@@ -5,19 +5,31 @@ Replay then sees only the events that can matter, which for most programs are fe
 
 from array import array
 from collections.abc import Callable, Iterator
+from enum import IntEnum
 
 from atomicinfer.tracefile.events import Layout, Op
 from atomicinfer.tracefile.reader import Trace
 
-# What is known of an object, a bit each.
-CHANNEL = 1  # it orders threads: a queue, an event, a Thread
-SHARED = 2  # two threads used it, or had it as a value
-ALTERNATES = 4  # the paper's sharing (7.2): a thread used it, then another, then the first again
-LOCK = 8
-GATE = 16  # a lock that some thread released without holding it: a signal, not a mutex
-LIMITER = 32  # a semaphore that admits several
-CONDITION = 64
 
+class Flag(IntEnum):
+    """What is known of an object, a bit each."""
+
+    CHANNEL = 1  # it orders threads: a queue, an event, a Thread
+    SHARED = 2  # two threads used it, or had it as a value
+    ALTERNATES = 4  # the paper's sharing (7.2): a thread used it, another did, the first again
+    LOCK = 8
+    GATE = 16  # a lock that some thread released without holding it: a signal, not a mutex
+    LIMITER = 32  # a semaphore that admits several
+    CONDITION = 64
+
+
+_CHANNEL: int = Flag.CHANNEL
+_SHARED: int = Flag.SHARED
+_ALTERNATES: int = Flag.ALTERNATES
+_LOCK: int = Flag.LOCK
+_GATE: int = Flag.GATE
+_LIMITER: int = Flag.LIMITER
+_CONDITION: int = Flag.CONDITION
 _SITE_BITS: int = Layout.SITE_BITS
 _SITE_MASK = (1 << _SITE_BITS) - 1
 _SWITCH: int = Op.SWITCH
@@ -35,6 +47,13 @@ _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
 _JOIN: int = Op.JOIN
 _ANY_SITE, _ENTRY_SITE = 1, 2
+_ONLY_SEEN = 1 << 31  # marks a last user that only had the object as a value
+
+
+def _extended(words: "array[int]", more: int) -> "array[int]":
+    longer = array("I", [0]) * (len(words) + more)
+    memoryview(longer)[: len(words)] = memoryview(words)
+    return longer
 
 
 class Census:
@@ -79,7 +98,7 @@ class Census:
             op, site = events[at] >> _SITE_BITS, events[at] & _SITE_MASK
             number, key, value = events[at + 1], events[at + 2], events[at + 3]
             if op == _SWITCH:
-                self._thread = number
+                self._thread = number & ~_ONLY_SEEN
                 self.switches += 1
             elif op > _JOIN or (site and not self._is_site(site, _ANY_SITE)):
                 return False
@@ -92,7 +111,7 @@ class Census:
             elif number >= len(self.flags) or value >= len(self.flags):
                 return False
             elif op == _FREE:
-                if self.flags[number] & (SHARED | LOCK):
+                if self.flags[number] & (_SHARED | _LOCK):
                     self._earlier_users.pop(number, None)
                     self._holders.pop(number, None)
             elif op <= _EXIT:
@@ -107,12 +126,12 @@ class Census:
                     self._use(number)
                 if value and self._last_users[value] != self._thread:
                     self._see(value)
-                if _PUT <= op <= _DELETE and self.flags[number] & SHARED:
+                if _PUT <= op <= _DELETE and self.flags[number] & _SHARED:
                     self.rebound.add(key)
             elif op <= _NOTIFY:
                 self._lock(op, number, value)
             elif number:
-                self.flags[number] |= CHANNEL
+                self.flags[number] |= _CHANNEL
             self.events += 1
         return True
 
@@ -121,11 +140,11 @@ class Census:
 
     def _add(self, number: int, key: int) -> None:
         if number >= len(self.flags):
-            more = number + 1 - len(self.flags) + number // 8
+            more = number + 1 - len(self.flags) + number // 4
             self.flags = bytearray(self.flags) + bytes(more)
-            self.classes = array("I", bytes(self.classes) + bytes(4 * more))
-            self._last_users = array("I", bytes(self._last_users) + bytes(4 * more))
-        self.flags[number] = LOCK if key != number and key in self._lock_classes else 0
+            self.classes = _extended(self.classes, more)
+            self._last_users = _extended(self._last_users, more)
+        self.flags[number] = _LOCK if key != number and key in self._lock_classes else 0
         self.classes[number] = key
 
     def _run(self, entry: int) -> None:
@@ -138,38 +157,40 @@ class Census:
         """Having an object as a value shares it, but is no access in the paper's sense."""
         last = self._last_users[number]
         if not last:
-            self._last_users[number] = self._thread | 1 << 31
-        elif last & 0x7FFFFFFF != self._thread:
-            self.flags[number] |= SHARED
+            self._last_users[number] = self._thread | _ONLY_SEEN
+        elif last & ~_ONLY_SEEN != self._thread:
+            self.flags[number] |= _SHARED
 
     def _use(self, number: int) -> None:
         last = self._last_users[number]
         self._last_users[number] = self._thread
-        if not last or last & 0x7FFFFFFF == self._thread:
+        if not last or last & ~_ONLY_SEEN == self._thread:
             return
-        self.flags[number] |= SHARED
-        if last >> 31 or self.flags[number] & ALTERNATES:
+        self.flags[number] |= _SHARED
+        if last & _ONLY_SEEN or self.flags[number] & _ALTERNATES:
             return
         earlier = self._earlier_users.setdefault(number, set())
         earlier.add(last)
         if self._thread in earlier:
-            self.flags[number] |= ALTERNATES
+            self.flags[number] |= _ALTERNATES
             del self._earlier_users[number]
 
     def _lock(self, op: int, number: int, spare: int) -> None:
+        holders = self._holders.get(number)
+        if holders is None:
+            holders = self._holders[number] = []
         if op == _ACQUIRE:
-            self._holders.setdefault(number, []).append(self._thread)
-            self.flags[number] |= LOCK | (LIMITER if spare else 0)
+            holders.append(self._thread)
+            self.flags[number] |= _LOCK | (_LIMITER if spare else 0)
         elif op == _RELEASE:
-            holders = self._holders.get(number, [])
             if self._thread in holders:
                 holders.remove(self._thread)
             elif holders or self.classes[number] not in self._plain_locks:
                 # A plain lock that nobody holds was taken before the recording began.
-                self.flags[number] |= GATE
+                self.flags[number] |= _GATE
                 del holders[:1]
         elif op > _RELEASE:
-            self.flags[number] |= CONDITION
+            self.flags[number] |= _CONDITION
 
     def relevant(self, all_names: bool) -> Iterator["array[int]"]:
         """The events that replay needs, in chunks.
@@ -192,7 +213,7 @@ class Census:
         for at in range(0, 4 * count, 4):
             op, number, value = events[at] >> _SITE_BITS, events[at + 1], events[at + 3]
             if op in (_NEW, _FREE):
-                if not self.flags[number] & (SHARED | LOCK | CHANNEL):
+                if not self.flags[number] & (_SHARED | _LOCK | _CHANNEL):
                     continue
             elif op == _EXIT:
                 opening = end - 4
@@ -203,7 +224,7 @@ class Census:
                     continue
             elif _EXIT < op <= _RESULT:
                 flags = self.flags[number] | self.flags[value]
-                if not (flags & (SHARED | LOCK) or (all_names and value)):
+                if not (flags & (_SHARED | _LOCK) or (all_names and value)):
                     continue
             for column in range(4):
                 events[end + column] = events[at + column]

@@ -1,6 +1,8 @@
 """Replays one trace into observations, which merge with those of others in any order."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from msgspec import Struct, field
@@ -66,6 +68,19 @@ def _owners(catalog: Catalog) -> set[Owner]:
     }
 
 
+@contextmanager
+def _without_collector() -> Iterator[None]:
+    """Replay makes no cycles, so the collector would only walk its objects again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collector()
 def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = None) -> Survey:
     """`progress` is told each share of the work as it gets done."""
     trace = Trace(path)

@@ -1,26 +1,25 @@
 """Replays reads and writes of shared objects, and the order that reading a write implies."""
 
 from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import CONDITION, Census
+from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.evidence.conflicts import (
     Conflicts,
-    Context,
     Group,
     Location,
-    publish,
-    receive,
 )
+from atomicinfer.infer.evidence.contexts import Context, Contexts
 from atomicinfer.infer.evidence.heap import ELEMENT, MAX_NESTING, VARIABLE, Heap, Object
-from atomicinfer.infer.evidence.observations import STATEFUL, Cover, Evidence, Tally, Use, add
+from atomicinfer.infer.evidence.observations import Evidence
 from atomicinfer.infer.evidence.order import Order
 from atomicinfer.infer.evidence.pairs import Pairs
 from atomicinfer.infer.evidence.reading import Reading
-from atomicinfer.infer.evidence.threads import MAX_STACK, Thread, sections
+from atomicinfer.infer.evidence.threads import Thread
 from atomicinfer.tracefile.events import Op
 
 MAX_ITEMS = 4096  # of one container that are told apart at a time
 MAX_PUBLICATIONS = 8
 
+_CONDITION: int = Flag.CONDITION
 _GET: int = Op.GET
 _PUT: int = Op.PUT
 _PUT_ITEM: int = Op.PUT_ITEM
@@ -51,12 +50,8 @@ class Accesses:
         self._evidence = evidence
         self._conflicts = Conflicts(catalog, evidence)
         self.pairs = Pairs(catalog, reading, evidence)
-        self._contexts: list[list[Context] | None] = [None] * (
-            max(catalog.tables.sites, default=0) + 1
-        )
-        self._context_count = 0
+        self._contexts = Contexts(catalog, reading)
         self._awaited_calls: dict[int, bool] = {}
-        self._changed_classes: set[int] = set()
 
     def field(
         self, thread: Thread, op: int, site: int, number: int, key: int, held: int, time: int
@@ -91,16 +86,18 @@ class Accesses:
     ) -> None:
         if self._is_private(thread, target):
             return
-        context = self._context(thread, _GET, site, target, location.field, False, 0)
+        context = self._contexts.find(
+            thread, _GET, site, target.kind, target.key, location.field, False, 0
+        )
         if context.is_awaited:
             self._await_condition(thread)
         # A field that never changes goes with no other, unless it may be an alias.
         pairs = location.changes or (value is not None and value.is_instance)
         self._record(thread, context, target, location, None, 0, pairs, time)
         if context.is_tested:
-            receive(thread, location.flag, False)
+            thread.receive(location.flag, False)
         if value is not None:
-            receive(thread, location.publication, True)
+            thread.receive(location.publication, True)
             self._arrive(thread, value, target, location.written)
 
     def _put(
@@ -117,17 +114,19 @@ class Accesses:
             self._heap.store(thread, value, target, site, time)
         if not self._is_private(thread, target):
             published = self._heap.publication_site(thread, target, not location.written)
-            context = self._context(thread, op, site, target, location.field, False, published)
+            context = self._contexts.find(
+                thread, op, site, target.kind, target.key, location.field, False, published
+            )
             self._record(thread, context, target, location, None, 0, True, time)
             self._note_stored(thread, context, value)
             # A flag says that what came before it is done; setting it again says nothing new.
             if location.last_write is None or (
                 context.stores_flag and location.last_write is not context
             ):
-                location.flag = publish(thread)
+                location.flag = thread.publish()
             location.last_write, location.changes = context, True
             is_locked = thread.held is not None
-            location.publication = publish(thread) if is_locked and value is not None else None
+            location.publication = thread.publish() if is_locked and value is not None else None
             displaced = self._heap.get(location.value)
             if is_locked and displaced is not None and displaced.holder == location.owner:
                 displaced.settled = time  # swapped out under the lock, to be used outside it
@@ -160,10 +159,10 @@ class Accesses:
         elif stores and not (op == _ENSURE and number in value.publications):
             if len(value.publications) >= MAX_PUBLICATIONS:
                 del value.publications[next(iter(value.publications))]
-            value.publications[number] = publish(thread)
+            value.publications[number] = thread.publish()
             value.stored = time
         else:
-            receive(thread, value.publications.get(number), not removes)
+            thread.receive(value.publications.get(number), not removes)
             self._arrive(thread, value, target, value.stored)
             if op == _REMOVE and number in value.publications:
                 value.settled = max(value.settled, value.stored)  # it has changed hands
@@ -181,11 +180,10 @@ class Accesses:
         named = self._heap.outermost(target)
         name = named.name or self._heap.name_of(named)
         location = target.contents
-        if location is None or location.field is not name:
+        if location is None or location.field != name:
             owner = named.holder if named.rank >= VARIABLE else named.number
-            if location is None or location.field != name:
-                location = target.contents = Location(name, owner)
-                target.items.clear()
+            location = target.contents = Location(name, owner)
+            target.items.clear()
         item = None
         if key:
             item = target.items.get(key)
@@ -195,7 +193,9 @@ class Accesses:
                 item = target.items[key] = Location(name, location.owner)
         writes = op >= _PUT_ITEM
         published = self._heap.publication_site(thread, target, False) if writes else 0
-        context = self._context(thread, op, site, target, name, key != 0, published)
+        context = self._contexts.find(
+            thread, op, site, target.kind, target.key, name, key != 0, published
+        )
         if context.is_awaited:
             self._await_condition(thread)
         self._record(thread, context, target, location, item, key, True, time)
@@ -231,7 +231,7 @@ class Accesses:
         """A thread that checks a condition might have waited for it, and is ordered as if so."""
         held = thread.held
         while held is not None:
-            if self._flags[held.section.lock] & CONDITION:
+            if self._flags[held.section.lock] & _CONDITION:
                 self._order.await_signal(thread.clock, held.section.lock, 0)
             held = held.outer
 
@@ -240,50 +240,6 @@ class Accesses:
             value.stored_by = context
             if value.is_lock or value.is_instance:
                 context.stores.add(0 if value.is_lock else value.key)
-
-    def _context(
-        self,
-        thread: Thread,
-        op: int,
-        site: int,
-        target: Object,
-        field: str,
-        keyed: bool,
-        published: int,
-    ) -> Context:
-        contexts = self._contexts[site]
-        if contexts is None:
-            contexts = self._contexts[site] = []
-        for context in contexts:
-            if (
-                context.op == op
-                and context.locks is thread.locks
-                and context.keyed == keyed
-                and context.published == published
-                and (context.field is field or context.field == field)
-            ):
-                return context
-        spot = self._catalog.spot(site)
-        container = target.kind if op > Op.DELETE else ""
-        if container == "sequence" and "collections.deque" not in self._catalog.class_names(
-            target.key
-        ):
-            container = "list"
-        use = Use(
-            field=field,
-            op=op,
-            position=spot.position,
-            column=spot.span[1],
-            locks=thread.locks.names,
-            container=container,
-            keyed=keyed,
-            is_static=target.kind in ("class", "module", "cell"),
-            published_at=(self._catalog.spot(published).position,) if published else (),
-            facts=self._reading.facts(spot),
-        )
-        self._context_count += 1
-        contexts.append(Context(self._context_count, use, site, thread.locks, published))
-        return contexts[-1]
 
     def _record(
         self,
@@ -322,19 +278,18 @@ class Accesses:
         owner = self._heap.get(location.owner) if location.owner > 0 else None
         if context.writes:
             self._note_change(target)
-        locks = {}
-        for section in sections(thread.held):
+        locks: dict[int, str] = {}
+        for section in [] if thread.held is None else thread.held.sections():
             lock = self._heap.get(section.lock)
             if lock is not None:
                 for holder in lock.lock_holders:
                     locks[holder] = section.name
         if location.owner in locks:
             context.own_locks.add(locks[location.owner])
-        for holder, field, elements in owner.holders if owner is not None else ():
+        for holder, field, elements in [] if owner is None else owner.holders:
             if holder > 0 and holder != location.owner and self._heap.get(holder) is not None:
-                in_method = _runs_method_of(thread, holder)
-                cover = Cover(field, elements, context.use, in_method, locks.get(holder, ""))
-                self._evidence.covers.add(cover)
+                in_method = thread.runs_method_of(holder)
+                context.covers.add((field, elements, in_method, locks.get(holder, "")))
 
     def _note_change(self, target: Object) -> None:
         """An object that changes after it is built, and whatever holds it, has state."""
@@ -345,36 +300,10 @@ class Accesses:
             if changed.stored_by is not None:
                 changed.stored_by.stores.add(0)
             if changed.is_instance and (changed.is_shared or changed.publisher is not None):
-                self._changed_classes.add(changed.key)
+                self._contexts.changed_classes.add(changed.key)
             is_part = changed.is_container and changed.rank >= ELEMENT and changed.holder > 0
             changed = self._heap.get(changed.holder) if is_part else None
 
     def finish(self) -> None:
         self.pairs.finish()
-        for contexts in self._contexts:
-            for context in contexts or ():
-                stores = {
-                    STATEFUL if not key or key in self._changed_classes else self._class_name(key)
-                    for key in context.stores
-                }
-                tally = Tally(
-                    context.count,
-                    context.after_sharing,
-                    frozenset(context.own_locks),
-                    frozenset(stores),
-                )
-                add(self._evidence.uses, context.use, tally)
-
-    def _class_name(self, key: int) -> str:
-        return "".join(self._catalog.class_names(key)[:1])
-
-
-def _runs_method_of(thread: Thread, number: int) -> bool:
-    call = thread.call
-    for _ in range(MAX_STACK):
-        if call is None:
-            break
-        if call.first == number and call.is_method:
-            return True
-        call = call.caller
-    return False
+        self._contexts.tally(self._evidence)

@@ -1,47 +1,9 @@
 """Finds the accesses of different threads that meet at one location."""
 
 from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.evidence.observations import Conflict, Evidence, Meeting, Use, add
-from atomicinfer.infer.evidence.order import Stamp
-from atomicinfer.infer.evidence.threads import (
-    Call,
-    Held,
-    LockSet,
-    Thread,
-    example,
-    find_section,
-    sections,
-)
-
-
-class Context:
-    """A Use as replay knows it: one instance for each, found by its site."""
-
-    def __init__(self, number: int, use: Use, site: int, locks: LockSet, published: int) -> None:
-        self.number = number
-        self.use = use
-        self.site = site
-        self.locks = locks
-        self.published = published
-        self.field = use.field
-        self.op = use.op
-        self.keyed = use.keyed
-        self.writes = use.writes
-        self.is_tested = use.facts.is_tested
-        self.is_awaited = use.facts.is_awaited
-        self.stores_flag = use.facts.stores_flag
-        self.count = 0
-        self.after_sharing = False
-        self.own_locks: set[str] = set()
-        self.stores: set[int] = set()
-
-
-class Publication:
-    """A write that a later read may be ordered after."""
-
-    def __init__(self, stamp: Stamp, held: Held | None) -> None:
-        self.stamp = stamp
-        self.held = held
+from atomicinfer.infer.evidence.contexts import Context
+from atomicinfer.infer.evidence.observations import Conflict, Evidence, Meeting, add
+from atomicinfer.infer.evidence.threads import Call, Held, LockSet, Publication, Thread, example
 
 
 class Visit:
@@ -159,18 +121,31 @@ class Conflicts:
         concurrent = visit.time >= settled and not thread.clock.follows(visit.slot, visit.tick)
         common = thread.no_locks
         held = thread.held
-        while held is not None:
-            if find_section(visit.held, held.section.lock) is not None:
+        while held is not None and visit.held is not None:
+            if visit.held.find(held.section.lock) is not None:
                 common = common.extended(held.section.name)
             held = held.outer
         if not concurrent and common is thread.no_locks:
             return
-        key = (
-            ((mine.number << 22 | theirs.number) << 16 | common.number) << 1 | concurrent
-        ) << 1 | same_item
+        key = mine.number
+        key = (key << 22 | theirs.number) << 16 | common.number
+        key = key << 2 | concurrent << 1 | same_item
         if key in self._seen:
             return
         self._seen.add(key)
+        self._record(thread, mine, theirs, visit, common, concurrent, same_item, made_at)
+
+    def _record(
+        self,
+        thread: Thread,
+        mine: Context,
+        theirs: Context,
+        visit: Visit,
+        common: LockSet,
+        concurrent: bool,
+        same_item: bool,
+        made_at: int,
+    ) -> None:
         sides = sorted(
             [
                 (mine.use, example(self._catalog, thread.number, thread.call, mine.site)),
@@ -186,23 +161,3 @@ class Conflicts:
             conflict,
             Meeting(sides[0][1], sides[1][1], created_at, mine.published != 0),
         )
-
-
-def publish(thread: Thread) -> Publication:
-    for section in sections(thread.held):
-        section.publishes = True
-    return Publication(thread.clock.stamp(), thread.held)
-
-
-def receive(thread: Thread, publication: Publication | None, needs_lock: bool) -> None:
-    """Order `thread` after a write that it has read; under a common lock, after its section."""
-    if publication is None:
-        return
-    held = thread.held
-    while held is not None:
-        section = find_section(publication.held, held.section.lock)
-        if section is not None and section.end is not None:
-            thread.clock.learn(section.end)
-        held = held.outer
-    if not needs_lock:
-        thread.clock.learn(publication.stamp)

@@ -1,12 +1,16 @@
 """The shared objects during replay: what they are called, and whether they are still private."""
 
 from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import LOCK, SHARED, Census
-from atomicinfer.infer.evidence.conflicts import Context, Location, Publication
-from atomicinfer.infer.evidence.threads import Call, Thread
+from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.evidence.conflicts import Location
+from atomicinfer.infer.evidence.contexts import Context
+from atomicinfer.infer.evidence.threads import Call, Publication, Thread
 
+_SHARED: int = Flag.SHARED
+_LOCK: int = Flag.LOCK
 MAX_NESTING = 6  # holders followed from an object outwards
 MAX_HOLDERS = 3
+MAX_ALIKE = 20_000  # live objects of one class and site that are followed; the rest are like them
 
 # How good a name is; an object keeps the first of the best that it gets.
 UNNAMED, PARAMETER, ELEMENT, VARIABLE, FIELD = range(5)
@@ -48,23 +52,33 @@ class Object:
         self.publications: dict[int, Publication] = {}  # by the container that it was put in
 
 
+def _sort(key: int, site: int) -> int:
+    return key << 24 | site
+
+
 class Heap:
     def __init__(self, census: Census, catalog: Catalog) -> None:
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
         self._objects: dict[int, Object] = {}
+        self._alike: dict[int, int] = {}
+        self._kinds: dict[int, str] = {}
         self._closures: dict[str, int] = {}
         self.lock_names: set[tuple[str, str]] = set()
         self.contested: set[str] = set()
 
     def get(self, number: int) -> Object | None:
         """None for an object that no second thread ever meets."""
-        return self._objects.get(number) if self._flags[number] & (SHARED | LOCK) else None
+        return self._objects.get(number) if self._flags[number] & (_SHARED | _LOCK) else None
 
     def add(self, thread: Thread, number: int, site: int, time: int) -> None:
         key = self._classes[number]
-        found = self._objects[number] = Object(number, key, self._catalog.kind(number, key))
+        alike = self._alike.get(_sort(key, site), 0)
+        if alike >= MAX_ALIKE and not self._flags[number] & _LOCK:
+            return
+        self._alike[_sort(key, site)] = alike + 1
+        found = self._objects[number] = Object(number, key, self._kind(number))
         found.site, found.born, found.creator = site, time, thread.number
         # Import is a constructor, of the module and of all that the module makes.
         importing = thread.importing
@@ -75,14 +89,24 @@ class Heap:
             found.constructor, found.is_fresh = call, True
 
     def forget(self, number: int) -> None:
-        self._objects.pop(number, None)
+        found = self._objects.pop(number, None)
+        if found is not None:
+            self._alike[_sort(found.key, found.site)] -= 1
+
+    def _kind(self, number: int) -> str:
+        key = self._classes[number]
+        if key == number:
+            return self._catalog.kind(number, key)
+        if key not in self._kinds:
+            self._kinds[key] = self._catalog.kind(number, key)
+        return self._kinds[key]
 
     def field_name(self, number: int, key: int, site: int) -> str:
         return self._catalog.field(self._classes[number], key, site)
 
     def owner_number(self, number: int, field: str) -> int:
         """The cells of one function are one owner, with a negative number."""
-        if self._catalog.kind(number, self._classes[number]) != "cell":
+        if self._kind(number) != "cell":
             return number
         return self._closures.setdefault(field.rpartition(".")[0], -1 - len(self._closures))
 

@@ -7,7 +7,7 @@ import networkx as nx
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.evidence.observations import Cycle, Evidence, Nesting
-from atomicinfer.infer.evidence.threads import Held, Thread, example, sections
+from atomicinfer.infer.evidence.threads import Held, Thread, example
 
 MAX_VARIANTS = 8  # of one edge between two locks
 MAX_SEARCHES = 5000  # edges from which a way back is looked for
@@ -48,7 +48,7 @@ class LockOrder:
                 self._before.setdefault(lock, set()).add(held.section.lock)
                 self._made_at[lock] = made_at
             if self._is_new(variants, thread.number, innermost.signature, site):
-                others = {section.lock for section in sections(innermost)}
+                others = {section.lock for section in innermost.sections()}
                 nesting = self._nesting(thread, held, name, site)
                 variants.append(Variant(thread.number, innermost.signature, site, others, nesting))
             held = held.outer

@@ -134,7 +134,8 @@ class Order:
             channel.await_by(clock)
 
     def send(self, clock: Clock, queue: int, item: int) -> None:
-        self.signal(clock, queue, item).items += 1
+        channel = self.signal(clock, queue, item)
+        channel.items += 1
 
     def receive(self, clock: Clock, queue: int, item: int) -> None:
         channels = self._channels.get(queue, {})

@@ -1,7 +1,8 @@
 """Finds the accesses that one thread makes together, and the calls that they belong to."""
 
 from atomicinfer.infer.catalog import Catalog, Spot
-from atomicinfer.infer.evidence.conflicts import Context, Location
+from atomicinfer.infer.evidence.conflicts import Location
+from atomicinfer.infer.evidence.contexts import Context
 from atomicinfer.infer.evidence.observations import (
     Evidence,
     Pair,
@@ -11,7 +12,7 @@ from atomicinfer.infer.evidence.observations import (
     add,
 )
 from atomicinfer.infer.evidence.reading import Reading
-from atomicinfer.infer.evidence.threads import Call, Thread, example
+from atomicinfer.infer.evidence.threads import Call, LockSet, Thread, example
 from atomicinfer.tracefile.events import Op
 
 MAX_CALLS = 3  # between a function and an access that counts as its own, outside a section
@@ -114,7 +115,8 @@ class Pairs:
             held = held.outer
         locks = thread.no_locks if held is None else held.names
         same = mark.location is location and (mark.key == key or not mark.key or not key)
-        digest = (mark.context.number << 22 | context.number) * _MIX + 2 * locks.number + same
+        digest = mark.context.number
+        digest = (digest << 22 | context.number) * _MIX + 2 * locks.number + same
 
         # Both go up to the innermost call that ran them both.
         common, first_site, rises = mark.call, mark.context.site, 0
@@ -148,29 +150,53 @@ class Pairs:
 
         found = self._occurrences.get(digest)
         if found is None:
-            position = self._catalog.spot(second_site).position
-            relation, together = Relation(), False
-            if is_near and not is_next_round:
-                first = self._path(mark.call, common, mark.context.site)
-                second = self._path(thread.call, common, context.site)
-                relation = self._reading.relate(first, second)
-                if is_spent:
-                    relation = Relation(feeds=relation.feeds, adjacent=relation.adjacent)
-                together = self._is_unit(common, location, first, second)
-            if together or held is not None or relation not in _UNRELATED:
-                pair = Pair(
-                    mark.context.use, context.use, position, locks.names, same, together, relation
-                )
-                shown = example(self._catalog, thread.number, thread.call, context.site)
-                found = Occurrences(pair, Sequel(False, False, shown))
-            else:
-                found = Occurrences(None, None)
-            self._occurrences[digest] = found
+            is_related = is_near and not is_next_round
+            found = self._occurrences[digest] = self._describe(
+                thread,
+                mark,
+                context,
+                location,
+                common,
+                second_site,
+                locks,
+                same,
+                is_related,
+                is_spent,
+            )
         found.count += 1
         if mark.context.writes:
             found.observed |= mark.item.turn != mark.turn
         else:
             found.observed |= mark.item.foreign_write(thread.number) > mark.time
+
+    def _describe(
+        self,
+        thread: Thread,
+        mark: Mark,
+        context: Context,
+        location: Location,
+        common: Call,
+        site: int,
+        locks: LockSet,
+        same: bool,
+        is_related: bool,
+        is_spent: bool,
+    ) -> Occurrences:
+        """The first time that a pair occurs in this way, ask the source what it means."""
+        relation, together = Relation(), False
+        if is_related:
+            first = self._path(mark.call, common, mark.context.site)
+            second = self._path(thread.call, common, context.site)
+            relation = self._reading.relate(first, second)
+            if is_spent:
+                relation = Relation(feeds=relation.feeds, adjacent=relation.adjacent)
+            together = self._is_unit(common, location, first, second)
+        if not together and not locks.names and relation in _UNRELATED:
+            return Occurrences(None, None)
+        position = self._catalog.spot(site).position
+        pair = Pair(mark.context.use, context.use, position, locks.names, same, together, relation)
+        shown = example(self._catalog, thread.number, thread.call, context.site)
+        return Occurrences(pair, Sequel(False, False, shown))
 
     def _path(self, call: Call | None, common: Call, site: int) -> list[Spot]:
         sites = [site]
@@ -212,7 +238,8 @@ class Pairs:
     def _note_parameter(
         self, call: Call, index: int, context: Context, site: int, rises: int
     ) -> None:
-        key = ((site << 22 | context.number) << 8 | index & 255) << 1 | (call.caller is None)
+        key = site
+        key = ((key << 22 | context.number) << 8 | index & 255) << 1 | (call.caller is None)
         if key in self._parameters:
             return
         self._parameters.add(key)

@@ -3,16 +3,21 @@
 from array import array
 
 from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import CONDITION, GATE, LIMITER, LOCK, SHARED, Census
+from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.evidence.accesses import Accesses
 from atomicinfer.infer.evidence.heap import UNNAMED, Heap
 from atomicinfer.infer.evidence.lockorder import LockOrder
 from atomicinfer.infer.evidence.observations import Evidence
 from atomicinfer.infer.evidence.order import Order
 from atomicinfer.infer.evidence.reading import Reading
-from atomicinfer.infer.evidence.threads import Call, LockSet, Section, Thread, find_section
+from atomicinfer.infer.evidence.threads import Call, LockSet, Section, Thread
 from atomicinfer.tracefile.events import Layout, Op
 
+_SHARED: int = Flag.SHARED
+_LOCK: int = Flag.LOCK
+_GATE: int = Flag.GATE
+_LIMITER: int = Flag.LIMITER
+_CONDITION: int = Flag.CONDITION
 _SITE_BITS: int = Layout.SITE_BITS
 _SWITCH: int = Op.SWITCH
 _NEW: int = Op.NEW
@@ -27,6 +32,13 @@ _ACQUIRE: int = Op.ACQUIRE
 _RELEASE: int = Op.RELEASE
 _WAIT: int = Op.WAIT
 _WAKE: int = Op.WAKE
+_SEND: int = Op.SEND
+_RECEIVE: int = Op.RECEIVE
+_SIGNAL: int = Op.SIGNAL
+_AWAIT: int = Op.AWAIT
+_START: int = Op.START
+_END: int = Op.END
+_JOIN: int = Op.JOIN
 _LOCK_METHODS = ("acquire", "__enter__")
 
 
@@ -67,7 +79,7 @@ class Replay:
                 continue
             self._time += 1
             if op == _NEW:
-                if self._flags[number] & (SHARED | LOCK):
+                if self._flags[number] & (_SHARED | _LOCK):
                     self._heap.add(thread, number, site, self._time)
             elif op == _ENTER:
                 self._enter(thread, site, number, key, value)
@@ -87,19 +99,20 @@ class Replay:
     def _free(self, number: int) -> None:
         self._heap.forget(number)
         self._order.forget(number)
-        if self._flags[number] & LOCK:
+        if self._flags[number] & _LOCK:
             self._lock_order.forget(number)
 
     def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
         function = self._catalog.functions[entry]
         call = thread.call = Call(function, thread.call, site, self._time)
         call.first, call.second = first, second
-        if thread.held is not None and self._flags[thread.held.section.lock] & CONDITION:
+        if thread.held is not None and self._flags[thread.held.section.lock] & _CONDITION:
             self._accesses.call(thread, site)
         if function.is_module:
             call.outer_import, thread.importing = thread.importing, call
         if first:
-            key = entry << 32 | self._classes[first]
+            key = entry
+            key = key << 32 | self._classes[first]
             if key not in self._methods:
                 self._methods[key] = self._catalog.is_method(function, self._classes[first])
             call.is_method = self._methods[key]
@@ -111,7 +124,7 @@ class Replay:
 
     def _argument(self, thread: Thread, index: int, value: int) -> None:
         call = thread.call
-        if call is not None and self._flags[value] & (SHARED | LOCK):
+        if call is not None and self._flags[value] & (_SHARED | _LOCK):
             if call.more is None:
                 call.more = []
             call.more.append((index, value))
@@ -138,10 +151,10 @@ class Replay:
 
     def _lock(self, thread: Thread, op: int, site: int, number: int, untraced: int) -> None:
         lock, flags = self._heap.get(number), self._flags[number]
-        if lock is None or (flags & (GATE | LIMITER)) == LIMITER:
+        if lock is None or (flags & (_GATE | _LIMITER)) == _LIMITER:
             return
-        section = find_section(thread.held, number)
-        if flags & GATE:
+        section = None if thread.held is None else thread.held.find(number)
+        if flags & _GATE:
             self._pass_gate(thread, op, number)
         elif op == _REQUEST:
             if section is None:
@@ -156,7 +169,7 @@ class Replay:
             section.depth = thread.waiting_depth if op == _WAKE else 1
             thread.take(section)
             # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
-            if op == _WAKE or lock.carries_order or (untraced and flags & CONDITION):
+            if op == _WAKE or lock.carries_order or (untraced and flags & _CONDITION):
                 self._order.await_signal(thread.clock, number, 0)
         elif section is not None:
             if op == _WAIT:
@@ -166,7 +179,7 @@ class Replay:
                 thread.give_up(section)
                 if section.publishes:
                     section.end = thread.clock.stamp()
-                if lock.carries_order or flags & CONDITION:
+                if lock.carries_order or flags & _CONDITION:
                     self._order.signal(thread.clock, number, 0)
 
     def _pass_gate(self, thread: Thread, op: int, gate: int) -> None:
@@ -185,21 +198,21 @@ class Replay:
 
     def _hand_off(self, thread: Thread, op: int, site: int, number: int, key: int) -> None:
         order, clock = self._order, thread.clock
-        if op in (Op.SEND, Op.START):
+        if op in (_SEND, _START):
             thread.last_shared, thread.shared_site = self._time, site
-        if op == Op.SEND:
+        if op == _SEND:
             order.send(clock, number, key)
-        elif op == Op.RECEIVE:
+        elif op == _RECEIVE:
             order.receive(clock, number, key)
-        elif op == Op.SIGNAL:
+        elif op == _SIGNAL:
             order.signal(clock, number, key)
-        elif op == Op.AWAIT:
+        elif op == _AWAIT:
             order.await_signal(clock, number, key)
-        elif op == Op.START:
+        elif op == _START:
             order.start(clock, number)
-        elif op == Op.JOIN:
+        elif op == _JOIN:
             order.join(clock, number)
-        elif op == Op.END:
+        elif op == _END:
             thread.clock = order.end(thread.number, number)
             self._accesses.pairs.forget_thread(thread.number)
 

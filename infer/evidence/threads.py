@@ -13,7 +13,7 @@ class Call:
         self.caller = caller
         self.site = site  # in the caller
         self.start = start
-        self.depth: int = 0 if caller is None else caller.depth + 1
+        self.depth: int = 0 if self.caller is None else self.caller.depth + 1
         self.is_running = True
         self.is_method = False
         self.outer_import: Call | None = None
@@ -60,26 +60,34 @@ class Held:
         self.section = section
         self.outer = outer
         self.names = names
-        self.signature: int = section.lock
-        if outer is not None:
-            self.signature += (outer.signature & 0xFFFFFFFF) * 1000003
+        self.signature: int = self.section.lock
+        if self.outer is not None:
+            self.signature += (self.outer.signature & 0xFFFFFFFF) * 1000003
+
+    def find(self, lock: int) -> Section | None:
+        held: Held | None = self
+        while held is not None:
+            if held.section.lock == lock:
+                return held.section
+            held = held.outer
+        return None
+
+    def sections(self) -> list[Section]:
+        """Outermost first."""
+        found = []
+        held: Held | None = self
+        while held is not None:
+            found.append(held.section)
+            held = held.outer
+        return found[::-1]
 
 
-def find_section(held: Held | None, lock: int) -> Section | None:
-    while held is not None:
-        if held.section.lock == lock:
-            return held.section
-        held = held.outer
-    return None
+class Publication:
+    """A write that a later read may be ordered after."""
 
-
-def sections(held: Held | None) -> list[Section]:
-    """Outermost first."""
-    found = []
-    while held is not None:
-        found.append(held.section)
-        held = held.outer
-    return found[::-1]
+    def __init__(self, stamp: Stamp, held: Held | None) -> None:
+        self.stamp = stamp
+        self.held = held
 
 
 class Thread:
@@ -103,14 +111,46 @@ class Thread:
 
     def give_up(self, section: Section) -> None:
         held = self.held
-        if held is not None and held.section is section:
+        if held is None:
+            return
+        if held.section is section:
             self.held = held.outer
             self.locks = self.no_locks if self.held is None else self.held.names
             return
         self.held, self.locks = None, self.no_locks
-        for other in sections(held):
+        for other in held.sections():
             if other is not section:
                 self.take(other)
+
+    def publish(self) -> Publication:
+        held = self.held
+        while held is not None:
+            held.section.publishes = True
+            held = held.outer
+        return Publication(self.clock.stamp(), self.held)
+
+    def receive(self, publication: Publication | None, needs_lock: bool) -> None:
+        """Come after a write that was read; under a common lock, after its whole section."""
+        if publication is None:
+            return
+        held = self.held
+        while held is not None and publication.held is not None:
+            section = publication.held.find(held.section.lock)
+            if section is not None and section.end is not None:
+                self.clock.learn(section.end)
+            held = held.outer
+        if not needs_lock:
+            self.clock.learn(publication.stamp)
+
+    def runs_method_of(self, number: int) -> bool:
+        call = self.call
+        for _ in range(MAX_STACK):
+            if call is None:
+                break
+            if call.first == number and call.is_method:
+                return True
+            call = call.caller
+        return False
 
 
 def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Example:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from atomicinfer.infer.catalog import Catalog, Function
-from atomicinfer.infer.census import ALTERNATES, GATE, LIMITER, LOCK, Census
+from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.paper.machine import ROOT, Machine, Observation, Scope
 from atomicinfer.infer.paper.observations import (
     ITEM,
@@ -77,7 +77,7 @@ class _Replay:
         elif op == Op.FREE:
             self._machine.forget(number)
         elif Op.ACQUIRE <= op <= Op.WAKE:
-            if not self._flags[number] & (GATE | LIMITER):
+            if not self._flags[number] & (Flag.GATE | Flag.LIMITER):
                 self._lock(op, site, number)
         elif not self._stack:
             return
@@ -172,7 +172,7 @@ class _Replay:
             self._open(call, block.lock, block.line)
 
     def _access(self, op: int, site: int, number: int, key: int, value: int) -> None:
-        if self._flags[value] & LOCK:
+        if self._flags[value] & Flag.LOCK:
             return  # a field that holds a lock is a monitor wherever it is used
         call = self._stack[-1]
         scope = call.innermost
@@ -182,7 +182,7 @@ class _Replay:
             scope.name(ROOT, STATIC, number)
         if value:
             scope.name(number, label, value)
-        if op == Op.RESULT or not self._flags[number] & ALTERNATES:
+        if op == Op.RESULT or not self._flags[number] & Flag.ALTERNATES:
             return
         writes = op in (Op.PUT, Op.DELETE) or op >= Op.PUT_ITEM
         if not call.blocks and (writes or not value or call.sections):
@@ -220,7 +220,7 @@ class _Replay:
 
 def observe(census: Census, catalog: Catalog) -> PaperObservations:
     replay = _Replay(census, catalog)
-    if any(flags & ALTERNATES for flags in set(census.flags)):
+    if any(flags & Flag.ALTERNATES for flags in set(census.flags)):
         for chunk in census.relevant(True):
             for head, number, key, value in zip(*[iter(chunk)] * WORDS, strict=True):
                 op, site = divmod(head, 1 << Layout.SITE_BITS)

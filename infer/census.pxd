@@ -1,0 +1,35 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+
+cdef int _CHANNEL, _SHARED, _ALTERNATES, _LOCK, _GATE, _LIMITER, _CONDITION
+cdef int _SITE_BITS, _SITE_MASK, _ANY_SITE, _ENTRY_SITE
+cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _PUT, _DELETE, _RESULT
+cdef int _ACQUIRE, _RELEASE, _NOTIFY, _START, _JOIN
+cdef uint32_t _ONLY_SEEN
+
+@cython.final
+cdef class Census:
+    cdef readonly object trace
+    cdef readonly uint8_t[::1] flags
+    cdef readonly uint32_t[::1] classes
+    cdef readonly set threads, run_by_several, rebound
+    cdef readonly int64_t events, switches
+    cdef object _advance
+    cdef uint8_t[::1] _sites
+    cdef uint32_t[::1] _last_users, _runners
+    cdef set _lock_classes, _plain_locks
+    cdef dict _earlier_users, _holders
+    cdef int64_t _most_objects
+    cdef uint32_t _thread
+
+    @cython.locals(events=uint32_t[::1], op=int, site=int)
+    cdef bint _count(self, chunk) except -1
+    cdef bint _is_site(self, int site, int least) except -1
+    cdef void _add(self, int64_t number, uint32_t key)
+    cdef void _run(self, int entry)
+    cdef void _see(self, uint32_t number)
+    cdef void _use(self, uint32_t number)
+    @cython.locals(holders=list)
+    cdef void _lock(self, int op, uint32_t number, uint32_t spare)
+    @cython.locals(events=uint32_t[::1], op=int, at=Py_ssize_t, end=Py_ssize_t, opening=Py_ssize_t)
+    cdef Py_ssize_t _compact(self, chunk, Py_ssize_t count, bint all_names) except -1
