@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from atomicinfer.infer.evidence.contexts cimport Context
+from atomicinfer.infer.evidence.table cimport Table
 from atomicinfer.infer.evidence.threads cimport Call, Held, LockSet, Publication, Thread
 
 @cython.final
@@ -36,7 +37,7 @@ cdef class Location:
 @cython.final
 cdef class Conflicts:
     cdef object _catalog, _evidence
-    cdef set _seen
+    cdef Table _seen
 
     @cython.locals(other=Group, visit=Visit, same_item=bint, signature=int64_t)
     cdef void visit(

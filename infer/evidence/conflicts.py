@@ -3,6 +3,7 @@
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.evidence.contexts import Context
 from atomicinfer.infer.evidence.observations import Conflict, Evidence, Meeting, add
+from atomicinfer.infer.evidence.table import Table
 from atomicinfer.infer.evidence.threads import Call, Held, LockSet, Publication, Thread, example
 
 
@@ -59,7 +60,7 @@ class Conflicts:
     def __init__(self, catalog: Catalog, evidence: Evidence) -> None:
         self._catalog = catalog
         self._evidence = evidence
-        self._seen: set[int] = set()
+        self._seen = Table()
 
     def visit(
         self,
@@ -130,9 +131,9 @@ class Conflicts:
         key = mine.number
         key = (key << 22 | theirs.number) << 16 | common.number
         key = key << 2 | concurrent << 1 | same_item
-        if key in self._seen:
+        if self._seen.get(key) is not None:
             return
-        self._seen.add(key)
+        self._seen.put(key, True)
         self._record(thread, mine, theirs, visit, common, concurrent, same_item, made_at)
 
     def _record(

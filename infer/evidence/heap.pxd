@@ -3,9 +3,10 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from atomicinfer.infer.evidence.conflicts cimport Location
 from atomicinfer.infer.evidence.contexts cimport Context
+from atomicinfer.infer.evidence.table cimport Table
 from atomicinfer.infer.evidence.threads cimport Call, Publication, Thread
 
-cdef int _SHARED, _LOCK
+cdef int _SHARED, _LOCK, MAX_HOLDERS, MAX_ALIKE
 
 @cython.final
 @cython.no_gc
@@ -29,15 +30,17 @@ cdef class Heap:
     cdef uint8_t[::1] _flags
     cdef uint32_t[::1] _classes
     cdef object _catalog
-    cdef dict _objects, _alike, _kinds, _closures
+    cdef Table _objects, _alike, _kinds, _fields
+    cdef dict _closures
     cdef set lock_names, contested
 
-    cdef Object get(self, int64_t number)
     @cython.locals(found=Object)
+    cdef Object get(self, int64_t number)
+    @cython.locals(found=Object, alike=int64_t)
     cdef void add(self, Thread thread, int64_t number, int64_t site, int64_t time)
     cdef void construct(self, Thread thread, Object found, Call call)
     @cython.locals(found=Object)
-    cdef void forget(self, number)
+    cdef void forget(self, int64_t number)
     cdef str _kind(self, int64_t number)
     cdef str field_name(self, int64_t number, key, site)
     cdef int64_t owner_number(self, int64_t number, str field) except? -1

@@ -4,6 +4,7 @@ from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.evidence.conflicts import Location
 from atomicinfer.infer.evidence.contexts import Context
+from atomicinfer.infer.evidence.table import Table
 from atomicinfer.infer.evidence.threads import Call, Publication, Thread
 
 _SHARED: int = Flag.SHARED
@@ -17,9 +18,9 @@ UNNAMED, PARAMETER, ELEMENT, VARIABLE, FIELD = range(5)
 
 
 class Object:
-    def __init__(self, number: int, key: int, kind: str) -> None:
-        self.number = number
-        self.key = key  # its class
+    def __init__(self, kind: str) -> None:
+        self.number = 0
+        self.key = 0  # its class
         self.kind = kind
         self.is_container = kind in ("sequence", "mapping", "set")
         self.is_lock = kind == "lock"
@@ -61,24 +62,30 @@ class Heap:
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
-        self._objects: dict[int, Object] = {}
-        self._alike: dict[int, int] = {}
-        self._kinds: dict[int, str] = {}
+        self._objects = Table()
+        self._alike = Table()
+        self._kinds = Table()
+        self._fields = Table()
         self._closures: dict[str, int] = {}
         self.lock_names: set[tuple[str, str]] = set()
         self.contested: set[str] = set()
 
     def get(self, number: int) -> Object | None:
         """None for an object that no second thread ever meets."""
-        return self._objects.get(number) if self._flags[number] & (_SHARED | _LOCK) else None
+        if not self._flags[number] & (_SHARED | _LOCK):
+            return None
+        found: Object | None = self._objects.get(number)
+        return found
 
     def add(self, thread: Thread, number: int, site: int, time: int) -> None:
         key = self._classes[number]
-        alike = self._alike.get(_sort(key, site), 0)
+        alike = self._alike.get(_sort(key, site)) or 0
         if alike >= MAX_ALIKE and not self._flags[number] & _LOCK:
             return
-        self._alike[_sort(key, site)] = alike + 1
-        found = self._objects[number] = Object(number, key, self._kind(number))
+        self._alike.put(_sort(key, site), alike + 1)
+        found = Object(self._kind(number))
+        self._objects.put(number, found)
+        found.number, found.key = number, key
         found.site, found.born, found.creator = site, time, thread.number
         # Import is a constructor, of the module and of all that the module makes.
         importing = thread.importing
@@ -89,20 +96,28 @@ class Heap:
             found.constructor, found.is_fresh = call, True
 
     def forget(self, number: int) -> None:
-        found = self._objects.pop(number, None)
+        found = self._objects.pop(number)
         if found is not None:
-            self._alike[_sort(found.key, found.site)] -= 1
+            sort = _sort(found.key, found.site)
+            self._alike.put(sort, self._alike.get(sort) - 1)
 
     def _kind(self, number: int) -> str:
         key = self._classes[number]
         if key == number:
             return self._catalog.kind(number, key)
-        if key not in self._kinds:
-            self._kinds[key] = self._catalog.kind(number, key)
-        return self._kinds[key]
+        if self._kinds.get(key) is None:
+            self._kinds.put(key, self._catalog.kind(number, key))
+        kind: str = self._kinds.get(key)
+        return kind
 
     def field_name(self, number: int, key: int, site: int) -> str:
-        return self._catalog.field(self._classes[number], key, site)
+        cls = self._classes[number]
+        cached = self._fields.get(_sort(cls, site))
+        if cached is None or cached[0] != key:
+            cached = key, self._catalog.field(cls, key, site)
+            self._fields.put(_sort(cls, site), cached)
+        name: str = cached[1]
+        return name
 
     def owner_number(self, number: int, field: str) -> int:
         """The cells of one function are one owner, with a negative number."""

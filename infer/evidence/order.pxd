@@ -15,6 +15,7 @@ cdef class Clock:
 
     @cython.locals(latest=int64_t)
     cdef bint follows(self, int64_t slot, int64_t tick) except -1
+    @cython.locals(stamp=Stamp)
     cdef Stamp stamp(self)
     cdef void learn(self, Stamp stamp)
 

@@ -7,10 +7,9 @@ Taking a lock is no part of it: that is how a `print` hides a race from happens-
 class Stamp:
     """A moment of one thread, with all that is known to come before it. Never changed."""
 
-    def __init__(self, known: list[int], slot: int, tick: int) -> None:
+    def __init__(self, known: list[int]) -> None:
         self.known = known
-        self.slot = slot
-        self.tick = tick
+        self.slot = self.tick = 0
 
 
 class Clock:
@@ -31,8 +30,10 @@ class Clock:
 
     def stamp(self) -> Stamp:
         """What happens from here on comes after the stamp."""
+        stamp = Stamp(self.known)
+        stamp.slot, stamp.tick = self.slot, self.tick
         self.tick += 1
-        return Stamp(self.known, self.slot, self.tick - 1)
+        return stamp
 
     def learn(self, stamp: Stamp) -> None:
         if not self.follows(stamp.slot, stamp.tick):

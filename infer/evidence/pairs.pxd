@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 from atomicinfer.infer.evidence.conflicts cimport Location
 from atomicinfer.infer.evidence.contexts cimport Context
+from atomicinfer.infer.evidence.table cimport Table
 from atomicinfer.infer.evidence.threads cimport Call, LockSet, Thread
 
 cdef int MAX_CALLS, MAX_MARKS, MAX_OWNERS, _ITERATE
@@ -29,8 +30,7 @@ cdef bint _is_same_place(Call earlier, Call later) except -1
 @cython.final
 cdef class Pairs:
     cdef object _catalog, _reading, _evidence
-    cdef dict _marks, _occurrences
-    cdef set _parameters
+    cdef Table _marks, _occurrences, _parameters
 
     cdef void forget_thread(self, thread)
     @cython.locals(owners=dict, marks=list, mark=Mark, mine=Mark, section_start=int64_t)

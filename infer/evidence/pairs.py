@@ -12,6 +12,7 @@ from atomicinfer.infer.evidence.observations import (
     add,
 )
 from atomicinfer.infer.evidence.reading import Reading
+from atomicinfer.infer.evidence.table import Table
 from atomicinfer.infer.evidence.threads import Call, LockSet, Thread, example
 from atomicinfer.tracefile.events import Op
 
@@ -51,12 +52,12 @@ class Pairs:
         self._catalog = catalog
         self._reading = reading
         self._evidence = evidence
-        self._marks: dict[int, dict[int, list[Mark]]] = {}
-        self._occurrences: dict[int, Occurrences] = {}
-        self._parameters: set[int] = set()
+        self._marks = Table()  # by thread, a dict of lists by owner
+        self._occurrences = Table()
+        self._parameters = Table()
 
     def forget_thread(self, thread: int) -> None:
-        self._marks.pop(thread, None)
+        self._marks.pop(thread)
 
     def visit(
         self,
@@ -69,7 +70,8 @@ class Pairs:
     ) -> None:
         owners = self._marks.get(thread.number)
         if owners is None:
-            owners = self._marks[thread.number] = {}
+            owners = {}
+            self._marks.put(thread.number, owners)
         marks = owners.get(location.owner)
         if marks is None:
             if len(owners) >= MAX_OWNERS:
@@ -151,7 +153,7 @@ class Pairs:
         found = self._occurrences.get(digest)
         if found is None:
             is_related = is_near and not is_next_round
-            found = self._occurrences[digest] = self._describe(
+            found = self._describe(
                 thread,
                 mark,
                 context,
@@ -163,6 +165,7 @@ class Pairs:
                 is_related,
                 is_spent,
             )
+            self._occurrences.put(digest, found)
         found.count += 1
         if mark.context.writes:
             found.observed |= mark.item.turn != mark.turn
@@ -240,9 +243,9 @@ class Pairs:
     ) -> None:
         key = site
         key = ((key << 22 | context.number) << 8 | index & 255) << 1 | (call.caller is None)
-        if key in self._parameters:
+        if self._parameters.get(key) is not None:
             return
-        self._parameters.add(key)
+        self._parameters.put(key, True)
         function = call.function
         in_loop = self._reading.in_loop(self._catalog.spot(site))
         is_body = call.caller is None and (rises or in_loop)
@@ -252,7 +255,7 @@ class Pairs:
             self._evidence.parameter_uses.add(use)
 
     def finish(self) -> None:
-        for found in self._occurrences.values():
+        for found in self._occurrences.entries.values():
             if found.pair is not None and found.sequel is not None:
                 sequel = Sequel(found.observed, found.count > 1, found.sequel.example)
                 add(self._evidence.pairs, found.pair, sequel)

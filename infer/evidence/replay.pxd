@@ -5,6 +5,7 @@ from atomicinfer.infer.evidence.accesses cimport Accesses
 from atomicinfer.infer.evidence.heap cimport Heap
 from atomicinfer.infer.evidence.lockorder cimport LockOrder
 from atomicinfer.infer.evidence.order cimport Order
+from atomicinfer.infer.evidence.table cimport Table
 from atomicinfer.infer.evidence.threads cimport Call, LockSet, Section, Thread
 
 cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _SITE_BITS
@@ -22,7 +23,8 @@ cdef class Replay:
     cdef Accesses _accesses
     cdef LockOrder _lock_order
     cdef LockSet _no_locks
-    cdef dict _threads, _methods
+    cdef dict _threads
+    cdef Table _methods
     cdef int64_t _time
     cdef Thread _thread
 

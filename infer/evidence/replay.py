@@ -10,6 +10,7 @@ from atomicinfer.infer.evidence.lockorder import LockOrder
 from atomicinfer.infer.evidence.observations import Evidence
 from atomicinfer.infer.evidence.order import Order
 from atomicinfer.infer.evidence.reading import Reading
+from atomicinfer.infer.evidence.table import Table
 from atomicinfer.infer.evidence.threads import Call, LockSet, Section, Thread
 from atomicinfer.tracefile.events import Layout, Op
 
@@ -54,7 +55,7 @@ class Replay:
         self._lock_order = LockOrder(catalog, self.evidence)
         self._no_locks = LockSet((), [])
         self._threads: dict[int, Thread] = {}
-        self._methods: dict[int, bool] = {}
+        self._methods = Table()
         self._time = 0
         self._thread = self._find_thread(0)
 
@@ -104,8 +105,8 @@ class Replay:
 
     def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
         function = self._catalog.functions[entry]
-        call = thread.call = Call(function, thread.call, site, self._time)
-        call.first, call.second = first, second
+        call = thread.call = Call(function, thread.call)
+        call.site, call.start, call.first, call.second = site, self._time, first, second
         if thread.held is not None and self._flags[thread.held.section.lock] & _CONDITION:
             self._accesses.call(thread, site)
         if function.is_module:
@@ -113,9 +114,9 @@ class Replay:
         if first:
             key = entry
             key = key << 32 | self._classes[first]
-            if key not in self._methods:
-                self._methods[key] = self._catalog.is_method(function, self._classes[first])
-            call.is_method = self._methods[key]
+            if self._methods.get(key) is None:
+                self._methods.put(key, self._catalog.is_method(function, self._classes[first]))
+            call.is_method = self._methods.get(key)
             found = self._heap.get(first)
             if found is not None and function.is_constructor:
                 self._heap.construct(thread, found, call)
@@ -165,7 +166,8 @@ class Replay:
                 return
             if thread.held is not None:
                 self._lock_order.blocked.pop(thread.number, None)
-            section = Section(number, self._heap.name_of(lock), site, self._time)
+            section = Section(self._heap.name_of(lock))
+            section.lock, section.site, section.start = number, site, self._time
             section.depth = thread.waiting_depth if op == _WAKE else 1
             thread.take(section)
             # Untraced code's conditions cannot be seen, so all its sections are taken to wait.

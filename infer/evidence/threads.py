@@ -1,4 +1,8 @@
-"""A thread during replay: its calls, and the locks that it holds."""
+"""A thread during replay: its calls, and the locks that it holds.
+
+Here and in the other compiled modules, constructors take no numbers if they run often: those
+would have to become Python integers on the way.
+"""
 
 from atomicinfer.infer.catalog import Catalog, Function
 from atomicinfer.infer.evidence.observations import Example
@@ -8,11 +12,11 @@ MAX_STACK = 32  # frames of an example
 
 
 class Call:
-    def __init__(self, function: Function, caller: "Call | None", site: int, start: int) -> None:
+    def __init__(self, function: Function, caller: "Call | None") -> None:
         self.function = function
         self.caller = caller
-        self.site = site  # in the caller
-        self.start = start
+        self.site = 0  # in the caller
+        self.start = 0
         self.depth: int = 0 if self.caller is None else self.caller.depth + 1
         self.is_running = True
         self.is_method = False
@@ -43,11 +47,9 @@ class LockSet:
 class Section:
     """One thread's hold on one lock, from taking it to giving it up."""
 
-    def __init__(self, lock: int, name: str, site: int, start: int) -> None:
-        self.lock = lock
+    def __init__(self, name: str) -> None:
         self.name = name
-        self.site = site
-        self.start = start
+        self.lock = self.site = self.start = 0
         self.depth = 1
         self.publishes = False
         self.end: Stamp | None = None  # taken only if it publishes
