@@ -3,11 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from atomicinfer.infer import suppression
-from atomicinfer.infer.annotations import Annotations
+from atomicinfer.infer import guards, suppression, views
+from atomicinfer.infer.annotations import Annotations, by_field
 from atomicinfer.infer.evidence import rules as evidence_rules
 from atomicinfer.infer.evidence.observations import Use
 from atomicinfer.infer.evidence.sharing import Sharing
+from atomicinfer.infer.functions import Functions
 from atomicinfer.infer.model import (
     Access,
     Analysis,
@@ -100,9 +101,18 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         _owners(merged, fields),
         _lock_order(sharing),
     )
+    sets = by_field(annotations.atomic_sets)
+    functions = Functions(sharing, sets)
+    found_views, lock_plan = views.infer(sharing, functions, sets, annotations.aliases)
+    found_guards = guards.infer(sharing, functions)
     files = {position.file for position in _positions(annotations, findings)}
     files |= {each.position.file for each in accesses} | {each.position.file for each in lock_order}
-    files |= {owner.file for owner in owners}
+    files |= {owner.file for owner in owners} | {guard.position.file for guard in found_guards}
+    files |= {
+        functions.places[u.function].file
+        for u in annotations.units_of_work
+        if u.function in functions.places
+    }
     sources = {source.path: source for source in sorted(merged.sources) if source.path in files}
     analysis = Analysis(
         rules=rules,
@@ -115,6 +125,10 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         non_atomic=tuple(sorted(non_atomic)),
         constants=tuple(sorted(constants)),
         findings=tuple(findings),
+        views=tuple(found_views),
+        lock_plan=tuple(lock_plan),
+        guards=tuple(found_guards),
+        functions=tuple(functions.describe()),
         witnesses=tuple(annotations.witnesses),
         lock_order=tuple(lock_order),
         owners=tuple(owners),

@@ -25,6 +25,7 @@ FindingKind = Literal[
     "missing-lock",
     "split-section",
     "lock-order",
+    "unchecked-wait",
     "racy-cache",
     "data-race",
 ]
@@ -222,6 +223,11 @@ class Guard(Struct, frozen=True, order=True):
     function: str
     condition: str
     fields: tuple[str, ...]
+    position: Position
+    suggested: bool
+    """The code does not wait for it; it only held in every call that was recorded."""
+    declaration: str
+    """The decorator of `atomicinfer.runtime` that says the same."""
 
 
 class Recording(Struct, frozen=True):

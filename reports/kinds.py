@@ -35,6 +35,9 @@ KINDS: Final[dict[FindingKind, Kind]] = {
     "lock-order": Kind(
         "Lock-order cycle", "Threads take the same locks in different orders, and can deadlock."
     ),
+    "unchecked-wait": Kind(
+        "Unchecked wait", "A thread goes on after waking without checking what it waited for."
+    ),
     "racy-cache": Kind(
         "Racy cache", "Several threads can fill the same entry, each with an equal value."
     ),

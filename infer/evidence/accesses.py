@@ -13,7 +13,7 @@ from atomicinfer.infer.evidence.observations import Evidence
 from atomicinfer.infer.evidence.order import Order
 from atomicinfer.infer.evidence.pairs import Pairs
 from atomicinfer.infer.evidence.reading import Reading
-from atomicinfer.infer.evidence.threads import Thread
+from atomicinfer.infer.evidence.threads import MAX_STACK, Thread
 from atomicinfer.tracefile.events import Op
 
 MAX_ITEMS = 4096  # of one container that are told apart at a time
@@ -112,6 +112,8 @@ class Accesses:
     ) -> None:
         if value is not None:
             self._heap.store(thread, value, target, site, time)
+        if thread.call is not None and thread.call.first == target.number:
+            thread.call.changes_receiver = True
         if not self._is_private(thread, target):
             published = self._heap.publication_site(thread, target, not location.written)
             context = self._contexts.find(
@@ -276,6 +278,7 @@ class Accesses:
     ) -> None:
         """What is looked at once for each object and context."""
         owner = self._heap.get(location.owner) if location.owner > 0 else None
+        context.on_receiver |= thread.runs_method_of(location.owner, 1)
         if context.writes:
             self._note_change(target)
         locks: dict[int, str] = {}
@@ -288,7 +291,7 @@ class Accesses:
             context.own_locks.add(locks[location.owner])
         for holder, field, elements in [] if owner is None else owner.holders:
             if holder > 0 and holder != location.owner and self._heap.get(holder) is not None:
-                in_method = thread.runs_method_of(holder)
+                in_method = thread.runs_method_of(holder, MAX_STACK)
                 context.covers.add((field, elements, in_method, locks.get(holder, "")))
 
     def _note_change(self, target: Object) -> None:

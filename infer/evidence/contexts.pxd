@@ -10,7 +10,7 @@ cdef class Context:
     cdef LockSet locks
     cdef int64_t number, site, published, count
     cdef int op
-    cdef bint keyed, writes, is_tested, is_awaited, stores_flag, after_sharing
+    cdef bint keyed, writes, is_tested, is_awaited, stores_flag, after_sharing, on_receiver
     cdef set own_locks, stores, covers
 
 @cython.final

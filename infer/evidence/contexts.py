@@ -24,7 +24,7 @@ class Context:
         self.is_awaited = use.facts.is_awaited
         self.stores_flag = use.facts.stores_flag
         self.count = 0
-        self.after_sharing = False
+        self.after_sharing = self.on_receiver = False
         self.own_locks: set[str] = set()
         self.stores: set[int] = set()  # the classes of new objects; 0 for one with state
         self.covers: set[tuple[str, bool, bool, str]] = set()
@@ -76,7 +76,6 @@ class Contexts:
             locks=thread.locks.names,
             container=container,
             keyed=keyed,
-            is_static=kind in ("class", "module", "cell"),
             published_at=(self._catalog.spot(published).position,) if published else (),
             facts=self._reading.facts(spot),
         )
@@ -89,7 +88,11 @@ class Contexts:
         for context in self._all:
             stores = frozenset(map(self._stored, context.stores))
             tally = Tally(
-                context.count, context.after_sharing, frozenset(context.own_locks), stores
+                context.count,
+                context.after_sharing,
+                context.on_receiver,
+                frozenset(context.own_locks),
+                stores,
             )
             add(evidence.uses, context.use, tally)
             for holder, elements, in_method, lock in context.covers:

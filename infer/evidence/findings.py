@@ -10,7 +10,7 @@ from atomicinfer.infer.evidence import wording
 from atomicinfer.infer.evidence.hazards import Hazard
 from atomicinfer.infer.evidence.observations import Cycle
 from atomicinfer.infer.evidence.sharing import Sharing
-from atomicinfer.infer.model import AtomicSet, Finding, FindingKind, Position
+from atomicinfer.infer.model import AtomicSet, Finding, FindingKind, Party, Position, owner_of
 
 _SEVERITIES = ("error", "warning", "note")
 # Of hazards with one cause, the kind that explains it best comes first.
@@ -81,7 +81,7 @@ def _finding(hazards: list[Hazard], sharing: Sharing) -> Finding:
     guard = sharing.name_near(lock, fields) if lock else None
     own = pairs[best.pair].example.party(best.second.locks) if best.pair else best.rival.own_party
     if own.thread == best.rival.party.thread:  # the examples come from different moments
-        own = type(own)(best.rival.own_party.thread, own.stack, own.locks)
+        own = Party(best.rival.own_party.thread, own.stack, own.locks)
     return Finding(
         id=_fingerprint(best.kind, [position.function, min(best.fields)]),
         kind=best.kind,
@@ -119,12 +119,18 @@ def _deadlocks(sharing: Sharing) -> Iterator[Finding]:
         if any(other < locks and len(other) > 1 for other in by_locks):
             continue  # mending the shorter cycle comes first
         cycle = min(cycles, key=lambda each: (not each.observed, len(each.nestings), each))
+        names = {name for lock in locks for name in sharing.all_names(lock)}
+        classes = {
+            owner_of(place.function)
+            for n in cycle.nestings
+            for place in (n.held_at, n.example.stack[0])
+        }
         yield Finding(
             id=_fingerprint("lock-order", locks),
             kind="lock-order",
             severity="error",
             observed=cycle.observed,
-            fields=tuple(sorted({name for lock in locks for name in sharing.all_names(lock)})),
+            fields=tuple(sorted(locks | {name for name in names if owner_of(name) in classes})),
             functions=tuple(
                 sorted({n.example.stack[0].function for c in cycles for n in c.nestings})
             ),
@@ -137,9 +143,52 @@ def _deadlocks(sharing: Sharing) -> Iterator[Finding]:
         )
 
 
+def _unchecked_waits(sharing: Sharing) -> Iterator[Finding]:
+    """Only wait's own function is looked at, so one that loops call is given the benefit."""
+    looped = {edge.callee for edge in sharing.evidence.calling.edges if edge.in_loop and edge.locks}
+    for wait in sharing.waits():
+        function = wait.position.function
+        if wait.is_rechecked or function in looped:
+            continue
+        fields = sharing.fields_tested(wait)
+        rivals = (
+            r
+            for f in sorted(fields)
+            for u in sharing.uses[f]
+            if u.position.function == function
+            for r in sharing.rivals.get(u, ())
+        )
+        rival = next((each for each in rivals if each.use.writes), None)
+        locks = {name for name in sharing.lock_fields if name.endswith(wait.receiver)}
+        held = rival.own_party.locks if rival else ()
+        waiter = Party(
+            rival.own_party.thread if rival else "a waiting thread", (wait.position,), held
+        )
+        yield Finding(
+            id=_fingerprint("unchecked-wait", [function, wait.receiver, wait.condition]),
+            kind="unchecked-wait",
+            severity="warning",
+            observed=False,
+            fields=tuple(sorted(fields or locks)),
+            functions=(function,),
+            message=wording.wait_message(wait),
+            fix=wording.wait_fix(wait),
+            position=wait.position,
+            threads=(waiter, rival.party) if rival else (waiter,),
+            steps=wording.wait_steps(wait, held, rival.use if rival else None),
+            created_at=rival.created_at if rival else None,
+        )
+
+
 def collect(
     hazards: list[Hazard], sharing: Sharing, sets: Mapping[str, AtomicSet]
 ) -> list[Finding]:
+    waits = list(_unchecked_waits(sharing))
+    # A check that goes stale across such a wait is the same bug.
+    explained = {
+        (function, field) for each in waits for function in each.functions for field in each.fields
+    }
+    hazards = [h for h in hazards if (_culprit(h).function, h.first.field) not in explained]
     alarms = [hazard for hazard in hazards if hazard.severity != "note"]
     alarming = {field for hazard in alarms for field in hazard.fields}
     notes = [hazard for hazard in hazards if not hazard.fields & alarming]
@@ -147,5 +196,6 @@ def collect(
         *_by_cause(alarms, sharing, sets),
         *_by_cause(notes, sharing, sets),
         *_deadlocks(sharing),
+        *waits,
     ]
     return sorted(findings, key=lambda f: (_SEVERITIES.index(f.severity), f.position, f.id))

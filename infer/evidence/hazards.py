@@ -29,6 +29,8 @@ class Hazard(NamedTuple):
     rival: Rival
     pair: Pair | None = None
     sequel: Use | None = None
+    makes_objects: bool = False
+    """What is stored after the check is a new object each time."""
 
     @property
     def fields(self) -> set[str]:
@@ -80,7 +82,7 @@ def _store_severity(sharing: Sharing, pair: Pair) -> Severity:
     is_addition = act.container in ("list", "sequence") and act.op == Op.INSERT
     if STATEFUL in made:
         return "warning"  # each goes on with an object of its own
-    if made and act.is_static and not act.container:
+    if made and not act.container:
         return "warning"  # a singleton, made twice
     is_look_up = relation.memoises or (pair.first.op == Op.GET_ITEM and not relation.compares)
     if is_look_up and not relation.stores_argument and not relation.orders:
@@ -138,10 +140,11 @@ def _double_store(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
     if check.op == Op.ITERATE and act.keyed:
         return
     severity = _store_severity(sharing, pair)
+    makes_objects = bool(sharing.evidence.uses[act].stores)
     kind: FindingKind = "racy-cache" if severity == "note" else "check-then-act"
     for rival in splitters(sharing, pair, (check, act)):
         if rival.use.op in (*_STORES, Op.ENSURE) and (severity != "note" or rival.use == act):
-            yield Hazard(kind, severity, check, act, rival, pair)
+            yield Hazard(kind, severity, check, act, rival, pair, makes_objects=makes_objects)
 
 
 def split_actions(sharing: Sharing) -> Iterator[Hazard]:

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from atomicinfer.infer.evidence.conflicts cimport Location
 from atomicinfer.infer.evidence.contexts cimport Context
 from atomicinfer.infer.evidence.table cimport Table
-from atomicinfer.infer.evidence.threads cimport Call, Publication, Thread
+from atomicinfer.infer.evidence.threads cimport Call, LockSet, Publication, Thread
 
 cdef int _SHARED, _LOCK, MAX_HOLDERS, MAX_ALIKE
 
@@ -19,6 +19,7 @@ cdef class Object:
     cdef bint is_in_field, carries_order
     cdef Call constructor, publisher
     cdef Context stored_by
+    cdef LockSet history
     cdef Location contents
     cdef list holders, lock_holders
     cdef dict fields, items, publications

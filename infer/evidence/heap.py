@@ -5,7 +5,7 @@ from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.evidence.conflicts import Location
 from atomicinfer.infer.evidence.contexts import Context
 from atomicinfer.infer.evidence.table import Table
-from atomicinfer.infer.evidence.threads import Call, Publication, Thread
+from atomicinfer.infer.evidence.threads import Call, LockSet, Publication, Thread
 
 _SHARED: int = Flag.SHARED
 _LOCK: int = Flag.LOCK
@@ -46,6 +46,7 @@ class Object:
         self.holders: list[tuple[int, str, bool]] = []  # owner, field, through elements
         self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
         self.carries_order = False
+        self.history: LockSet | None = None  # the methods that have changed it
 
         self.fields: dict[int, Location] = {}
         self.contents: Location | None = None

@@ -58,8 +58,6 @@ class Use(Struct, frozen=True, order=True, cache_hash=True):
     container: str
     """The kind of container, or "list" for one that may change under an iterator; else empty."""
     keyed: bool
-    is_static: bool
-    """It is a field of a class, module or closure, not of an instance."""
     published_at: tuple[Position, ...]
     """Where its object was made visible, if this write is still building it; else empty."""
     facts: Facts
@@ -81,6 +79,8 @@ class Tally(Struct, frozen=True):
     count: int
     after_sharing: bool
     """It ran when a second thread had touched the object."""
+    on_receiver: bool
+    """It ran in a method of the object."""
     own_locks: frozenset[str]
     """The held locks that are fields of the same object."""
     stores: frozenset[str]
@@ -90,6 +90,7 @@ class Tally(Struct, frozen=True):
         return Tally(
             self.count + other.count,
             self.after_sharing or other.after_sharing,
+            self.on_receiver or other.on_receiver,
             self.own_locks | other.own_locks,
             self.stores | other.stores,
         )
@@ -190,6 +191,49 @@ class Cycle(Struct, frozen=True, order=True):
     created_at: tuple[Position, ...]
 
 
+class CallEdge(Struct, frozen=True, order=True):
+    caller: str
+    """Empty for untraced code."""
+    callee: str
+    is_own: bool
+    """Both are methods of one object."""
+    in_loop: bool
+    locks: tuple[str, ...]
+
+
+class Wait(Struct, frozen=True, order=True):
+    """A waits.WaitSite in a function that ran."""
+
+    position: Position
+    receiver: str
+    condition: str
+    lines: tuple[int, int]
+    is_rechecked: bool
+
+
+class Calling(Struct):
+    """How functions ran, by their names."""
+
+    places: set[Position] = field(default_factory=set)
+    edges: set[CallEdge] = field(default_factory=set)
+    takes: set[tuple[str, str]] = field(default_factory=set)
+    blocks: set[str] = field(default_factory=set)
+    thread_bodies: set[str] = field(default_factory=set)
+    waits: set[Wait] = field(default_factory=set)
+    histories: dict[tuple[str, tuple[str, ...]], int] = field(default_factory=dict)
+    """How often a method began after just these methods had changed its object."""
+
+    def merge(self, other: "Calling") -> None:
+        self.places |= other.places
+        self.edges |= other.edges
+        self.takes |= other.takes
+        self.blocks |= other.blocks
+        self.thread_bodies |= other.thread_bodies
+        self.waits |= other.waits
+        for key, count in other.histories.items():
+            self.histories[key] = self.histories.get(key, 0) + count
+
+
 class _Joinable(Protocol):
     def join(self, other: Self, /) -> Self: ...
 
@@ -214,6 +258,7 @@ class Evidence(Struct):
     """A lock's first name, and each of its names."""
     lock_order: set[tuple[str, str, Position]] = field(default_factory=set)
     cycles: set[Cycle] = field(default_factory=set)
+    calling: Calling = field(default_factory=Calling)
     shared_objects: int = 0
 
     def validate(self) -> None:
@@ -244,4 +289,5 @@ class Evidence(Struct):
         self.lock_names |= other.lock_names
         self.lock_order |= other.lock_order
         self.cycles |= other.cycles
+        self.calling.merge(other.calling)
         self.shared_objects += other.shared_objects

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from atomicinfer.infer.catalog import Spot
+from atomicinfer.infer.evidence import waits
 from atomicinfer.infer.evidence.flow import PARAMETER, Body, Flow, Place, is_constant
-from atomicinfer.infer.evidence.observations import Facts, Relation
+from atomicinfer.infer.evidence.observations import Facts, Relation, Wait
+from atomicinfer.infer.model import Position
 
 # The instruction that tests or iterates may carry the position of its whole statement.
 _HEADS = {ast.If: "test", ast.While: "test", ast.Assert: "test", ast.For: "iter"}
@@ -24,6 +26,7 @@ class _File:
         self._by_end: dict[tuple[int, int], list[tuple[ast.AST, Body]]] = {}
         self._flows: dict[Body, Flow] = {}
         self._predicates: set[ast.AST] = set()
+        self.functions: dict[int, ast.FunctionDef] = {}  # by first line, decorators included
         todo: list[tuple[ast.AST, Body]] = [(tree, tree)]
         while todo:
             node, body = todo.pop()
@@ -32,6 +35,8 @@ class _File:
                 self._by_end.setdefault(end, []).append((node, body))
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "wait_for":
                 self._predicates.update(node.args[:1])
+            if isinstance(node, ast.FunctionDef):
+                self.functions[min(each.lineno for each in (node, *node.decorator_list))] = node
             inner = node if isinstance(node, Body) else body
             todo.extend((child, inner) for child in ast.iter_child_nodes(node))
 
@@ -94,6 +99,18 @@ class Reading:
             stores_flag=is_constant(stored) and type(literal) not in (int, float),
             stores_none=literal is None,
         )
+
+    def waits(self, place: Position) -> list[Wait]:
+        """Those of the function that begins at `place`, whether or not they were reached."""
+        file = self._file(place.file) if ".wait" in self._sources.get(place.file, "") else None
+        function = file.functions.get(place.line) if file else None
+        if function is None or not place.function.endswith(function.name):
+            return []
+        try:
+            sites = list(waits.find(function))
+        except RecursionError:
+            return []
+        return [Wait(Position(place.file, s.line, place.function), *s[1:]) for s in sites]
 
     def in_loop(self, spot: Spot) -> bool:
         found = self._find(spot)

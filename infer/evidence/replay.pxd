@@ -2,7 +2,8 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from atomicinfer.infer.evidence.accesses cimport Accesses
-from atomicinfer.infer.evidence.heap cimport Heap
+from atomicinfer.infer.evidence.calls cimport Calls
+from atomicinfer.infer.evidence.heap cimport Heap, Object
 from atomicinfer.infer.evidence.lockorder cimport LockOrder
 from atomicinfer.infer.evidence.order cimport Order
 from atomicinfer.infer.evidence.table cimport Table
@@ -21,6 +22,7 @@ cdef class Replay:
     cdef Heap _heap
     cdef Order _order
     cdef Accesses _accesses
+    cdef Calls _calls
     cdef LockOrder _lock_order
     cdef LockSet _no_locks
     cdef dict _threads
@@ -39,6 +41,7 @@ cdef class Replay:
     )
     cdef void _argument(self, Thread thread, int64_t index, int64_t value)
     cdef void _name_argument(self, Call call, int64_t index, int64_t value)
+    @cython.locals(receiver=Object)
     cdef void _exit(self, Thread thread)
     @cython.locals(section=Section)
     cdef void _lock(

@@ -5,6 +5,7 @@ from array import array
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.evidence.accesses import Accesses
+from atomicinfer.infer.evidence.calls import Calls
 from atomicinfer.infer.evidence.heap import UNNAMED, Heap
 from atomicinfer.infer.evidence.lockorder import LockOrder
 from atomicinfer.infer.evidence.observations import Evidence
@@ -53,6 +54,7 @@ class Replay:
         self._order = Order()
         self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
         self._lock_order = LockOrder(catalog, self.evidence)
+        self._calls = Calls(catalog, reading, self.evidence.calling)
         self._no_locks = LockSet((), [])
         self._threads: dict[int, Thread] = {}
         self._methods = Table()
@@ -111,15 +113,16 @@ class Replay:
             self._accesses.call(thread, site)
         if function.is_module:
             call.outer_import, thread.importing = thread.importing, call
+        found = self._heap.get(first)
         if first:
             key = entry
             key = key << 32 | self._classes[first]
             if self._methods.get(key) is None:
                 self._methods.put(key, self._catalog.is_method(function, self._classes[first]))
             call.is_method = self._methods.get(key)
-            found = self._heap.get(first)
             if found is not None and function.is_constructor:
                 self._heap.construct(thread, found, call)
+        self._calls.enter(thread, call, entry, found)
         self._name_argument(call, 0, first)
         self._name_argument(call, 1, second)
 
@@ -144,6 +147,9 @@ class Replay:
         thread.call = call.caller
         if call is thread.importing:
             thread.importing = call.outer_import
+        receiver = self._heap.get(call.first) if call.changes_receiver and call.is_method else None
+        if receiver is not None:
+            self._calls.exit(call, receiver)
         held = thread.held
         if held is None or held.section.start < call.start:
             return
@@ -170,11 +176,13 @@ class Replay:
             section.lock, section.site, section.start = number, site, self._time
             section.depth = thread.waiting_depth if op == _WAKE else 1
             thread.take(section)
+            self._calls.take(thread, site, section.name)
             # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
             if op == _WAKE or lock.carries_order or (untraced and flags & _CONDITION):
                 self._order.await_signal(thread.clock, number, 0)
         elif section is not None:
             if op == _WAIT:
+                self._calls.block(thread)
                 thread.waiting_depth, thread.last_wait = section.depth, self._time
             section.depth = 0 if op == _WAIT else section.depth - 1
             if not section.depth:
@@ -186,6 +194,7 @@ class Replay:
 
     def _pass_gate(self, thread: Thread, op: int, gate: int) -> None:
         if op in (_ACQUIRE, _WAKE):
+            self._calls.block(thread)
             self._order.await_signal(thread.clock, gate, 0)
         elif op != _REQUEST:
             self._order.signal(thread.clock, gate, 0)
@@ -202,6 +211,8 @@ class Replay:
         order, clock = self._order, thread.clock
         if op in (_SEND, _START):
             thread.last_shared, thread.shared_site = self._time, site
+        if op in (_RECEIVE, _AWAIT, _JOIN):
+            self._calls.block(thread)
         if op == _SEND:
             order.send(clock, number, key)
         elif op == _RECEIVE:
@@ -221,6 +232,7 @@ class Replay:
     def finish(self) -> Evidence:
         self._accesses.finish()
         self._lock_order.finish()
+        self._calls.finish()
         self.evidence.lock_names = self._heap.lock_names
         self.evidence.contested = self._heap.contested
         return self.evidence

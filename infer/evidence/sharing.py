@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from atomicinfer.infer.evidence.observations import Conflict, Evidence, Use
-from atomicinfer.infer.model import Party, Position, owner_of
+from atomicinfer.infer.evidence.observations import Conflict, Evidence, Use, Wait
+from atomicinfer.infer.model import Party, Position, attribute_of, owner_of
 
 
 class Rival(NamedTuple):
@@ -134,6 +134,25 @@ class Sharing:
 
     def changes(self, field: str) -> bool:
         return bool(self.active(field))
+
+    def waits(self) -> list[Wait]:
+        """Those that are on a Condition, going by the names of the fields that held locks."""
+        names = {attribute_of(field) for field in self.lock_fields}
+        return sorted(
+            wait
+            for wait in self.evidence.calling.waits
+            if wait.receiver in names
+            or any(name.endswith(wait.receiver) for name in names if wait.receiver.startswith("__"))
+        )
+
+    def fields_tested(self, wait: Wait) -> set[str]:
+        first, last = wait.lines
+        return {
+            use.field
+            for field in self.contended - self.lock_fields
+            for use in self.uses.get(field, ())
+            if use.position.file == wait.position.file and first <= use.position.line <= last
+        }
 
     def constants(self) -> set[str]:
         """Fields that several threads use and none changes."""

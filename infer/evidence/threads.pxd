@@ -12,7 +12,7 @@ cdef class Call:
     cdef readonly int64_t site
     cdef Call outer_import
     cdef int64_t start, depth, first, second
-    cdef bint is_running, is_method
+    cdef bint is_running, is_method, changes_receiver
     cdef list more
 
 @cython.final
@@ -68,4 +68,4 @@ cdef class Thread:
     cdef void give_up(self, Section section)
     cdef Publication publish(self)
     cdef void receive(self, Publication publication, bint needs_lock)
-    cdef bint runs_method_of(self, int64_t number) except -1
+    cdef bint runs_method_of(self, int64_t number, int calls) except -1

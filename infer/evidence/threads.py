@@ -19,7 +19,7 @@ class Call:
         self.start = 0
         self.depth: int = 0 if self.caller is None else self.caller.depth + 1
         self.is_running = True
-        self.is_method = False
+        self.is_method = self.changes_receiver = False
         self.outer_import: Call | None = None
         self.first = self.second = 0
         self.more: list[tuple[int, int]] | None = None  # the index and object of later arguments
@@ -144,9 +144,10 @@ class Thread:
         if not needs_lock:
             self.clock.learn(publication.stamp)
 
-    def runs_method_of(self, number: int) -> bool:
+    def runs_method_of(self, number: int, calls: int) -> bool:
+        """Whether one of so many innermost calls does."""
         call = self.call
-        for _ in range(MAX_STACK):
+        for _ in range(calls):
             if call is None:
                 break
             if call.first == number and call.is_method:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from atomicinfer.infer.evidence.hazards import Hazard
-from atomicinfer.infer.evidence.observations import Cycle, Use
+from atomicinfer.infer.evidence.observations import Cycle, Use, Wait
 from atomicinfer.infer.model import Step
 from atomicinfer.tracefile.events import Op
 
@@ -25,9 +25,15 @@ _VERBS: dict[int, str] = {
 }
 
 
+_MEMOISE = "declare it @memoised, from atomicinfer.runtime, so that all threads get one value."
+
+
 def short(name: str) -> str:
-    """The last two parts of a name: enough to find it by."""
-    return ".".join(name.replace(".<locals>", "").split(".")[-2:])
+    """The last parts of a name: enough to find it by."""
+    hidden = ("<locals>", "<genexpr>", "<lambda>", "__init__")
+    *parents, last = name.split(".")
+    parts = [part for part in parents if part not in hidden] + [last] * (last not in hidden[:-1])
+    return ".".join(parts[-2:])
 
 
 def listed(names: Iterable[str]) -> str:
@@ -47,7 +53,7 @@ def steps(hazard: Hazard) -> tuple[Step, ...]:
     first, second, rival = hazard.first, hazard.second, hazard.rival.use
     between = [_step(1, use) for use in (rival, hazard.sequel) if use]
     if hazard.kind == "half-built-publication":
-        opening = Step(0, "lets the new object out", first.published_at[0], first.locks)
+        opening = Step(0, "makes the new object visible", first.published_at[0], first.locks)
         return opening, _step(1, rival, " too early"), _step(0, first, " at last")
     if hazard.kind == "iteration-during-mutation":
         return (
@@ -72,6 +78,11 @@ def message(hazard: Hazard, function: str, fields: Iterable[str]) -> str:
             return (
                 f"{who} reads {what} and writes back a value made from what it read. In between, "
                 f"{meanwhile}, and that update is lost."
+            )
+        case "check-then-act" | "split-section" if hazard.makes_objects:
+            return (
+                f"Two threads can both find {what} unfilled in {who} and both fill it, and then "
+                "keep different objects."
             )
         case "check-then-act":
             return (
@@ -98,16 +109,25 @@ def message(hazard: Hazard, function: str, fields: Iterable[str]) -> str:
             )
         case "missing-lock":
             held = listed(pair.held) if pair else "the lock"
-            return f"{who} {_does(rival)} without {held}, which {owner} relies on to keep it still."
+            return (
+                f"{who} {_does(rival)} without {held}, in the middle of what {owner} does under it."
+            )
         case "split-section":
             return (
                 f"{who} uses {what} in two separate lock sections that form one operation, and "
                 f"{other} can run between them."
             )
+        case "racy-cache" if hazard.makes_objects:
+            return (
+                f"Two threads can both fill {what} in {who} and keep different objects: harmless "
+                "as long as those never change and nobody compares them by identity."
+            )
         case "racy-cache":
             return f"Two threads can both fill {what} in {who}: harmless if they compute the same."
         case _:
-            return f"{who} {_does(hazard.first)} without its lock. One access alone is atomic."
+            return (
+                f"{who} {_does(hazard.first)} without its lock, but nothing seen depends on that."
+            )
 
 
 def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str]) -> str:
@@ -119,6 +139,8 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
     match hazard.kind:
         case "lost-update":
             return f"{hold} from the read to the write in {who}{also}."
+        case "check-then-act" | "split-section" if hazard.makes_objects:
+            return f"{hold} across both the check and the store in {who}. Or: {_MEMOISE}"
         case "check-then-act":
             is_mapping = hazard.second.container == "mapping"
             one_call = (
@@ -131,10 +153,11 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
         case "half-built-publication":
             line = hazard.first.published_at[0]
             where = f"{line.file.rpartition('/')[2]}:{line.line}"
-            return f"Finish building the object first, and let it out ({where}) last."
+            return f"Finish building the object before {where} makes it visible."
         case "iteration-during-mutation":
-            name = hazard.first.field.rpartition(".")[2]
-            return f"{hold} around the loop and every change. Or iterate over a copy: list({name})."
+            return (
+                f"{hold} around the loop and every change. Or iterate over a copy made by list()."
+            )
         case "missing-lock":
             return f"{hold} in {who}."
         case "split-section":
@@ -143,7 +166,7 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
                 f"Make the two sections in {who} one, under {lock}, or check again in the second."
             )
         case "racy-cache":
-            return "Nothing, unless callers need the very same object; then fill it under a lock."
+            return f"None is needed. To be rid of the race: {_MEMOISE}"
         case _:
             return f"{hold} in {who}, unless a value that is just out of date will do."
 
@@ -181,4 +204,28 @@ def cycle_fix(cycle: Cycle) -> str:
         f"Take {short(first.taken)} before {short(first.held)} in "
         f"{short(first.held_at.function)}, as the other path does, or release the one before "
         "taking the other."
+    )
+
+
+def wait_steps(wait: Wait, locks: tuple[str, ...], rival: Use | None) -> tuple[Step, ...]:
+    between = [_step(1, rival, " first")] if rival else []
+    waiting = Step(0, "waits, and is notified", wait.position, locks)
+    return waiting, *between, Step(0, "goes on without checking", wait.position, locks)
+
+
+def wait_message(wait: Wait) -> str:
+    who = short(wait.position.function)
+    if not wait.condition:
+        return f"{who} waits without checking for anything, so it misses a notify that comes early."
+    return (
+        f"{who} waits for `{wait.condition}` but does not check it again on waking, and another "
+        "thread can get the lock first and undo it."
+    )
+
+
+def wait_fix(wait: Wait) -> str:
+    condition = wait.condition or "..."
+    return (
+        f"Wait in a `while` loop, or with wait_for(lambda: {condition}). Or declare the method "
+        f"@guarded(lambda self: {condition}), from atomicinfer.runtime."
     )

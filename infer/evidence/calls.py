@@ -1,0 +1,87 @@
+"""Watches calls: who calls whom under which locks, who blocks, and what came before."""
+
+from atomicinfer.infer.catalog import Catalog, Function
+from atomicinfer.infer.evidence.heap import Object
+from atomicinfer.infer.evidence.observations import CallEdge, Calling
+from atomicinfer.infer.evidence.reading import Reading
+from atomicinfer.infer.evidence.table import Table
+from atomicinfer.infer.evidence.threads import Call, LockSet, Thread
+
+MAX_HISTORY = 8  # methods remembered for one object
+
+
+class Repeats:
+    def __init__(self, function: str, history: tuple[str, ...]) -> None:
+        self.function = function
+        self.history = history
+        self.count = 0
+
+
+class Calls:
+    def __init__(self, catalog: Catalog, reading: Reading, calling: Calling) -> None:
+        self._catalog = catalog
+        self._reading = reading
+        self._calling = calling
+        self._edges = Table()
+        self._takes = Table()
+        self._histories = Table()
+        self._no_history = LockSet((), [])  # any interned list of names will do
+        self._bodies: dict[int, str] = {}  # "" for a thread that ran several jobs
+
+    def enter(self, thread: Thread, call: Call, entry: int, receiver: Object | None) -> None:
+        caller = call.caller
+        is_own = caller is not None and call.is_method and caller.first == call.first
+        key = call.site
+        key = ((key << 24 | entry) << 14 | thread.locks.number & 0x3FFF) << 1 | is_own
+        if self._edges.get(key) is None:
+            self._edges.put(key, True)
+            in_loop = self._reading.in_loop(self._catalog.spot(call.site))
+            name = "" if caller is None else caller.function.name
+            edge = CallEdge(name, call.function.name, is_own, in_loop, thread.locks.names)
+            self._calling.edges.add(edge)
+            self._note_place(call.function)
+        if caller is None:
+            self._bodies[thread.number] = (
+                "" if thread.number in self._bodies else call.function.name
+            )
+        if receiver is not None and call.is_method and not is_own:
+            history = self._no_history if receiver.history is None else receiver.history
+            key = entry
+            key = key << 32 | history.number
+            repeats = self._histories.get(key)
+            if repeats is None:
+                repeats = Repeats(call.function.name, history.names)
+                self._histories.put(key, repeats)
+            repeats.count += 1
+
+    def _note_place(self, function: Function) -> None:
+        place = self._catalog.spot(function.code.entry).position
+        if place not in self._calling.places:
+            self._calling.places.add(place)
+            self._calling.waits.update(self._reading.waits(place))
+
+    def exit(self, call: Call, receiver: Object) -> None:
+        """A method that changed its object has ended."""
+        history = self._no_history if receiver.history is None else receiver.history
+        if len(history.names) < MAX_HISTORY and not call.function.is_constructor:
+            receiver.history = history.extended(call.function.name)
+
+    def take(self, thread: Thread, site: int, name: str) -> None:
+        key = site
+        key = key << 32 | thread.locks.number
+        if thread.call is not None and self._takes.get(key) is None:
+            self._takes.put(key, True)
+            self._calling.takes.add((thread.call.function.name, name))
+
+    def block(self, thread: Thread) -> None:
+        if thread.call is not None:
+            self._calling.blocks.add(thread.call.function.name)
+        else:
+            self._bodies.setdefault(thread.number, "")  # a pool's thread, waiting for a job
+
+    def finish(self) -> None:
+        self._calling.thread_bodies.update(filter(None, self._bodies.values()))
+        histories = self._calling.histories
+        for repeats in self._histories.entries.values():
+            key = repeats.function, tuple(sorted(repeats.history))
+            histories[key] = histories.get(key, 0) + repeats.count
