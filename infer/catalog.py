@@ -106,7 +106,8 @@ class Catalog:
         lineage = self.lineage(key)
         if not lineage:
             return self.tables.modules.get(key, "<unknown>")
-        owner = next((cls for cls in reversed(lineage) if name in cls.fields), lineage[0])
+        declared = name.strip("<>")  # the lock of a declared set goes where its first field does
+        owner = next((cls for cls in reversed(lineage) if declared in cls.fields), lineage[0])
         return f"{owner.module}.{owner.name}"
 
     def _cell_owner(self, site: int, name: str) -> str:

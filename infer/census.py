@@ -120,9 +120,9 @@ class Census:
                 if op == _ENTER and self._runners[site] != self._thread:
                     self._run(site)
             elif op <= _RESULT:
-                if not site or not number:
+                if not number:
                     return False
-                if self._last_users[number] != self._thread:
+                if site and self._last_users[number] != self._thread:
                     self._use(number)
                 if value and self._last_users[value] != self._thread:
                     self._see(value)

@@ -18,7 +18,7 @@ class Op(IntEnum):
     ARGUMENT = 4  # `value` is argument number `key` of the scope just entered
     EXIT = 5
 
-    # Fields: `key` is a name.
+    # Fields: `key` is a name. Without a site it is no access, and only names a lock.
     GET = 6
     PUT = 7
     DELETE = 8
@@ -49,7 +49,7 @@ class Op(IntEnum):
     SEND = 27
     RECEIVE = 28
     SIGNAL = 29
-    AWAIT = 30
+    AWAIT = 30  # with no object, the thread only blocks
 
     START = 31  # `object` is the new thread's number
     END = 32  # `object` is the Thread that this thread ran

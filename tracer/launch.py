@@ -14,7 +14,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
-from zipfile import is_zipfile
 
 from atomicinfer.errors import Error
 from atomicinfer.tracer.settings import Settings
@@ -50,6 +49,14 @@ def _check_syntax(path: Path) -> None:
         raise ProgramError(f"{path}{line}: syntax error: {cause}; nothing was recorded") from None
 
 
+def _is_archive(path: Path) -> bool:
+    if path.suffix == ".py":
+        return False
+    from zipfile import is_zipfile  # slow to import, and seldom needed
+
+    return is_zipfile(path)
+
+
 def find_script(name: str, arguments: Sequence[str]) -> Program:
     """A file, a folder or archive with a `__main__.py`, or a console script."""
     roots = [os.getcwd()]
@@ -67,7 +74,7 @@ def find_script(name: str, arguments: Sequence[str]) -> Program:
         with path.open("rb") as file:
             if b"python" not in b"".join(file.read(512).split(b"\n")[:2]):
                 raise Error(f"{found} is not a Python script; give a script, or -m and a module")
-    if path.is_file() and path.suffix != ".pyc" and not is_zipfile(path):
+    if path.is_file() and path.suffix != ".pyc" and not _is_archive(path):
         _check_syntax(path)
     return Program(path.resolve().stem, (name, *arguments), tuple(roots))
 

@@ -12,6 +12,8 @@ _SIGNAL = Watch(When.START, Op.SIGNAL)
 _AWAIT = Watch(When.START, Op.AWAIT)
 _READS_FIRST = (Watch(When.START, Op.SCAN),)
 _READS_SECOND = (Watch(When.START, Op.SCAN, subject=1),)
+_BLOCKS = (Watch(When.START, Op.AWAIT, subject=NONE),)
+_SELECTORS = ("Select", "_PollLike", "Epoll", "Kqueue")
 _CALLBACKS = 1  # a future's second channel: from adding a callback to running it
 
 _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
@@ -53,6 +55,14 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     },
     "asyncio.base_events": {"BaseEventLoop.call_soon_threadsafe": (_SIGNAL,)},
     "asyncio.events": {"Handle._run": (Watch(When.START, Op.AWAIT, attribute="_loop"),)},
+    "selectors": {
+        "_BaseSelectorImpl.register": (_SIGNAL,),
+        **{f"{name}Selector.select": (Watch(When.RETURN, Op.AWAIT),) for name in _SELECTORS},
+    },
+    "atomicinfer.runtime._locks": {"announce": (Watch(When.START, Op.GET),)},
+    # These order nothing, but whoever calls them blocks.
+    "socket": dict.fromkeys(("SocketIO.readinto", "socket.accept", "create_connection"), _BLOCKS),
+    "subprocess": {"Popen.wait": _BLOCKS},
     # Not synchronisation: helpers written in Python that read a container for their caller.
     "copy": {"copy": _READS_FIRST, "deepcopy": _READS_FIRST},
     "json": {"dump": _READS_FIRST, "dumps": _READS_FIRST},

@@ -109,6 +109,7 @@ class Watch(NamedTuple):
     """An event that a function of the standard library stands for, traced or not.
 
     Op.START stands for no event: the subject is the Thread that is running, and gives its name.
+    Op.GET takes an object, the name of one of its atomic sets, and that set's lock.
     """
 
     when: int

@@ -57,7 +57,7 @@ class Accesses:
         self, thread: Thread, op: int, site: int, number: int, key: int, held: int, time: int
     ) -> None:
         target, value = self._heap.get(number), self._heap.get(held)
-        if target is None:
+        if target is None or not site:
             if value is not None:
                 self._heap.name_by_field(value, number, self._heap.field_name(number, key, site))
             return

@@ -202,6 +202,30 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
     } while (!record_field(visit, op, object, name, value));
 }
 
+/* What an instruction does to an attribute: the common case without a search of the class. */
+void
+access_instance(Visit *visit, int op, PyObject *object, PyObject *value)
+{
+    Instruction *instruction = visit->instruction;
+    PyTypeObject *type = Py_TYPE(object);
+    PyObject *name = instruction->name;
+    if (likely(type->tp_version_tag == instruction->plain_version && type->tp_version_tag)) {
+        PyObject *own = op == OP_GET ? peek_instance(object, name) : value;
+        if ((!own && op == OP_GET && instruction->is_method)
+            || record_field(visit, op, object, name, own))
+            return;
+    }
+    else if (type->tp_getattro == PyObject_GenericGetAttr
+             && type->tp_setattro == PyObject_GenericSetAttr
+             && shape_of(visit->thread, object) == SHAPE_OBJECT && type == Py_TYPE(object)) {
+        PyObject *inherited = _PyType_Lookup(type, name);
+        instruction->is_method = inherited && PyFunction_Check(inherited);
+        bool plain = !inherited || instruction->is_method;
+        instruction->plain_version = plain ? type->tp_version_tag : 0;
+    }
+    access_attribute(visit, op, object, name, value, false);
+}
+
 void
 access_super(Visit *visit, PyObject *type, PyObject *object, PyObject *name)
 {

@@ -43,7 +43,7 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
     switch (instruction->action) {
     case ACTION_ATTRIBUTE:
         if (!is_plain(subject))
-            access_attribute(&visit, op, subject, instruction->name, value, false);
+            access_instance(&visit, op, subject, value);
         break;
     case ACTION_SUPER:
         access_super(&visit, key, subject, instruction->name);

@@ -85,6 +85,10 @@ typedef struct {
     PyObject *name; /* owned */
     uint32_t site, name_id;
     uint32_t visits; /* with a shared subject; thins the jitter out */
+    /* The version of the last class that left this attribute to its instances, and whether it
+     * has a method of that name. Any change to a class gives it another version. */
+    unsigned plain_version;
+    bool is_method;
     int subject, key, value, arguments, result_at, result;
     uint8_t action, op;
 } Instruction;
@@ -343,6 +347,7 @@ extern PyTypeObject *method_wrapper_type; /* 3.13 does not export it */
 void fields_reset(void);
 void mark_rebound(uint32_t name);
 void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
+void access_instance(Visit *, int op, PyObject *object, PyObject *value);
 void access_super(Visit *, PyObject *type, PyObject *object, PyObject *name);
 void access_global(Visit *, int op, PyObject *globals, PyObject *name, PyObject *value);
 void access_cell(Visit *, int op, PyObject *cell, PyObject *value);

@@ -67,6 +67,19 @@ name_thread(Thread *thread, PyObject *object)
     }
 }
 
+/* The runtime's locks are in no field, so each gets one that no attribute can clash with. */
+static void
+name_lock(Thread *thread, PyObject *owner, PyObject *set, PyObject *lock)
+{
+    PyObject *name = set && PyUnicode_Check(set) ? PyUnicode_FromFormat("<%U>", set) : NULL;
+    uint32_t key = name ? name_id(thread, name) : 0, id = identify_value(thread, owner, 0);
+    uint32_t value = identify_value(thread, lock, 0);
+    if (key && id && value)
+        emit(thread, OP_GET, 0, id, key, value);
+    Py_XDECREF(name);
+    PyErr_Clear();
+}
+
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
@@ -86,6 +99,10 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
     switch (watch->op) {
     case OP_START:
         name_thread(thread, subject);
+        return;
+    case OP_GET:
+        name_lock(thread, subject, operand_of(frame, table, 1, NULL),
+                  operand_of(frame, table, 2, NULL));
         return;
     case OP_END:
         name_thread(thread, subject);
