@@ -79,7 +79,7 @@ def view(
     """Declares what a thread may do with an instance while it holds the view `name`.
 
     A `preferred` method acquires the view, unless its caller holds one that contains the method.
-    No two threads hold incompatible views. By default, those are the views with a hazard on a field.
+    No two threads hold incompatible views. By default, those are the views with a hazard.
     """
     check_names("@view", (name,))
     groups = [_names(each) for each in (reads, writes, methods, preferred)]

@@ -17,6 +17,7 @@ from ._state import State, state_of
 from ._units import unit_of
 
 _READY = "__atomicinfer_ready__"
+_PASSES_ON = "__atomicinfer_passes_on__"
 _HOOK = "__atomicinfer_hook__"
 
 _Method = Callable[..., Any]
@@ -29,11 +30,7 @@ class _FirstInstance:
         self._own = own
 
     def __get__(self, _: object, owner: Any) -> _Method:
-        if self._own is not None:
-            inherited = self._own.__get__(None, owner)
-        else:
-            home = next(base for base in owner.__mro__ if vars(base).get("__new__") is self)
-            inherited = super(home, owner).__new__
+        inherited = _behind(self, self._own, owner, "__new__")
 
         def __new__(cls: Any, /, *args: Any, **kwargs: Any) -> Any:
             if getattr(cls, _READY, None) != id(cls):
@@ -48,10 +45,35 @@ class _FirstInstance:
         return __new__
 
 
-def watch_first_instance(cls: Any) -> None:
-    own = vars(cls).get("__new__")
-    if not isinstance(own, _FirstInstance):
-        cls.__new__ = _FirstInstance(own)
+class _NewSubclass:
+    """Stands for `__init_subclass__`, since a subclass's `__new__` need not call its base's."""
+
+    def __init__(self, own: Any) -> None:
+        self._own = own
+
+    def __get__(self, _: object, owner: Any) -> _Method:
+        def __init_subclass__(**kwargs: Any) -> None:
+            _behind(self, self._own, owner, "__init_subclass__")(**kwargs)
+            first = next(vars(base)["__new__"] for base in owner.__mro__ if "__new__" in vars(base))
+            if not isinstance(first, _FirstInstance):
+                owner.__new__ = _FirstInstance(vars(owner).get("__new__"))
+
+        return __init_subclass__
+
+
+def _behind(stand_in: object, own: Any, owner: Any, name: str) -> Any:
+    """The method that `owner` would have without `stand_in`."""
+    if own is not None:
+        return own.__get__(None, owner)
+    # Searched for, because dataclass(slots=True) moves the stand-in to another class.
+    home = next(base for base in owner.__mro__ if vars(base).get(name) is stand_in)
+    return getattr(super(home, owner), name)
+
+
+def watch_first_instance(cls: type) -> None:
+    for name, kind in (("__new__", _FirstInstance), ("__init_subclass__", _NewSubclass)):
+        if not isinstance(own := vars(cls).get(name), kind):
+            setattr(cls, name, kind(own))
     setattr(cls, _READY, None)
 
 
@@ -81,7 +103,7 @@ def _install(cls: Any) -> None:
     for name in layout.preferred:
         prefer(cls, name)
     if layout.aliases or layout.checked:
-        _hook(cls, "__setattr__", _assigning)
+        _hook_assignment(cls, frozenset(layout.aliases.keys() | layout.checked))
         _hook(cls, "__setstate__", _constructing, _set_state)
         _hook(cls, "__reduce_ex__", _reducing)
         if cls.__init__ is not object.__init__:
@@ -100,7 +122,7 @@ def _install(cls: Any) -> None:
 def _hook(
     cls: Any, name: str, make: Callable[[_Method], _Method], default: _Method | None = None
 ) -> None:
-    present = getattr(cls, name, default)
+    present: Any = getattr(cls, name, default)
     if getattr(present, _HOOK, None) is present:
         return
 
@@ -124,16 +146,34 @@ def _state(obj: object) -> State:
     return state
 
 
-def _assigning(method: _Method) -> _Method:
-    def hook(self: object, name: str, value: object) -> None:
-        state = _state(self)
-        if name in state.layout.checked:
-            check_access(state, name, write=True)
-        if name in state.layout.aliases:
-            link(self, state, name, value)  # first, so that no thread finds it with its old lock
-        method(self, name, value)
+def _hook_assignment(cls: Any, fields: frozenset[str]) -> None:
+    """Apart from `_hook`, and once for each class, because every assignment pays for it."""
+    own = "__setattr__" in vars(cls)
+    # What an assignment to an instance of exactly this class ends in.
+    direct = next(
+        method
+        for base in cls.__mro__
+        if (method := vars(base).get("__setattr__")) and not hasattr(method, _PASSES_ON)
+    )
 
-    return hook
+    def __setattr__(self: Any, name: str, value: object) -> None:
+        if type(self) is not cls:  # a subclass, whose own hook has run
+            if own:
+                direct(self, name, value)
+            else:
+                super(cls, self).__setattr__(name, value)
+            return
+        if name in fields:
+            state = _state(self)
+            if name in state.layout.checked:
+                check_access(state, name, write=True)
+            if name in state.layout.aliases:
+                link(self, state, name, value)  # first, so that no thread finds its old lock
+        direct(self, name, value)
+
+    if not own:
+        setattr(__setattr__, _PASSES_ON, True)
+    cls.__setattr__ = __setattr__
 
 
 def _checking(method: _Method, *, write: bool) -> _Method:

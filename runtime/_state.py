@@ -22,7 +22,7 @@ class State:
         self.layout = layout
         self.locks = {name: SetLock() for name in layout.sets}
         self.views = ViewLocks() if layout.modes else None
-        self.quick: dict[str, SetLock] = {}  # for units of work that need one lock and no more
+        self.quick: dict[str, tuple[SetLock, ...]] = {}  # for units that need only these locks
         self.adopted: dict[Alias, set[int]] = {}  # the ids of the elements aliased so far
         self.adopters: tuple[weakref.ref[set[int]], ...] = ()  # where this instance's id is listed
         self.exempt: list[int] = []  # the threads that are in a constructor
@@ -45,7 +45,7 @@ def state_of(obj: object) -> State | None:
     cls, key = type(obj), id(obj)
     state = STATES.get(key)
     if state is not None:
-        if state.layout.class_id == id(cls) or cls.__weakrefoffset__:
+        if state.layout.class_id == id(cls) or state.watch is not None:
             return state
         _forget(key)  # left by an object that was used after its finaliser ran
     if not hasattr(cls, DECLARED):

@@ -1,10 +1,9 @@
 """The decorators that make a function a unit of work."""
 
 import inspect
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache
 from inspect import Parameter
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
@@ -36,42 +35,39 @@ class Unit:
     def has_receiver(self) -> bool:
         return self.sets is not None or self.preferred is not None
 
-    @property
-    def key(self) -> str | None:
-        """The same for all units that need only the same sets of their receiver."""
-        if self.sets is None or self.preferred or self.parameters:
-            return None
-        return sys.intern(repr((self.scope, self.sets)))
-
-    def prepare(self, key: str | None, *subjects: object) -> Hold:
+    def prepare(self, *subjects: object) -> Hold:
         hold = Hold()
         if self.has_receiver:
-            self._add_receiver(hold, subjects[0], key)
+            self._add_receiver(hold, subjects[0])
             subjects = subjects[1:]
-        if subjects:
-            for obj, (_, names) in zip(subjects, self.parameters, strict=True):
-                if (state := state_of(obj)) and state.locks:
-                    for name in state.layout.select(names, self.scope):
-                        hold.add(obj, state, name)
+        for obj, (_, names) in zip(subjects, self.parameters, strict=True):
+            if (state := state_of(obj)) and state.locks:
+                self._add_sets(hold, obj, state, names, None)
         return hold
 
-    def _add_receiver(self, hold: Hold, obj: object, key: str | None) -> None:
+    def _add_receiver(self, hold: Hold, obj: object) -> None:
         state = state_of(obj)
         if state is None or (self.sets is not None and not state.locks):
             raise TypeError(
                 f"{self.name} is a unit of work, but {type(obj).__name__} has no atomic set;"
                 " declare one with @atomic_set"
             )
-        layout = state.layout
         if self.sets is not None:
-            names = [*layout.select(self.sets, self.scope)]
-            for name in names:
-                hold.add(obj, state, name, self.name)
-            plain = not (layout.observers or layout.element_aliases or names[0] in layout.modes)
-            if key and plain and len(names) == 1:
-                state.quick[key] = state.lock(obj, names[0])
+            self._add_sets(hold, obj, state, self.sets, self.name)
         if self.preferred and not _may_call(state, self.preferred):
-            hold.add(obj, state, layout.preferred[self.preferred], self.name)
+            hold.add(obj, state, state.layout.preferred[self.preferred], self.name)
+
+    def _add_sets(
+        self, hold: Hold, obj: object, state: State, names: tuple[str, ...], method: str | None
+    ) -> None:
+        layout = state.layout
+        sets = layout.select(names, self.scope)
+        for name in sets:
+            hold.add(obj, state, name, method)
+        if not (layout.observers or layout.element_aliases) and layout.modes.keys().isdisjoint(
+            sets
+        ):
+            state.quick[_key(self.scope, names)] = tuple({state.lock(obj, n): n for n in sets})
 
     def build(self) -> Any:
         subjects = [name for name, _ in self.parameters]
@@ -80,9 +76,16 @@ class Unit:
             if first is None or first.kind >= Parameter.VAR_POSITIONAL:
                 raise TypeError(f"{self.name} has no self parameter; use @unit_for on a function")
             subjects.insert(0, first.name)
-        wrapper = wrap(self.function, subjects, partial(self.prepare, self.key), self.key)
+        wanted = [self.sets, *(names for _, names in self.parameters)]
+        keys = [_key(self.scope, names) for names in wanted if names is not None]
+        wrapper = wrap(self.function, subjects, self.prepare, [] if self.preferred else keys)
         setattr(wrapper, UNIT, self)
         return wrapper
+
+
+@cache
+def _key(scope: str, names: tuple[str, ...]) -> str:
+    return repr((scope, names))  # a string remembers its hash
 
 
 def _may_call(state: State, method: str) -> bool:

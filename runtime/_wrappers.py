@@ -8,31 +8,78 @@ import functools
 import inspect
 from collections.abc import Callable
 from inspect import Parameter
+from textwrap import indent
 from types import CodeType, FunctionType
 from typing import Any
 
 from ._locks import give_back
 from ._state import STATES
 
-# See _locks.py for why the acquire is inside the `try`.
-_QUICK = """
+# Short cuts for objects that need only the locks of sets. They fall through to the general way
+# on first use, after an alias, or to back off. See _locks.py for the order of the steps.
+_LOOK_UP = """
     try:
-        _ai_lock = _ai_states[_ai_id({receiver})].quick[_ai_key]
+        _ai_locks = {locks}
     except _ai_KeyError:
-        pass
-    else:
+        _ai_locks = ()
+"""
+
+_RELEASE = """\
+if {0}.into is None:
+    try:
+        {0}.raw.release()
+    except _ai_RuntimeError:
+        pass  # it was never got
+else:
+    _ai_give_back([{0}])"""
+
+_ONE_OR_TWO_LOCKS = f"""
+    if _ai_len(_ai_locks) == 1:
+        _ai_lock = _ai_locks[0]
         try:
             _ai_lock.raw.acquire()
             if _ai_lock.into is None:
-                return _ai_function({arguments})
+                return _ai_function({{arguments}})
         finally:
-            if _ai_lock.into is None:
+{indent(_RELEASE.format("_ai_lock"), " " * 12)}
+    elif _ai_len(_ai_locks) == 2:
+        _ai_lock, _ai_second = _ai_locks
+        try:
+            _ai_lock.raw.acquire()
+            if _ai_lock.into is None and _ai_second.into is None:
                 try:
-                    _ai_lock.raw.release()
-                except _ai_RuntimeError:
-                    pass  # interrupted while waiting
+                    if _ai_second.raw.acquire(False) and _ai_second.into is None:
+                        return _ai_function({{arguments}})
+                finally:
+{indent(_RELEASE.format("_ai_second"), " " * 20)}
+        finally:
+{indent(_RELEASE.format("_ai_lock"), " " * 12)}
+"""
+
+_SEVERAL_LOCKS = """
+    elif _ai_locks:
+        _ai_held = []
+        _ai_blocking = True
+        try:
+            for _ai_lock in _ai_locks:
+                if _ai_lock.into is not None:
+                    break
+                _ai_held += (_ai_lock,)
+                if not _ai_lock.raw.acquire(_ai_blocking) or _ai_lock.into is not None:
+                    break
+                _ai_blocking = False
             else:
-                _ai_give_back([_ai_lock])
+                _ai_result = _ai_function({arguments})
+                while _ai_held and (_ai_lock := _ai_held[-1]).into is None:
+                    del _ai_held[-1]
+                    _ai_lock.raw.release()
+                return _ai_result
+        finally:
+            if _ai_held:
+                try:
+                    _ai_give_back(_ai_held)
+                finally:
+                    _ai_give_back(_ai_held)
 """
 
 _GENERAL = """
@@ -54,7 +101,7 @@ _GENERAL = """
                 _ai_give_back(_ai_hold.held)
 """
 
-_PASSED = {
+_PASSED: dict[int, str] = {
     Parameter.VAR_POSITIONAL: "*{0}",
     Parameter.KEYWORD_ONLY: "{0}={0}",
     Parameter.VAR_KEYWORD: "**{0}",
@@ -65,12 +112,12 @@ def wrap(
     function: Callable[..., Any],
     subjects: list[str],
     prepare: Callable[..., object],
-    key: str | None,
+    keys: list[str],
 ) -> Any:
     """A function that calls `function` within the hold that `prepare` makes.
 
-    `prepare` gets the arguments for the parameters `subjects`. With a `key`, the wrapper first
-    looks for a lock under that key in the `State.quick` of the first subject.
+    `prepare` gets the arguments for the parameters `subjects`. With `keys`, the wrapper first
+    looks for each subject's locks under its key in `State.quick`.
     """
     signature = inspect.signature(function)
     direct = isinstance(function, FunctionType) and not (
@@ -91,8 +138,11 @@ def wrap(
             "*args, **kwargs",
             "*_ai_find(args, kwargs)",
         )
-    body = _GENERAL if key is None or not direct else _QUICK + _GENERAL
-    body = body.format(receiver=subjects[0], subjects=values, arguments=arguments)
+    body = _LOOK_UP + _ONE_OR_TWO_LOCKS + _SEVERAL_LOCKS + _GENERAL if keys and direct else _GENERAL
+    locks = " + ".join(
+        f"_ai_states[_ai_id({name})].quick[_ai_key{index}]" for index, name in enumerate(subjects)
+    )
+    body = body.format(locks=locks, subjects=values, arguments=arguments)
     namespace: dict[str, Any] = {
         "__name__": __name__,
         "_ai_KeyError": KeyError,
@@ -101,9 +151,10 @@ def wrap(
         "_ai_function": function,
         "_ai_give_back": give_back,
         "_ai_id": id,
-        "_ai_key": key,
+        "_ai_len": len,
         "_ai_prepare": prepare,
         "_ai_states": STATES,
+        **{f"_ai_key{index}": key for index, key in enumerate(keys)},
     }
     exec(_compile(f"def unit_of_work{parameters}:{body}"), namespace)
     wrapper = namespace.pop("unit_of_work")
