@@ -62,9 +62,10 @@ class Census:
         self.trace = trace
         self._advance = advance
         tables = trace.tables
-        self._sites = bytearray(max(tables.sites, default=0) + 1)
+        sites = bytearray(max(tables.sites, default=0) + 1)
         for site, (code, _) in tables.sites.items():
-            self._sites[site] = _ENTRY_SITE if site == code.entry else _ANY_SITE
+            sites[site] = _ENTRY_SITE if site == code.entry else _ANY_SITE
+        self._sites = sites
         self._lock_classes = {key for key, cls in tables.classes.items() if cls.kind == "lock"}
         self._plain_locks = {key for key, cls in tables.classes.items() if cls.module == "_thread"}
         # An id can go unused, but only when a class or module is described twice at once.

@@ -71,7 +71,8 @@ class Functions:
         for name, lock in calling.takes:
             taking[name].add(lock)
         takes = self.through_calls(taking)
-        blocks = self.through_calls({name: {name} for name in calling.blocks})
+        waiting = {wait.position.function for wait in self._sharing.waits()}
+        blocks = self.through_calls({name: {name} for name in calling.blocks | waiting})
         members = (use for use in self._sharing.evidence.uses if use.field in self._sets)
         uses = self.through_calls(_by_function(members))
         callees: dict[tuple[str, bool], set[str]] = defaultdict(set)

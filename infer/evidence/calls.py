@@ -30,7 +30,8 @@ class Calls:
 
     def enter(self, thread: Thread, call: Call, entry: int, receiver: Object | None) -> None:
         caller = call.caller
-        is_own = caller is not None and call.is_method and caller.first == call.first
+        is_own = caller is not None and caller.is_method and caller.first == call.first
+        is_own &= call.is_method
         key = call.site
         key = ((key << 24 | entry) << 14 | thread.locks.number & 0x3FFF) << 1 | is_own
         if self._edges.get(key) is None:
