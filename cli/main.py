@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from atomicinfer.cli import configuration, options
+from atomicinfer.cli import configuration, options, source_commands
 from atomicinfer.cli.options import Recording, Replaying, Reporting, take
 from atomicinfer.errors import Error
 
@@ -145,3 +145,7 @@ def dump(trace: Path) -> None:
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+main.add_command(source_commands.annotate)
+main.add_command(source_commands.lint)
