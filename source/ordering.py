@@ -217,18 +217,21 @@ class Ordering:
         for lock in run.entered_under:
             given: list[Holds] = []
             for caller in self._callers[function]:
-                takes = runs[caller].takes if self._may_lock(caller) else ()
+                takes = runs[caller].takes if self._may_lock_around(caller, function) else ()
                 if lock in (*takes, *runs[caller].entered_under):
                     given += self._given(caller, function) or [frozenset()]
             for holds in given or [frozenset()]:
                 self._add({lock}, self._nodes(function, declared, holds), function)
 
-    def _may_lock(self, function: Function) -> bool:
+    def _may_lock_around(self, caller: Function, callee: Function) -> bool:
         """Itself, rather than only inside the functions that it calls."""
-        return any(
-            isinstance(node, ast.With) or getattr(node, "attr", "") in ("acquire", "enter_context")
-            for node in ast.walk(function.node)
-        )
+        nodes = list(ast.walk(caller.node))
+        if any(getattr(node, "attr", "") in ("acquire", "enter_context") for node in nodes):
+            return True
+        inside = {each for node in nodes if isinstance(node, ast.With) for each in ast.walk(node)}
+        calls = self.kinds.bodies[caller].calls
+        sites = {call.node for call in calls if callee in self.recorded.callees(caller, call)[1]}
+        return bool(inside & sites if sites else inside)
 
     def _given(self, caller: Function, callee: Function) -> list[Holds]:
         found = []
