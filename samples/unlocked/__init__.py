@@ -1,0 +1,1 @@
+"""Programs with a race each, for `atomicinfer annotate` to cure. Run each one alone."""
