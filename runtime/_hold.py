@@ -7,6 +7,7 @@ from typing import overload
 from ._aliases import link_new_elements
 from ._layout import unknown
 from ._locks import Lock, give_back, take
+from ._monitor import Call, Monitor
 from ._state import State, state_of
 from ._viewlocks import Modes, Request, ViewLocks
 
@@ -17,10 +18,13 @@ class Hold:
     Whoever calls `begin` passes `held` to `give_back` in the end, even if `begin` raised.
     """
 
-    __slots__ = ("_locks", "_views", "_watched", "held")
+    __slots__ = ("_call", "_entered", "_locks", "_outer", "_views", "_watched", "held")
 
     def __init__(self) -> None:
         self.held: list[Lock] = []
+        self._call: tuple[object, Monitor, Call] | None = None
+        self._entered = False
+        self._outer: Call | None = None
         self._locks: list[Lock] = []
         self._views: dict[ViewLocks, Modes] = {}
         self._watched: dict[State, tuple[object, str | None]] = {}
@@ -33,21 +37,55 @@ class Hold:
         if state.views and (modes := layout.modes.get(name)):
             earlier = self._views.get(state.views)
             self._views[state.views] = earlier.plus(modes) if earlier else modes
-        if layout.observers or layout.element_aliases:
+        if layout.observers or layout.element_aliases or (state.monitor and state.views):
             self._watched.setdefault(state, (obj, method))
+
+    def add_call(self, obj: object, monitor: Monitor, call: Call) -> None:
+        """Makes the unit wait for its guard, and be an event. It must have all sets of `obj`."""
+        self._call = obj, monitor, call
 
     def begin(self) -> None:
         if self._views:
             self._locks.append(Request(self._views))
         take(self._locks, self.held)
         if self._watched:
-            for state, (obj, _) in self._watched.items():
-                link_new_elements(obj, state)
+            self._link()
+        if self._call:
+            self._enter(*self._call)
+
+    def _link(self) -> None:
+        for state, (obj, _) in self._watched.items():
+            link_new_elements(obj, state)
+
+    def _enter(self, obj: object, monitor: Monitor, call: Call) -> None:
+        if monitor.is_new(call):
+            self._outer = monitor.running.get(get_ident())
+            try:
+                monitor.enter(obj, call, self._locks, self.held, self._link)
+                self._entered = True
+            except BaseException:
+                self._leave(monitor)
+                raise
+
+    def _leave(self, monitor: Monitor) -> None:
+        if self._outer is None:
+            monitor.running.pop(get_ident(), None)
+        else:
+            monitor.running[get_ident()] = self._outer
 
     def end(self, completed: bool) -> None:
+        if self._call and self._entered:
+            obj, monitor, call = self._call
+            try:
+                if completed:
+                    monitor.record(obj, call)
+            finally:
+                self._leave(monitor)
         if self._watched:
             for state, (obj, method) in self._watched.items():
                 link_new_elements(obj, state)
+                if state.monitor:
+                    state.monitor.wake()
                 for observer in state.layout.observers:
                     observer.ended(obj, method, completed)
 

@@ -1,4 +1,4 @@
-"""The special methods that aliases, preferred methods and debug mode add to a class.
+"""The special methods that aliases, preferred methods, guards and debug mode add to a class.
 
 They go in when the class makes its first instance. By then every decorator has run, so
 `@dataclass` finds the class as it was written, and each subclass's overrides can be covered too.
@@ -13,6 +13,7 @@ from typing import Any
 from ._aliases import link, link_all
 from ._debug import check_access
 from ._layout import layout_of
+from ._monitored import monitor_methods
 from ._state import State, state_of
 from ._units import unit_of
 
@@ -102,6 +103,9 @@ def _install(cls: Any) -> None:
     layout = layout_of(cls)
     for name in layout.preferred:
         prefer(cls, name)
+    if layout.guards:
+        monitor_methods(cls, layout)
+        _hook(cls, "__reduce_ex__", _reducing)
     if layout.aliases or layout.checked:
         _hook_assignment(cls, frozenset(layout.aliases.keys() | layout.checked))
         _hook(cls, "__setstate__", _constructing, _set_state)

@@ -7,12 +7,15 @@ from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType
 from typing import NamedTuple, TypeVar
 
+from ._formulas import Formula, formula_of
+from ._history import Evaluator
 from ._plan import hazards, plan
 from ._viewlocks import Modes
 
 DECLARED = "__atomicinfer_declared__"
 _LAYOUT = "__atomicinfer_layout__"
 UNIT = "__atomicinfer_unit__"
+_IMPLICIT_SET = "guards"
 
 
 class AtomicSet(NamedTuple):
@@ -37,6 +40,13 @@ class View(NamedTuple):
     debug: bool
 
 
+class Guard(NamedTuple):
+    method: str
+    formula: Formula
+    timeout: float | None
+    apart: bool = False  # from the method's body, so the method may be missing
+
+
 class Observer(NamedTuple):
     """Told when a unit of work on an instance ends, while its locks are still held.
 
@@ -47,7 +57,7 @@ class Observer(NamedTuple):
     ended: Callable[[object, str | None, bool], None]
 
 
-Declaration = AtomicSet | Alias | View | Observer
+Declaration = AtomicSet | Alias | View | Guard | Observer
 _D = TypeVar("_D", bound=Declaration)
 
 
@@ -87,6 +97,12 @@ class Layout:
         self._synonyms: dict[str, str] = {}
         for each in inherited(cls, AtomicSet):
             self._add_set(each)
+        self.guards = _guards_of(cls)
+        self.evaluator = Evaluator({name: each.formula for name, each in self.guards.items()})
+        if self.guards and not self.sets:
+            # A guard may read any field, so the set keeps the holders of views out too.
+            viewed = frozenset[str]().union(*(v.reads | v.writes for v in inherited(cls, View)))
+            self._add_set(AtomicSet(_IMPLICIT_SET, viewed, False))
         self.set_of = {field: name for name, fields in self.sets.items() for field in fields}
 
         self.aliases: dict[str, list[Alias]] = {}
@@ -184,12 +200,35 @@ class Layout:
         return modes
 
 
+def _guards_of(cls: type) -> dict[str, Guard]:
+    guards: dict[str, Guard] = {}
+    for base in reversed(cls.__mro__):
+        for new in reversed(declared(base, Guard)):
+            guards[new.method] = _overriding(new, guards.get(new.method))
+    return guards
+
+
+def _overriding(new: Guard, old: Guard | None) -> Guard:
+    if all(part.operator != "super_guard" for part in new.formula.parts()):
+        return new
+    earlier = old.formula if old else formula_of(True)
+    return new._replace(
+        formula=new.formula.rewritten(lambda f: earlier if f.operator == "super_guard" else f),
+        timeout=old.timeout if old and new.timeout is None else new.timeout,
+    )
+
+
 def _named_by_units(cls: type) -> Iterator[tuple[tuple[str, ...], str]]:
     for member in vars(cls).values():
         parts = (member.fget, member.fset, member.fdel) if type(member) is property else (member,)
         for part in parts:
             if isinstance(part, FunctionType) and (unit := vars(part).get(UNIT)) and unit.sets:
                 yield unit.sets, unit.scope
+
+
+def in_use(cls: type) -> bool:
+    """Whether it is too late to declare more, for the class or for a subclass."""
+    return vars(cls).get(_LAYOUT) is not None or any(map(in_use, type.__subclasses__(cls)))
 
 
 def layout_of(cls: type) -> Layout:

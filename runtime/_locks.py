@@ -7,7 +7,7 @@ giving back a lock that was never got does nothing. KeyboardInterrupt then leaks
 
 import _thread
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ._viewlocks import Request
@@ -23,11 +23,14 @@ class SetLock:
     Only its holder sets `into`, so whoever takes `raw` and finds `into` empty holds the set.
     """
 
-    __slots__ = ("into", "raw")
+    __slots__ = ("into", "raw", "waiters")
 
     def __init__(self) -> None:
         self.raw: Any = _thread.RLock()  # the stubs lack the methods that Condition relies on
         self.into: SetLock | None = None
+        # What blocked calls sleep on. They are listed with the lock, and not with their instance,
+        # so that a change through an alias wakes them. Only a holder adds one.
+        self.waiters: dict[_thread.LockType, None] = {}
 
     def current(self) -> "SetLock":
         lock = self
@@ -40,10 +43,20 @@ class SetLock:
         """Whether the calling thread holds it."""
         return bool(self.current().raw._is_owned())
 
+    def wake(self, but: object = None) -> None:
+        """Has the calls that wait for a guard look at it again."""
+        for gate in self.waiters.copy():
+            if gate is not but:
+                with suppress(RuntimeError):  # another thread was quicker
+                    gate.release()
+                self.waiters.pop(gate, None)
+
     @contextmanager
-    def given_up(self) -> Iterator[None]:
+    def given_up(self, *, wake: bool = True) -> Iterator[None]:
         """Gives up every level of the caller's hold for the block, in which it can wait."""
         lock = self.current()
+        if wake and lock.waiters:
+            lock.wake()
         levels = lock.raw._release_save()
         try:
             yield
@@ -81,11 +94,11 @@ def take(locks: Sequence[Lock], held: list[Lock], *, eager: bool = False) -> Non
                 break
         else:
             return
-        give_back(held)
+        give_back(held, wake=False)
         first, eager = (first + step) % count, False
 
 
-def give_back(held: list[Lock]) -> None:
+def give_back(held: list[Lock], *, wake: bool = True) -> None:
     """Releases and empties `held`. If it is interrupted, a second call finishes the work."""
     while held:
         lock = held[-1]
@@ -95,7 +108,12 @@ def give_back(held: list[Lock]) -> None:
             owned = lock.raw._is_owned()
             del held[-1]
             if owned:
-                lock.raw.release()
+                try:
+                    lock.raw.release()
+                finally:
+                    # Only at the outermost level, since a predicate may call units of work.
+                    if lock.waiters and wake and not lock.raw._is_owned():
+                        lock.wake()
         else:
             lock.release()
             del held[-1]
@@ -115,5 +133,6 @@ def merge(lock: SetLock, into: SetLock) -> None:
             while old.raw._is_owned():
                 new.raw.acquire(False)
                 old.raw.release()
+            old.wake()  # to wait on the new lock
     finally:
         give_back(held)

@@ -6,22 +6,35 @@ and the instance needs no `__dict__` and no hash.
 
 import os
 import weakref
+from _thread import get_ident
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from ._layout import DECLARED, Alias, Layout, layout_of
 from ._locks import SetLock, announce
+from ._monitor import Monitor
 from ._viewlocks import ViewLocks
 
 
 class State:
-    __slots__ = ("adopted", "adopters", "exempt", "layout", "locks", "quick", "views", "watch")
+    __slots__ = (
+        "adopted",
+        "adopters",
+        "exempt",
+        "layout",
+        "locks",
+        "monitor",
+        "quick",
+        "views",
+        "watch",
+    )
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.locks = {name: SetLock() for name in layout.sets}
         self.views = ViewLocks() if layout.modes else None
+        self.monitor = Monitor(layout, self.locks) if layout.guards else None
         self.quick: dict[str, tuple[SetLock, ...]] = {}  # for units that need only these locks
         self.adopted: dict[Alias, set[int]] = {}  # the ids of the elements aliased so far
         self.adopters: tuple[weakref.ref[set[int]], ...] = ()  # where this instance's id is listed
@@ -96,6 +109,9 @@ def _free_locks_of_lost_threads() -> None:
                 if not lock.raw._is_owned():
                     lock.raw._at_fork_reinit()
                 lock = lock.into
+        if state.monitor:
+            for thread in state.monitor.running.keys() - {get_ident()}:
+                del state.monitor.running[thread]
         if state.views:
             state.views.forget_other_threads()
 

@@ -1,16 +1,17 @@
 """The decorators that make a function a unit of work."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from inspect import Parameter
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
 from ._hold import Hold
-from ._layout import UNIT, mangled, unknown
+from ._layout import UNIT, Layout, mangled, unknown
+from ._monitor import Call
 from ._state import State, state_of
-from ._wrappers import wrap
+from ._wrappers import MONITORED, wrap
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -30,6 +31,12 @@ class Unit:
     sets: tuple[str, ...] | None = None  # of the receiver; empty means all
     preferred: str | None = None  # the name under which some view prefers it
     parameters: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    monitored: str | None = None  # the name under which it has a guard, or a guard names it
+
+    @cached_property
+    def call(self) -> Call:
+        method = self.monitored or mangled(self.name, self.scope)
+        return Call(method, self.function, self.monitored is not None)
 
     @property
     def has_receiver(self) -> bool:
@@ -53,7 +60,16 @@ class Unit:
                 " declare one with @atomic_set"
             )
         if self.sets is not None:
-            self._add_sets(hold, obj, state, self.sets, self.name)
+            layout = state.layout
+            if state.monitor and (self.monitored or layout.evaluator.needs_history):
+                # All the sets, because guards read any field and events need one order.
+                for name in layout.sets:
+                    hold.add(obj, state, name, self.name)
+                hold.add_call(obj, state.monitor, self.call)
+                if len(layout.sets) == 1 and _needs_only_locks(layout, layout.sets):
+                    state.quick[MONITORED] = (state.lock(obj, *layout.sets),)
+            else:
+                self._add_sets(hold, obj, state, self.sets, self.name)
         if self.preferred and not _may_call(state, self.preferred):
             hold.add(obj, state, state.layout.preferred[self.preferred], self.name)
 
@@ -64,9 +80,7 @@ class Unit:
         sets = layout.select(names, self.scope)
         for name in sets:
             hold.add(obj, state, name, method)
-        if not (layout.observers or layout.element_aliases) and layout.modes.keys().isdisjoint(
-            sets
-        ):
+        if _needs_only_locks(layout, sets) and not layout.evaluator.needs_history:
             state.quick[_key(self.scope, names)] = tuple({state.lock(obj, n): n for n in sets})
 
     def build(self) -> Any:
@@ -78,9 +92,16 @@ class Unit:
             subjects.insert(0, first.name)
         wanted = [self.sets, *(names for _, names in self.parameters)]
         keys = [_key(self.scope, names) for names in wanted if names is not None]
-        wrapper = wrap(self.function, subjects, self.prepare, [] if self.preferred else keys)
+        call = self.call if self.monitored and not (self.preferred or self.parameters) else None
+        if self.preferred or self.monitored:
+            keys = []
+        wrapper = wrap(self.function, subjects, self.prepare, keys, call)
         setattr(wrapper, UNIT, self)
         return wrapper
+
+
+def _needs_only_locks(layout: Layout, sets: Iterable[str]) -> bool:
+    return not (layout.observers or layout.element_aliases) and layout.modes.keys().isdisjoint(sets)
 
 
 @cache

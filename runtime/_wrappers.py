@@ -6,6 +6,7 @@ cost more than the locking does.
 
 import functools
 import inspect
+from _thread import get_ident
 from collections.abc import Callable
 from inspect import Parameter
 from textwrap import indent
@@ -13,7 +14,10 @@ from types import CodeType, FunctionType
 from typing import Any
 
 from ._locks import give_back
+from ._monitor import EVALUATING, Call
 from ._state import STATES
+
+MONITORED = "monitored"  # the key in `State.quick` for guarded methods
 
 # Short cuts for objects that need only the locks of sets. They fall through to the general way
 # on first use, after an alias, or to back off. See _locks.py for the order of the steps.
@@ -30,6 +34,9 @@ if {0}.into is None:
         {0}.raw.release()
     except _ai_RuntimeError:
         pass  # it was never got
+    finally:
+        if {0}.waiters and not {0}.raw._is_owned():
+            {0}.wake()
 else:
     _ai_give_back([{0}])"""
 
@@ -71,6 +78,8 @@ _SEVERAL_LOCKS = """
             else:
                 _ai_result = _ai_function({arguments})
                 while _ai_held and (_ai_lock := _ai_held[-1]).into is None:
+                    if _ai_lock.waiters:
+                        break
                     del _ai_held[-1]
                     _ai_lock.raw.release()
                 return _ai_result
@@ -81,6 +90,36 @@ _SEVERAL_LOCKS = """
                 finally:
                     _ai_give_back(_ai_held)
 """
+
+# Only for an outermost call, so there is no enclosing call to restore.
+_MONITORED = """
+    try:
+        _ai_state = _ai_states[_ai_id({subjects})]
+        _ai_locks = _ai_state.quick[_ai_monitored]
+    except _ai_KeyError:
+        _ai_locks = ()
+    if _ai_locks and not (_ai_lock := _ai_locks[0]).raw._is_owned():
+        _ai_monitor = _ai_state.monitor
+        _ai_thread = _ai_get_ident()
+        _ai_running = _ai_monitor.running
+        try:
+            _ai_lock.raw.acquire()
+            if _ai_lock.into is None:
+                try:
+                    _ai_running[_ai_thread] = _ai_evaluating
+                    _ai_predicate = _ai_monitor.predicates.get(_ai_method)
+                    if _ai_predicate is not None and _ai_predicate({subjects}):
+                        _ai_running[_ai_thread] = _ai_call
+                        return _ai_function({arguments})
+                    _ai_monitor.enter({subjects}, _ai_call, _ai_locks, [_ai_lock])
+                    _ai_result = _ai_function({arguments})
+                    if _ai_monitor.history is not None:
+                        _ai_monitor.record({subjects}, _ai_call)
+                    return _ai_result
+                finally:
+                    _ai_running.pop(_ai_thread, None)
+        finally:
+""" + indent(_RELEASE.format("_ai_lock"), " " * 12)
 
 _GENERAL = """
     _ai_hold = _ai_prepare({subjects})
@@ -113,11 +152,13 @@ def wrap(
     subjects: list[str],
     prepare: Callable[..., object],
     keys: list[str],
+    call: Call | None = None,
 ) -> Any:
     """A function that calls `function` within the hold that `prepare` makes.
 
     `prepare` gets the arguments for the parameters `subjects`. With `keys`, the wrapper first
-    looks for each subject's locks under its key in `State.quick`.
+    looks for each subject's locks under its key in `State.quick`. With `call`, it does the same
+    for a guarded method.
     """
     signature = inspect.signature(function)
     direct = isinstance(function, FunctionType) and not (
@@ -139,6 +180,8 @@ def wrap(
             "*_ai_find(args, kwargs)",
         )
     body = _LOOK_UP + _ONE_OR_TWO_LOCKS + _SEVERAL_LOCKS + _GENERAL if keys and direct else _GENERAL
+    if call and direct:
+        body = _MONITORED + _GENERAL
     locks = " + ".join(
         f"_ai_states[_ai_id({name})].quick[_ai_key{index}]" for index, name in enumerate(subjects)
     )
@@ -147,11 +190,16 @@ def wrap(
         "__name__": __name__,
         "_ai_KeyError": KeyError,
         "_ai_RuntimeError": RuntimeError,
+        "_ai_call": call,
+        "_ai_evaluating": EVALUATING,
         "_ai_find": functools.partial(_find, signature, subjects),
         "_ai_function": function,
+        "_ai_get_ident": get_ident,
         "_ai_give_back": give_back,
         "_ai_id": id,
         "_ai_len": len,
+        "_ai_method": call and call.method,
+        "_ai_monitored": MONITORED,
         "_ai_prepare": prepare,
         "_ai_states": STATES,
         **{f"_ai_key{index}": key for index, key in enumerate(keys)},

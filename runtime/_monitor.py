@@ -1,0 +1,120 @@
+"""Makes the calls on one instance wait for their guards, and puts them in its history."""
+
+from _thread import TIMEOUT_MAX, allocate_lock, get_ident
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from time import monotonic
+from typing import NamedTuple
+
+from ._history import History
+from ._layout import Layout
+from ._locks import Lock, SetLock, give_back, take
+
+
+class Call(NamedTuple):
+    """A unit of work, as the monitor knows it."""
+
+    method: str
+    body: object  # tells an override from the method that it overrides
+    guarded: bool
+
+
+EVALUATING = Call("", None, False)  # stands for the running call while predicates run
+
+
+class Monitor:
+    """Its callers hold all the atomic sets of the instance."""
+
+    __slots__ = ("_layout", "_locks", "_tests", "history", "predicates", "running")
+
+    def __init__(self, layout: Layout, locks: dict[str, SetLock]) -> None:
+        self._layout = layout
+        self._locks = locks
+        self._tests = layout.evaluator.tests
+        self.predicates = layout.evaluator.predicates
+        self.history: History | None = None
+        # The innermost call of each thread. There can be several, since a nested call may wait.
+        self.running: dict[int, Call] = {}
+
+    def is_new(self, call: Call) -> bool:
+        """False for a call from a predicate, or from an override to the inherited method."""
+        outer = self.running.get(get_ident())
+        if outer is None:
+            return True
+        return outer is not EVALUATING and (outer.method != call.method or outer.body is call.body)
+
+    def enter(
+        self,
+        obj: object,
+        call: Call,
+        wanted: Sequence[Lock],
+        held: list[Lock],
+        retaken: Callable[[], None] | None = None,
+    ) -> None:
+        """Returns when the guard holds. The caller restores `running`, even if this raises.
+
+        `held` is what `take` made of `wanted`. It is given back while the call waits.
+        """
+        me = get_ident()
+        self.running[me] = EVALUATING
+        history = self.history
+        if history is None and self._layout.evaluator.needs_history:
+            history = self.history = History(self._layout.evaluator, obj)
+        if call.guarded and (test := self._tests.get(call.method)):
+            began = None
+            while not (test(obj, None, ()) if history is None else history.holds(test, obj)):
+                first = began is None
+                if began is None:
+                    began = monotonic()
+                self._wait(held, self._patience(call.method, began), first=first)
+                take(wanted, held)
+                if retaken:
+                    retaken()
+        self.running[me] = call
+
+    def record(self, obj: object, call: Call) -> None:
+        if self.history is not None:
+            self.running[get_ident()] = EVALUATING
+            self.history.record(obj, call.method)
+
+    def wake(self) -> None:
+        """For a caller that holds only views, and so will not give back a set's lock."""
+        for lock in self._locks.values():
+            if not lock.is_held():
+                lock.current().wake()
+
+    def _patience(self, method: str, began: float) -> float:
+        timeout = self._layout.guards[method].timeout
+        if timeout is None:
+            return -1
+        left = began + timeout - monotonic()
+        if left <= 0:
+            name = f"{self._layout.class_name}.{method}"
+            raise TimeoutError(f"the guard of {name} did not hold within {timeout:g} s")
+        return min(left, TIMEOUT_MAX)
+
+    def _wait(self, held: list[Lock], seconds: float, *, first: bool) -> None:
+        locks = [lock.current() for lock in self._locks.values()]
+        gate = allocate_lock()
+        gate.acquire()
+        try:
+            for lock in locks:
+                lock.waiters[gate] = None
+            # Nothing has changed. Two waiters that woke each other would never rest.
+            give_back(held, wake=False)
+            for lock in locks:
+                if lock.raw._is_owned():
+                    break
+            else:
+                gate.acquire(True, seconds)
+                return
+            with ExitStack() as stack:
+                for lock in reversed(locks):  # so that all threads retake them in one order
+                    if lock.is_held():
+                        if first:  # the enclosing unit of work may have changed something
+                            lock.wake(but=gate)
+                        stack.enter_context(lock.given_up(wake=False))
+                gate.acquire(True, seconds)
+        finally:
+            for lock in locks:
+                lock.waiters.pop(gate, None)
