@@ -2,9 +2,11 @@
 
 import json
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-from atomicinfer.infer.model import Analysis, attribute_of, owner_of
+from atomicinfer.infer.model import Analysis, Function, attribute_of, owner_of
+
+_CONSTRUCTORS: Final = frozenset({"__init__", "__new__", "__post_init__", "__setstate__"})
 
 
 class Suggestion(NamedTuple):
@@ -30,17 +32,27 @@ def suggest(analysis: Analysis) -> dict[str, list[Suggestion]]:
     for unit in analysis.units_of_work:
         units[unit.function][unit.parameter].append(_set_name(unit.set))
 
+    in_order = sorted(analysis.functions, key=lambda each: each.position)
+    on_method = {each.name: ["@unit_of_work"] for each in in_order if _is_unit_of_work(each)}
+    for method, parameters in units.items():
+        on_method.setdefault(method, []).extend(
+            f"@unit_for({_quoted(parameter, *dict.fromkeys(names))})"
+            for parameter, names in parameters.items()
+        )
+
     found: dict[str, list[Suggestion]] = defaultdict(list)
     for owner, lines in on_class.items():
         found[owner].append(Suggestion(None, lines))
-    for method, parameters in units.items():
-        lines = [
-            f"@unit_for({_quoted(parameter, *dict.fromkeys(names))})"
-            for parameter, names in parameters.items()
-        ]
+    for method, lines in on_method.items():
         found[owner_of(method)].append(Suggestion(method, lines))
     classes = {owner.name for owner in analysis.owners if owner.kind == "class"}
     return {owner: each for owner, each in found.items() if owner in classes}
+
+
+def _is_unit_of_work(function: Function) -> bool:
+    """A method that waits, or lasts as long as its thread, would shut the other threads out."""
+    lasts = function.blocks or function.is_thread_body
+    return bool(function.sets) and not lasts and attribute_of(function.name) not in _CONSTRUCTORS
 
 
 def _set_name(set_id: str) -> str:

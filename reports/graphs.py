@@ -1,4 +1,4 @@
-"""What the report's graphs hold: which class extends into which, and which lock follows which."""
+"""What the report's graphs hold: aliases, the order of locks, and incompatible views."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
@@ -10,6 +10,9 @@ from atomicinfer.reports import layout, page
 from atomicinfer.reports.text import short_names
 
 _MOST_PLAIN_EDGES: Final = 40
+# A denser graph of views cannot be read, and more in all would outweigh the rest of the report.
+_MOST_VIEW_EDGES: Final = 30
+_MOST_VIEW_EDGES_IN_ALL: Final = 5000
 
 Pair = tuple[str, str]
 
@@ -54,6 +57,38 @@ def lock_graph(
             links.append(layout.Link(nodes[held], nodes[taken], label))
             drawn.append(index)
     return page.LockGraph(layout.draw(short_names(locks, 2), links), locks, orders, drawn)
+
+
+def draw_views(owners: Sequence[page.Owner]) -> None:
+    """Give the owners their incompatibility graphs, the smallest first."""
+    room = _MOST_VIEW_EDGES_IN_ALL
+    for owner in sorted(owners, key=lambda each: len(_conflicts(each))):
+        pairs = _conflicts(owner)
+        if 0 < len(pairs) <= min(room, _MOST_VIEW_EDGES):
+            room -= len(pairs)
+            owner.view_graph = _view_graph(owner, pairs)
+
+
+def _conflicts(owner: page.Owner) -> list[tuple[int, int]]:
+    return [(a, b) for a, view in enumerate(owner.views) for b in view.incompatible if a <= b]
+
+
+def _view_graph(owner: page.Owner, pairs: list[tuple[int, int]]) -> layout.Drawing:
+    """Each edge is labelled with the first lock that keeps its ends apart."""
+    import networkx as nx
+
+    # The edges have no direction. Pointing them along a colouring takes the fewest columns.
+    colours = nx.greedy_color(nx.Graph(pairs))
+    links = []
+    for a, b in pairs:
+        locks = (
+            f"L{number}"
+            for number, lock in enumerate(owner.lock_plan, 1)
+            if a in lock.views and b in lock.views and not a == b == lock.reader
+        )
+        left, right = (a, b) if colours[a] > colours[b] else (b, a)
+        links.append(layout.Link(left, right, next(locks, "")))
+    return layout.draw([view.name for view in owner.views], links)
 
 
 def _implied(pairs: Collection[Pair]) -> set[Pair]:

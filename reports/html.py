@@ -45,6 +45,8 @@ _SCRIPTS: Final = (
     "fields.js",
     "aliases.js",
     "matrix.js",
+    "lock-plan.js",
+    "guards.js",
     "view-findings.js",
     "view-finding.js",
     "view-graphs.js",

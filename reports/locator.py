@@ -5,7 +5,7 @@ from operator import attrgetter
 from pathlib import PureWindowsPath
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Analysis, Position, owner_of
+from atomicinfer.infer.model import Analysis, OwnerKind, Position, owner_of
 from atomicinfer.reports.outline import Extent, outline
 
 
@@ -38,7 +38,9 @@ class Locator:
             analysis.accesses, key=attrgetter("position.file", "position.line"), reverse=True
         )
         fields = {each.field: each.position for each in accesses}
-        functions = {each.position.function: each.position for each in accesses}
+        functions = {each.function: each.position for each in analysis.guards}
+        functions |= {each.name: each.position for each in analysis.functions}
+        functions |= {each.position.function: each.position for each in accesses}
         self._fields = {name: Place.of(position) for name, position in fields.items()}
         self._functions = {name: Place.of(position) for name, position in functions.items()}
 
@@ -71,6 +73,14 @@ class Locator:
                 if extent := self._outline(path).get(".".join(parts[cut:])):
                     return path, extent
         return None
+
+    def kind_of_owner(self, position: Position) -> OwnerKind:
+        """What holds the function at `position`, for owners that the analysis does not list."""
+        scope = position.function.rpartition(".")[0]
+        if scope.endswith(".<locals>"):
+            return "function"
+        is_file = "." not in scope or scope.rpartition(".")[2] == _module_parts(position.file)[-1]
+        return "module" if is_file and not self.definition(scope) else "class"
 
     def _outline(self, path: str) -> dict[str, Extent]:
         if path not in self._outlines:

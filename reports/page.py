@@ -104,6 +104,29 @@ class Suggestion(Struct):
     lines: list[str]
 
 
+class View(Struct, array_like=True):
+    name: str
+    reads: list[int]
+    writes: list[int]
+    functions: list[int]
+    incompatible: list[int]
+    """Among the views of its owner."""
+
+
+class ViewLock(Struct, array_like=True):
+    views: list[int]
+    reader: int | None
+
+
+class Guard(Struct):
+    function: int
+    condition: str
+    fields: list[int]
+    spot: Spot
+    suggested: bool
+    declaration: str
+
+
 class Owner(Struct):
     name: str
     module: str
@@ -122,6 +145,11 @@ class Owner(Struct):
     single_threaded: list[int] = msgspec.field(default_factory=list)
     matrix: list[MatrixRow] = msgspec.field(default_factory=list)
     suggestions: list[Suggestion] = msgspec.field(default_factory=list)
+    views: list[View] = msgspec.field(default_factory=list)
+    lock_plan: list[ViewLock] = msgspec.field(default_factory=list)
+    view_graph: Drawing | None = None
+    """A node for each view. None if it has no edge, or too many."""
+    guards: list[Guard] = msgspec.field(default_factory=list)
 
 
 class Party(Struct):

@@ -49,6 +49,9 @@ class _Builder:
             self.add_witness(witness)
         for unit in analysis.units_of_work:
             self.add_unit(unit)
+        self.add_views()
+        for guard in sorted(analysis.guards, key=lambda each: (each.suggested, each.position)):
+            self.add_guard(guard)
         for name in analysis.recording.single_threaded:
             if (home := self.owner_ids.get(owner_of(name))) is not None:
                 self.owners[home].single_threaded.append(self.function(name))
@@ -93,15 +96,16 @@ class _Builder:
     def site(self, position: model.Position) -> page.Site:
         return self.function(position.function), self.spot(position)
 
-    def owner(self, name: str) -> int:
+    def owner(self, name: str, kind: model.OwnerKind = "class") -> int:
         if name not in self.owner_ids:
             self.owner_ids[name] = len(self.owners)
-            kind = self.described[name].kind if name in self.described else "class"
+            kind = self.described[name].kind if name in self.described else kind
             module, label = self.split(name, kind)
             place = self.locator.owner(name)
             owner = page.Owner(name, module, label, kind, self.spot(place) if place else None)
             if kind != "module" and (found := self.locator.definition(name)):
                 owner.extent = (self.file(found[0]), found[1].first, found[1].last)
+                owner.spot = owner.spot or (self.file(found[0]), found[1].header)
             self.owners.append(owner)
         return self.owner_ids[name]
 
@@ -183,6 +187,38 @@ class _Builder:
         for name in {self.analysis.atomic_sets[index].owner, owner_of(unit.function)}:
             if name in self.owner_ids:
                 self.owners[self.owner_ids[name]].units.append(entry)
+
+    def add_views(self) -> None:
+        indexes: dict[str, dict[str, int]] = defaultdict(dict)
+        for view in self.analysis.views:
+            indexes[view.owner][view.name] = len(indexes[view.owner])
+        for view in self.analysis.views:
+            entry = page.View(
+                view.name,
+                [self.field(name) for name in view.reads],
+                [self.field(name) for name in view.writes],
+                [self.function(name) for name in view.functions],
+                [indexes[view.owner][name] for name in view.incompatible],
+            )
+            self.owners[self.owner(view.owner)].views.append(entry)
+        for lock in self.analysis.lock_plan:
+            own = indexes[lock.owner]
+            reader = None if lock.reader is None else own[lock.reader]
+            planned = page.ViewLock([own[name] for name in lock.views], reader)
+            self.owners[self.owner(lock.owner)].lock_plan.append(planned)
+        graphs.draw_views(self.owners)
+
+    def add_guard(self, guard: model.Guard) -> None:
+        owner = self.owner(owner_of(guard.function), self.locator.kind_of_owner(guard.position))
+        entry = page.Guard(
+            self.function(guard.function),
+            guard.condition,
+            [self.field(name) for name in guard.fields],
+            self.spot(guard.position),
+            guard.suggested,
+            guard.declaration,
+        )
+        self.owners[owner].guards.append(entry)
 
     def finding(self, finding: model.Finding, *, suppressed: bool) -> page.Finding:
         names = map(owner_of, (*finding.fields, finding.position.function))

@@ -8,7 +8,16 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from atomicinfer.infer.model import Alias, Analysis, AtomicSet, Breach, Finding, UnitOfWork, Witness
+from atomicinfer.infer.model import (
+    Alias,
+    Analysis,
+    AtomicSet,
+    Breach,
+    Finding,
+    Guard,
+    UnitOfWork,
+    Witness,
+)
 from atomicinfer.reports import advice
 from atomicinfer.reports.kinds import KINDS
 from atomicinfer.reports.locator import Locator, Place
@@ -87,6 +96,8 @@ class _Summary:
             "bold yellow",
         )
         self.section("Units of work", analysis.units_of_work, self.unit)
+        guards = sorted(analysis.guards, key=lambda each: each.suggested)
+        self.section("Method guards", guards, self.guard)
         self.section("Non-atomic fields", analysis.non_atomic, self.non_atomic)
         self.section("What to try", advice.things_to_try(analysis), self.bullet)
 
@@ -182,6 +193,11 @@ class _Summary:
             ("for", "dim"),
             (f"{target.owner} {_members(target)}" if target else unit.set, ""),
         )
+
+    def guard(self, guard: Guard) -> None:
+        self.item(Place.of(guard.position), (guard.function, "cyan"))
+        lead = ("suggested:", "yellow") if guard.suggested else ("waits until", "dim")
+        self.line(4, lead, (guard.condition, ""))
 
     def non_atomic(self, field: str) -> None:
         witnesses = (each for each in self.analysis.witnesses if each.field == field)

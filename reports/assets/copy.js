@@ -21,15 +21,15 @@ function snippet(text, context) {
 
 function annotationCard(owner) {
   const lines = owner.suggestions.flatMap((each) => each.lines);
-  const names = [...new Set(lines.map((line) => line.slice(1, line.indexOf("("))))].sort();
-  const draw = ({ method, lines }) =>
-    snippet(
-      lines.join("\n"),
-      method ? ["def ", functionLink(method, owner)] : `class ${owner.label}`,
-    );
+  const names = [...new Set(lines.map((line) => line.match(/\w+/)[0]))].sort();
+  // Most methods need the same line, so it is shown once above them all.
+  const groups = groupBy(owner.suggestions, (each) => each.lines.join("\n"));
+  const header = ({ method }) =>
+    method ? ["def ", functionLink(method, owner)] : `class ${owner.label}`;
+  const draw = ([text, places]) => snippet(text, joined(places.map(header), "\n"));
   return h(
     "div.card.annotations",
     snippet(`from atomicinfer.runtime import ${names.join(", ")}`),
-    owner.suggestions.map(draw),
+    [...groups].map(draw),
   );
 }

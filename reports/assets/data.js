@@ -51,6 +51,22 @@ function linkReport(page) {
       unit.set = sets[unit.set];
     }
     for (const each of owner.suggestions) each.method = functions[each.method];
+    owner.views = owner.views.map(([name, reads, writes, by, incompatible]) => ({
+      name,
+      reads: pick(fields, reads),
+      writes: pick(fields, writes),
+      functions: pick(functions, by),
+      incompatible,
+    }));
+    for (const view of owner.views) view.incompatible = pick(owner.views, view.incompatible);
+    owner.lock_plan = owner.lock_plan.map(([views, reader], index) => (
+      { name: `L${index + 1}`, views: pick(owner.views, views), reader: owner.views[reader] }
+    ));
+    for (const guard of owner.guards) {
+      guard.function = functions[guard.function];
+      guard.fields = pick(fields, guard.fields);
+      guard.spot = spot(guard.spot);
+    }
     owner.findings = [];
     owner.suppressed = [];
     owner.matrix = owner.matrix.map(([by, reads, writes]) => (

@@ -5,6 +5,7 @@ const LEAST_READABLE_SCALE = 0.7;
 
 /**
  * `node` and `edge` take an index and return { href, title, marked, dashed }, each optional.
+ * An edge that is `undirected` has no arrowhead.
  * Pointing at a node, or focusing it, fades all but its neighbours.
  */
 function graphFigure(drawing, { label, node, edge }) {
@@ -78,9 +79,9 @@ function graphNode({ label, centre: [x, y], size: [width, height] }, { href, tit
   );
 }
 
-function graphEdge({ label, label_at: [x, y], points }, { href, title, marked, dashed }) {
+function graphEdge({ label, label_at: [x, y], points }, { href, title, marked, dashed, undirected }) {
   const [tipX, tipY] = points.at(-1);
-  const baseX = tipX - 9 * Math.sign(tipX - points.at(-2)[0]);
+  const baseX = undirected ? tipX : tipX - 9 * Math.sign(tipX - points.at(-2)[0]);
   const stops = [...points.slice(0, -1), [baseX, tipY]];
   const curves = stops.slice(1).map(([toX, toY], index) => {
     const [fromX, fromY] = stops[index];
@@ -93,7 +94,8 @@ function graphEdge({ label, label_at: [x, y], points }, { href, title, marked, d
     { href, tabindex: -1 },
     svg("title", title ?? label),
     svg("path", { d: `M${points[0].join(" ")}${curves.join("")}` }),
-    svg("polygon", { points: `${tipX},${tipY} ${baseX},${tipY - 4.5} ${baseX},${tipY + 4.5}` }),
+    !undirected &&
+      svg("polygon", { points: `${tipX},${tipY} ${baseX},${tipY - 4.5} ${baseX},${tipY + 4.5}` }),
     svg("text", { x, y }, label),
   );
 }

@@ -11,13 +11,17 @@ function findingView({ name }) {
       section(
         finding.observed ? "What happened" : "What can happen",
         finding.observed
-          ? "The threads took these steps in the recording."
+          ? "These steps were taken in the recording."
           : "The recording did not take this order, but nothing in it rules the order out.",
         lanes(finding),
       ),
     section("How to fix it", null, fixCard(finding)),
     parties.length > 0 &&
-      section("How each thread got there", null, h("div.stacks", parties.map(stackCard))),
+      section(
+        `How ${parties.length > 1 ? "each" : "the"} thread got there`,
+        null,
+        h("div.stacks", parties.map(stackCard)),
+      ),
     h(
       "div.stacks",
       created &&

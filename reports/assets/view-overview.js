@@ -3,6 +3,7 @@
 function overviewView() {
   const choices = report.aliases.filter((alias) => alias.ambiguous);
   const owners = rankedOwners.filter((owner) => owner.fields.length || owner.findings.length);
+  const guards = rankedOwners.flatMap((owner) => owner.guards.map((guard) => [guard, owner]));
   const element = h(
     "div.page.overview",
     h("header", h("h1", report.headline), h("p.quiet", report.about.join(" · "))),
@@ -15,6 +16,7 @@ function overviewView() {
         (owners.length > 0 || report.findings.length > 0) && firstFindings(),
         owners.length > 0 && sharedState(owners),
         choices.length > 0 && openChoices(choices),
+        guards.length > 0 && guardList(guards),
       ),
       h("div", trustNotes(), owners.length > 0 && legend()),
     ),

@@ -1,6 +1,7 @@
 // One class, module or closure: its annotations beside its source.
 
 const MOST_DEFINITION_LINES = 1500;
+const SELECTABLE = "[data-set], [data-field], [data-alias], [data-holding]";
 
 function ownerView({ name }) {
   const owner = ownersByName.get(name);
@@ -36,7 +37,7 @@ function ownerView({ name }) {
 
   function selectCard(route) {
     let selected = null;
-    for (const card of details.querySelectorAll("[data-set], [data-field], [data-alias]")) {
+    for (const card of details.querySelectorAll(SELECTABLE)) {
       const matches = Object.entries(card.dataset).some(([key, value]) => route[key] === value);
       card.classList.toggle("selected", matches);
       if (matches) selected = card;
@@ -82,6 +83,7 @@ function ownerListings(owner) {
     !owner.extent && owner.spot,
     ...owner.findings.flatMap(findingSpots),
     ...owner.units.map((unit) => unit.function.spot),
+    ...owner.guards.map((guard) => guard.spot),
     ...owner.fields.flatMap((field) => [
       ...field.uses.map((use) => use.spot),
       ...field.witnesses.flatMap((witness) => [witness.used_at, witness.written_at]),
@@ -126,6 +128,12 @@ function ownerSections(owner) {
       unitCard,
     ),
     cards(
+      "Method guards",
+      "A guarded method blocks until its condition holds.",
+      owner.guards,
+      guardCard,
+    ),
+    cards(
       "Non-atomic fields",
       "In no set, because another thread writes them while they are in use.",
       withRole("non-atomic"),
@@ -133,6 +141,7 @@ function ownerSections(owner) {
     ),
     owner.matrix.length > 0 &&
       section("Reads and writes", "Each R or W leads to its line.", accessMatrix(owner)),
+    owner.views.length > 0 && [viewsSection(owner), lockPlanSection(owner)],
     owner.suggestions.length > 0 &&
       section("Suggested annotations", "Each goes above its definition.", annotationCard(owner)),
     oneCard("Constants", "Never written after construction.", withRole("constant"), fieldDetails),

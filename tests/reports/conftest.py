@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from collections import defaultdict
 
 import pytest
 from msgspec.structs import replace
@@ -200,9 +201,72 @@ def build_flawed():
     )
 
 
+def build_planned():
+    """The shop with views and guards. `audit` belongs to a module that has no set."""
+    items, total, seen = (f"shop.Cart.{name}" for name in ("items", "total", "_Cart__views"))
+    add, merge, label = (f"shop.Cart.{name}" for name in ("add", "merge", "label"))
+    serve, audit = at(46, "Store.serve"), model.Position("tools/audit.py", 3, "tools.audit.audit")
+    waiter = model.Party("Worker", (serve,), ())
+    wait = finding("unchecked-wait", "warning", ("shop.Store.closing",), serve, serve)
+
+    def guard(position, condition, declaration, fields=(), suggested=False):
+        return model.Guard(position.function, condition, fields, position, suggested, declaration)
+
+    return replace(
+        build_shop(),
+        findings=(replace(wait, threads=(waiter,), steps=wait.steps[:1], created_at=None),),
+        views=(
+            model.View("shop.Cart", "add", (), (items, total), (add, merge), ("add", "read")),
+            model.View("shop.Cart", "label", (), (seen,), (label,), ("label",)),
+            model.View("shop.Cart", "read", (total,), (), (audit.function,), ("add",)),
+        ),
+        lock_plan=(
+            model.ViewLock("shop.Cart", ("add", "read"), "read"),
+            model.ViewLock("shop.Cart", ("label",), None),
+        ),
+        guards=(
+            guard(at(23, "Cart.merge"), "only ever after add", "@guarded(after_add)", (), True),
+            guard(serve, "self.closing", "@guarded(lambda self: self.closing)", wait.fields),
+            guard(audit, "total >= 0", "@guarded(lambda self: total >= 0)"),
+        ),
+        functions=(
+            method(at(11, "Cart.__init__")),
+            method(at(18, "Cart.add")),
+            method(at(23, "Cart.merge")),
+            method(at(29, "Cart.label"), blocks=True),
+            method(at(33, "Cart.clear"), sets=()),
+            method(at(44, "Store.serve"), is_thread_body=True),
+            method(at(59, "make_counter.<locals>.bump")),
+        ),
+    )
+
+
+def method(position, sets=("shop.Cart#items",), is_thread_body=False, blocks=False):
+    return model.Function(position.function, position, sets, is_thread_body, blocks, (), (), (), ())
+
+
+def views_of(owner, footprints):
+    """A view for each method, and a lock for each field."""
+    views = [
+        model.View(
+            owner,
+            name,
+            (),
+            tuple(sorted(writes)),
+            (f"{owner}.{name}",),
+            tuple(other for other in footprints if footprints[other] & writes),
+        )
+        for name, writes in footprints.items()
+    ]
+    return views, [
+        model.ViewLock(owner, tuple(view.name for view in views if field in view.writes), None)
+        for field in sorted(set().union(*footprints.values()))
+    ]
+
+
 def build_large(classes=500, fields=8, methods=12):
     """One file of classes of about 75 lines each."""
-    lines, owners, sets, used = [], [], [], []
+    lines, owners, sets, used, views, plan, units = [], [], [], [], [], [], []
     for number in range(classes):
         name = f"warehouse.services.InventoryService{number:03}"
         names = [f"pending_items_{index}" for index in range(fields)]
@@ -211,22 +275,32 @@ def build_large(classes=500, fields=8, methods=12):
         owners.append(model.Owner(name, "class", "warehouse/services.py", len(lines)))
         functions = [f"update_stock_{index}" for index in range(methods)]
         sets += [atomic_set(name, part, lock, functions) for part in (names[:-1], names[-1:])]
+        footprints = defaultdict(set)
         for index, function in enumerate(functions):
             lines += [f"    def {function}(self, amount):", "        with self._lock:"]
             for offset in range(3):
                 field = names[(index + offset) % fields]
                 lines.append(f"            self.{field} += max(amount, {offset})  # Never less.")
                 position = model.Position("warehouse/services.py", len(lines), f"{name}.{function}")
+                footprints[function].add(f"{name}.{field}")
                 used += [
                     model.Access(f"{name}.{field}", position, w, lock, 9) for w in (False, True)
                 ]
             lines.append("")
+            units.append(method(position, (sets[-1].id,)))
+        # From graphs that are easily drawn to those that are too dense.
+        own_views, locks = views_of(name, dict(list(footprints.items())[: 3 + number % 10]))
+        views += own_views
+        plan += locks
     return model.Analysis(
         rules="evidence",
         complete=True,
         events=10**7,
         recording=model.Recording(("serve.py",), ("3.13.0",), 3, 3, 16, 9000, (), ()),
         atomic_sets=tuple(sets),
+        views=tuple(views),
+        lock_plan=tuple(plan),
+        functions=tuple(units),
         owners=tuple(owners),
         accesses=tuple(sorted(used)),
         sources=(model.Source("warehouse/services.py", "/srv/services.py", "\n".join(lines)),),
@@ -246,6 +320,11 @@ def shop():
 @pytest.fixture
 def flawed():
     return build_flawed()
+
+
+@pytest.fixture
+def planned():
+    return build_planned()
 
 
 @pytest.fixture(scope="session")
@@ -283,6 +362,9 @@ def awkward(empty):
             finding("lost-update", "error", (field,), position, position, True, (text, text)),
         ),
         lock_order=(model.LockEdge(field, loose, position, True),),
+        views=(model.View(owner, text, (), (field,), (function,), (text,)),),
+        lock_plan=(model.ViewLock(owner, (text,), None),),
+        guards=(model.Guard(function, text, (field,), position, False, text),),
         non_atomic=(loose,),
         witnesses=(model.Witness(loose, position, position, False),),
         owners=(model.Owner(owner, "class", path, 1),),

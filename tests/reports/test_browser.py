@@ -157,6 +157,7 @@ def test_500_classes_stay_small_and_draw_little(visit, large, tmp_path):
     page.get_by_role("button", name="Show 475 more").click()
     page.locator(".summary h3 a").last.click()
     expect(page.locator("h1")).to_contain_text("InventoryService499")
+    expect(page.get_by_text("Too many edges to draw")).to_be_visible()
     assert page.locator("main *").count() < 2000
     page.goto(page.url.partition("#")[0] + "#source?name=warehouse/services.py&line=30000")
     expect(page.locator(".line.current")).to_be_in_viewport()
@@ -236,3 +237,46 @@ def test_a_set_that_no_threads_compete_for_is_no_worry(visit, shop):
     page = visit(replace(shop, accesses=calm))
     expect(page.get_by_text("Uncontended")).to_have_count(3)
     expect(page.locator(".unguarded")).to_have_count(0)
+
+
+def test_views_are_drawn_with_their_lock_plan(visit, planned):
+    page = visit(planned, CART)
+    expect(page.locator(".node text")).to_have_text(["add", "label", "read"])
+    expect(page.locator(".arrow text")).to_have_text(["L1", "L1", "L2"])
+    expect(page.locator(".arrow polygon")).to_have_count(0)
+    expect(page.locator(".lock-plan thead th")).to_have_text(["View", "L1 read-write", "L2 plain"])
+    expect(page.locator(".lock-plan td")).to_have_text(["write", "", "", "lock", "read", ""])
+    page.locator(".node", has_text="add").click()
+    selected = page.locator(".held-view.selected")
+    expect(selected.locator("dt")).to_have_text(["Held by", "Writes", "Excludes"])
+    expect(selected.locator("dd")).to_have_text(["add, merge", "itemstotal", "itself, read"])
+
+
+def test_a_guard_is_copied_and_leads_to_its_wait(visit, planned):
+    page = visit(planned, STORE, permissions=["clipboard-read", "clipboard-write"])
+    card = page.locator(".method-guard:not(.suggested)")
+    card.get_by_role("button").click()
+    expect(card.get_by_role("button")).to_have_text("Copied")
+    assert page.evaluate("navigator.clipboard.readText()") == planned.guards[1].declaration
+    card.locator("a.spot").click()
+    expect(page.locator(".line.current")).to_contain_text("while not self.closing")
+    page.keyboard.press("[")
+    expect(page.locator(".method-guard.suggested .evidence")).to_have_text("Suggestion")
+    expect(page.locator(".annotations code").first).to_contain_text("unit_for, unit_of_work")
+
+
+def test_a_guard_shows_where_there_is_no_set(visit, planned):
+    page = visit(planned)
+    page.locator(".method-guards").get_by_role("link", name="audit.audit").click()
+    expect(page.locator(".owner-details > header")).to_contain_text("tools.auditModule globals")
+    expect(page.locator(".method-guard")).to_contain_text("Waits until total >= 0")
+    expect(page.locator(".line.current")).to_contain_text("assert total >= 0")
+
+
+def test_a_finding_can_have_one_party(visit, planned):
+    page = visit(planned, width=320)
+    page.keyboard.press("j")
+    expect(page.locator("h1")).to_have_text("Unchecked wait")
+    expect(page.get_by_role("heading", name="How the thread got there")).to_be_visible()
+    for _ in each_view(page):
+        assert page.locator("main").evaluate("e => e.scrollWidth <= e.clientWidth")

@@ -77,3 +77,23 @@ def test_a_backslash_is_not_taken_for_an_escape(shop):
     (runs,) = data["files"][0]["lines"]
     shown = "".join(run if isinstance(run, str) else run[1] for run in runs)
     assert shown == 'path = "a\\n\\u0007"\t\\x07'
+
+
+def test_only_brief_methods_that_use_a_set_are_units_of_work(planned):
+    suggestions = [each for own in decorators.suggest(planned).values() for each in own]
+    assert [each for each in suggestions if each.method] == [
+        ("shop.Cart.add", ["@unit_of_work"]),
+        ("shop.Cart.merge", ["@unit_of_work", '@unit_for("other", "items")']),
+    ]
+
+
+def test_a_guard_gives_a_page_to_whatever_holds_its_function(planned):
+    kinds = {"shop.Cart": "class", "shop.make_counter": "function", "shop": "module"}
+    guards = tuple(
+        replace(guard, function=name, position=replace(guard.position, function=name))
+        for guard in planned.guards[:1]
+        for name in ("shop.Cart.merge", "shop.make_counter.<locals>.bump", "shop.make_counter")
+    )
+    bare = {"rules": "evidence", "complete": True, "events": 1, "recording": planned.recording}
+    page = build_page(type(planned)(**bare, guards=guards, sources=planned.sources))
+    assert {owner.name: owner.kind for owner in page.owners} == kinds

@@ -72,3 +72,9 @@ def test_users_text_stays_text(awkward, terminal):
 
 def test_names_survive_an_ascii_pipe(shop):
     assert r"shop.caf\xe9" in summary(replace(shop, non_atomic=("shop.café",)), "ascii")
+
+
+def test_guards_come_before_suggestions(planned):
+    text = summary(planned).partition("Method guards\n")[2]
+    assert text.startswith("  shop.Store.serve (shop.py:46)\n    waits until self.closing\n")
+    assert "  shop.Cart.merge (shop.py:23)\n    suggested: only ever after add\n\n" in text
