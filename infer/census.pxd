@@ -2,7 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 cdef int _CHANNEL, _SHARED, _ALTERNATES, _LOCK, _GATE, _LIMITER, _CONDITION
-cdef int _SITE_BITS, _SITE_MASK, _ANY_SITE, _ENTRY_SITE
+cdef int _SITE_BITS, _SITE_MASK, _ANY_SITE, _ENTRY_SITE, MAX_NESTING
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _PUT, _DELETE, _RESULT
 cdef int _ACQUIRE, _RELEASE, _NOTIFY, _START, _JOIN
 cdef uint32_t _ONLY_SEEN
@@ -18,8 +18,8 @@ cdef class Census:
     cdef uint8_t[::1] _sites
     cdef uint32_t[::1] _last_users, _runners
     cdef set _lock_classes, _plain_locks
-    cdef dict _earlier_users, _holders
-    cdef int64_t _most_objects
+    cdef dict _earlier_users, _holders, _depths
+    cdef int64_t _most_objects, _depth
     cdef uint32_t _thread
 
     @cython.locals(events=uint32_t[::1], op=int, site=int)

@@ -30,6 +30,8 @@ _LOCK: int = Flag.LOCK
 _GATE: int = Flag.GATE
 _LIMITER: int = Flag.LIMITER
 _CONDITION: int = Flag.CONDITION
+MAX_NESTING = 100_000  # calls open in one thread
+
 _SITE_BITS: int = Layout.SITE_BITS
 _SITE_MASK = (1 << _SITE_BITS) - 1
 _SWITCH: int = Op.SWITCH
@@ -76,7 +78,8 @@ class Census:
         self._earlier_users: dict[int, set[int]] = {}
         self._holders: dict[int, list[int]] = {}
         self._runners = array("I", bytes(4 * len(self._sites)))
-        self._thread = 0
+        self._thread = self._depth = 0
+        self._depths: dict[int, int] = {}
         self.threads: set[int] = set()
         """Those that ran traced code."""
         self.run_by_several: set[int] = set()
@@ -88,7 +91,9 @@ class Census:
         """How many events are sound. Replay stops at the first that is not."""
         for chunk in trace.chunks():
             if not self._count(chunk):
-                tables.problems.append(f"event {self.events} makes no sense")
+                is_deep = self._depth > MAX_NESTING
+                cause = f"nests over {MAX_NESTING:,} calls" if is_deep else "makes no sense"
+                tables.problems.append(f"event {self.events} {cause}")
                 break
             advance(len(chunk) // 4)
         self._last_users = array("I", [0])
@@ -99,7 +104,9 @@ class Census:
             op, site = events[at] >> _SITE_BITS, events[at] & _SITE_MASK
             number, key, value = events[at + 1], events[at + 2], events[at + 3]
             if op == _SWITCH:
+                self._depths[self._thread] = self._depth
                 self._thread = number & ~_ONLY_SEEN
+                self._depth = self._depths.pop(self._thread, 0)
                 self.switches += 1
             elif op > _JOIN or (site and not self._is_site(site, _ANY_SITE)):
                 return False
@@ -120,6 +127,9 @@ class Census:
                     return False
                 if op == _ENTER and self._runners[site] != self._thread:
                     self._run(site)
+                self._depth += (op == _ENTER) - (op == _EXIT and self._depth > 0)
+                if self._depth > MAX_NESTING:
+                    return False
             elif op <= _RESULT:
                 if not number:
                     return False
