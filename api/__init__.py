@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
     from atomicinfer.infer.model import Analysis, Rules
 
-__all__ = ["Error", "analyze", "record"]
+__all__ = ["Analysis", "Error", "analyze", "record"]
+
+
+def __getattr__(name: str) -> object:
+    if name != "Analysis":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from atomicinfer.infer.model import Analysis
+
+    return Analysis
 
 
 def record(

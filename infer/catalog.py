@@ -33,6 +33,7 @@ class Function:
         self.home, _, self.short_name = qualname.rpartition(".")
         self.parameters = code.parameters
         self.is_constructor = self.short_name in CONSTRUCTORS
+        self.is_finaliser = self.short_name == "__del__"
         self.is_module = qualname == "<module>"
 
 

@@ -72,6 +72,8 @@ def state_of(obj: object) -> State | None:
     if state is new:
         for name, lock in new.locks.items():
             announce(obj, name, lock.raw)
+        if new.views:
+            announce(obj, "views", new.views)
     return state
 
 

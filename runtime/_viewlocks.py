@@ -7,7 +7,6 @@ conflicts with, except those that are themselves waiting for its thread.
 """
 
 import os
-import sys
 import threading
 from _thread import get_ident
 from collections.abc import Iterator
@@ -33,12 +32,16 @@ class Modes(NamedTuple):
 class ViewLocks:
     """The requests that hold or await views of one object, oldest first."""
 
-    __slots__ = ("requests", "witness")
+    __slots__ = ("requests",)
 
     def __init__(self) -> None:
         self.requests: dict[Request, Modes] = {}
-        # Never blocks. It is what the recorder can see of a lock that threads hold together.
-        self.witness = threading.Semaphore(sys.maxsize)
+
+    def taken(self) -> None:
+        """Empty. The recorder watches this and `released`, and takes the views for one lock."""
+
+    def released(self) -> None:
+        """See `taken`."""
 
     def held(self) -> set[str]:
         """The views that the calling thread holds."""
@@ -58,13 +61,12 @@ class ViewLocks:
 class Request:
     """One thread's claim on views of one or more objects."""
 
-    __slots__ = ("granted", "thread", "wanted", "witnessed")
+    __slots__ = ("granted", "thread", "wanted")
 
     def __init__(self, wanted: dict[ViewLocks, Modes]) -> None:
         self.wanted = wanted
         self.thread = get_ident()
         self.granted = False
-        self.witnessed: list[ViewLocks] = []
 
     def acquire(self, blocking: bool) -> bool:
         """Call `release` afterwards, even if this fails or raises."""
@@ -76,10 +78,8 @@ class Request:
                     return False
                 self._wait()
             self.granted = True
-            # In a fixed order, so that the recorder sees no cycle within one request.
-            for locks in sorted(self.wanted, key=id):
-                locks.witness.acquire(False)
-                self.witnessed.append(locks)
+            for locks in self.wanted:
+                locks.taken()
             if _waiting:
                 _changed.notify_all()
             return True
@@ -87,10 +87,10 @@ class Request:
     def release(self) -> None:
         """May be called again."""
         with _mutex:
-            while self.witnessed:
-                self.witnessed.pop().witness.release()
-            self.granted = False
+            was_granted, self.granted = self.granted, False
             for locks in self.wanted:
+                if was_granted:
+                    locks.released()
                 locks.requests.pop(self, None)
             if _waiting.get(self.thread) is self:
                 del _waiting[self.thread]

@@ -33,7 +33,13 @@ _SHAPES = {
     ),
     "builtins.mappingproxy": Shape.VIEW,
 }
-_LOCKS = {"_thread.lock", "_thread.RLock", "_multiprocessing.SemLock", "threading.Semaphore"}
+_LOCKS = {
+    "_thread.lock",
+    "_thread.RLock",
+    "_multiprocessing.SemLock",
+    "threading.Semaphore",
+    "atomicinfer.runtime._viewlocks.ViewLocks",
+}
 _ITERATOR_MODULES = {"builtins", "collections", "_collections", "itertools", "array"}
 _SCANNERS = {
     *("builtins.list", "builtins.tuple", "builtins.set", "builtins.frozenset", "builtins.dict"),

@@ -14,6 +14,7 @@ _READS_FIRST = (Watch(When.START, Op.SCAN),)
 _READS_SECOND = (Watch(When.START, Op.SCAN, subject=1),)
 _BLOCKS = (Watch(When.START, Op.AWAIT, subject=NONE),)
 _SELECTORS = ("Select", "_PollLike", "Epoll", "Kqueue")
+_VIEWS = "atomicinfer.runtime._viewlocks"
 _CALLBACKS = 1  # a future's second channel: from adding a callback to running it
 
 _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
@@ -60,6 +61,10 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         **{f"{name}Selector.select": (Watch(When.RETURN, Op.AWAIT),) for name in _SELECTORS},
     },
     "atomicinfer.runtime._locks": {"announce": (Watch(When.START, Op.GET),)},
+    _VIEWS: {
+        "ViewLocks.taken": (Watch(When.START, Op.ACQUIRE),),
+        "ViewLocks.released": (Watch(When.START, Op.RELEASE),),
+    },
     # These order nothing, but whoever calls them blocks.
     "socket": dict.fromkeys(("SocketIO.readinto", "socket.accept", "create_connection"), _BLOCKS),
     "subprocess": {"Popen.wait": _BLOCKS},
@@ -95,7 +100,7 @@ _ROLES: dict[str, dict[str, int]] = {
 
 # An executor's idle semaphore would order each task after some earlier one, by accident.
 _PLUMBING = {"threading", "concurrent.futures._base", "concurrent.futures.thread"}
-_MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib"}
+_MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib", _VIEWS}
 # What these call is the program's choice, as in Timer(1, event.set).
 _RUNNERS = {"Thread.run", "Timer.run", "_WorkItem.run"}
 

@@ -50,7 +50,7 @@ cdef class Heap:
     cdef void name_by_parameter(self, Object found, Call call, int64_t index)
     @cython.locals(rank=int)
     cdef void name_by_field(self, Object found, int64_t holder, str field)
-    cdef void name_by_wrapper(self, int64_t number, int64_t wrapper)
+    cdef void name_by_wrapper(self, int64_t number, Call call)
     cdef void _add_lock_name(self, Object lock, owner, str field)
     cdef void name_by_container(self, Object found, Object container)
     cdef void _add_holder(self, Object found, owner, str field, bint elements)

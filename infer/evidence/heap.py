@@ -159,10 +159,13 @@ class Heap:
         if found.is_lock:
             self._add_lock_name(found, owner, field)
 
-    def name_by_wrapper(self, number: int, wrapper: int) -> None:
-        """A lock also goes by the name of the object whose `acquire` takes it."""
-        lock, outer = self.get(number), self.get(wrapper)
-        if lock is not None and outer is not None and outer.rank >= VARIABLE:
+    def name_by_wrapper(self, number: int, call: Call) -> None:
+        """A lock also goes by the name of an object that its owner uses as a lock."""
+        lock, outer = self.get(number), self.get(call.first)
+        if lock is None or outer is None or outer.rank < VARIABLE or call.caller is None:
+            return
+        is_static = outer.holder < 0 or self._classes[outer.holder] == outer.holder
+        if call.caller.first != call.first and (is_static or call.caller.first == outer.holder):
             self._add_lock_name(lock, outer.holder, outer.name)
 
     def _add_lock_name(self, lock: Object, owner: int, field: str) -> None:
@@ -171,10 +174,8 @@ class Heap:
             lock.lock_holders.append(owner)
 
     def name_by_container(self, found: Object, container: Object) -> None:
-        if found.is_instance:
-            named = self.outermost(container)
-            if named.rank >= VARIABLE:
-                self._add_holder(found, named.holder, named.name, True)
+        if found.is_instance and container.rank >= VARIABLE:
+            self._add_holder(found, container.holder, container.name, True)
         if found.rank < ELEMENT and found is not container:
             found.rank, found.holder = ELEMENT, container.number
 

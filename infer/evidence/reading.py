@@ -36,7 +36,9 @@ class _File:
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "wait_for":
                 self._predicates.update(node.args[:1])
             if isinstance(node, ast.FunctionDef):
-                self.functions[min(each.lineno for each in (node, *node.decorator_list))] = node
+                self.functions[
+                    min([node.lineno, *(each.lineno for each in node.decorator_list)])
+                ] = node
             inner = node if isinstance(node, Body) else body
             todo.extend((child, inner) for child in ast.iter_child_nodes(node))
 

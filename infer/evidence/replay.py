@@ -122,6 +122,8 @@ class Replay:
             call.is_method = self._methods.get(key)
             if found is not None and function.is_constructor:
                 self._heap.construct(thread, found, call)
+            elif found is not None and function.is_finaliser:
+                found.settled = self._time  # every other thread has let go of it
         self._calls.enter(thread, call, entry, found)
         self._name_argument(call, 0, first)
         self._name_argument(call, 1, second)
@@ -154,7 +156,7 @@ class Replay:
         if held is None or held.section.start < call.start:
             return
         if call.is_method and call.function.short_name in _LOCK_METHODS:
-            self._heap.name_by_wrapper(held.section.lock, call.first)
+            self._heap.name_by_wrapper(held.section.lock, call)
 
     def _lock(self, thread: Thread, op: int, site: int, number: int, untraced: int) -> None:
         lock, flags = self._heap.get(number), self._flags[number]

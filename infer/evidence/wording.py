@@ -140,7 +140,7 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
         case "lost-update":
             return f"{hold} from the read to the write in {who}{also}."
         case "check-then-act" | "split-section" if hazard.makes_objects:
-            return f"{hold} across both the check and the store in {who}. Or: {_MEMOISE}"
+            return f"{hold} across both the check and the store in {who}{also}. Or: {_MEMOISE}"
         case "check-then-act":
             is_mapping = hazard.second.container == "mapping"
             one_call = (
@@ -156,7 +156,8 @@ def fix(hazard: Hazard, function: str, guard: str | None, others: Iterable[str])
             return f"Finish building the object before {where} makes it visible."
         case "iteration-during-mutation":
             return (
-                f"{hold} around the loop and every change. Or iterate over a copy made by list()."
+                f"{hold} around the loop in {who} and every change of {short(hazard.first.field)}. "
+                "Or iterate over a copy made by list()."
             )
         case "missing-lock":
             return f"{hold} in {who}."
