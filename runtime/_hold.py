@@ -4,6 +4,7 @@ from _thread import get_ident
 from contextlib import AbstractContextManager
 from typing import overload
 
+from ._actions_calls import Level, running
 from ._aliases import link_new_elements
 from ._layout import unknown
 from ._locks import Lock, give_back, take
@@ -18,12 +19,13 @@ class Hold:
     Whoever calls `begin` passes `held` to `give_back` in the end, even if `begin` raised.
     """
 
-    __slots__ = ("_call", "_entered", "_locks", "_outer", "_views", "_watched", "held")
+    __slots__ = ("_call", "_entered", "_level", "_locks", "_outer", "_views", "_watched", "held")
 
     def __init__(self) -> None:
         self.held: list[Lock] = []
         self._call: tuple[object, Monitor, Call] | None = None
         self._entered = False
+        self._level: Level | None = None
         self._outer: Call | None = None
         self._locks: list[Lock] = []
         self._views: dict[ViewLocks, Modes] = {}
@@ -44,14 +46,43 @@ class Hold:
         """Makes the unit wait for its guard, and be an event. It must have all sets of `obj`."""
         self._call = obj, monitor, call
 
-    def begin(self) -> None:
+    @property
+    def monitor(self) -> Monitor | None:
+        return self._call[1] if self._call else None
+
+    def begin(self, *, block: bool = False) -> None:
         if self._views:
             self._locks.append(Request(self._views))
-        take(self._locks, self.held)
-        if self._watched:
-            self._link()
-        if self._call:
-            self._enter(*self._call)
+        try:
+            yields = (block or self._watched) and self._enter_level(block)
+            take(self._locks, self.held)
+            if self._watched:
+                self._link()
+            if self._call:
+                self._enter(*self._call)
+            if yields and self._level:
+                self._level.yields = True
+        except BaseException:
+            self._leave_level()
+            raise
+
+    def _enter_level(self, block: bool) -> bool:
+        if block and running.innermost:
+            self._level = Level(self._locks, {})
+            self._level.enter()
+        for state, (obj, method) in self._watched.items():
+            if method and state.monitor and state.monitor.activity:
+                self._level = Level(self._locks, {state.monitor.activity: obj})
+                return self._level.enter_method(state.locks.values())
+        return False
+
+    def _leave_level(self) -> None:
+        if level := self._level:
+            self._level = None
+            try:
+                give_back(self.held)  # first, since the caller may have to wait for its own locks
+            finally:
+                level.leave()
 
     def _link(self) -> None:
         for state, (obj, _) in self._watched.items():
@@ -74,6 +105,14 @@ class Hold:
             monitor.running[get_ident()] = self._outer
 
     def end(self, completed: bool) -> None:
+        try:
+            if self._call or self._watched:
+                self._report(completed)
+        finally:
+            if self._level:
+                self._leave_level()
+
+    def _report(self, completed: bool) -> None:
         if self._call and self._entered:
             obj, monitor, call = self._call
             try:
@@ -100,7 +139,7 @@ class _Holding:
         for each in self._wanted:
             hold.add(*each)
         try:
-            hold.begin()
+            hold.begin(block=True)
             self._holds.setdefault(get_ident(), []).append(hold)
         except BaseException:
             give_back(hold.held)

@@ -1,4 +1,4 @@
-"""The special methods that aliases, preferred methods, guards and debug mode add to a class.
+"""The special methods that aliases, views, guards, actions and debug mode add to a class.
 
 They go in when the class makes its first instance. By then every decorator has run, so
 `@dataclass` finds the class as it was written, and each subclass's overrides can be covered too.
@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from ._actions_turns import activate
 from ._aliases import link, link_all
 from ._debug import check_access
 from ._layout import layout_of
@@ -108,9 +109,10 @@ def _install(cls: Any) -> None:
         _hook(cls, "__reduce_ex__", _reducing)
     if layout.aliases or layout.checked:
         _hook_assignment(cls, frozenset(layout.aliases.keys() | layout.checked))
+    if layout.aliases or layout.checked or layout.actions:
         _hook(cls, "__setstate__", _constructing, _set_state)
         _hook(cls, "__reduce_ex__", _reducing)
-        if cls.__init__ is not object.__init__:
+        if layout.actions or cls.__init__ is not object.__init__:
             _hook(cls, "__init__", _constructing)
         for name in ("__copy__", "__deepcopy__"):
             if getattr(cls, name, None):
@@ -203,9 +205,16 @@ def _exempting(method: _Method) -> _Method:
 
 def _constructing(method: _Method) -> _Method:
     @_exempting
-    def hook(self: object, /, *args: Any, **kwargs: Any) -> Any:
+    def construct(self: object, /, *args: Any, **kwargs: Any) -> Any:
         result = method(self, *args, **kwargs)
         link_all(self, _state(self))  # frozen dataclasses and pickle bypass __setattr__
+        return result
+
+    def hook(self: object, /, *args: Any, **kwargs: Any) -> Any:
+        result = construct(self, *args, **kwargs)
+        state = _state(self)
+        if state.layout.actions and not state.exempt:  # not from a subclass's constructor
+            activate(self)
         return result
 
     return hook
@@ -221,6 +230,8 @@ def _copying(method: _Method) -> _Method:
         copy = method(self, *args)
         if state := state_of(copy):
             link_all(copy, state)
+            if state.layout.actions:
+                activate(copy)
         return copy
 
     return hook

@@ -47,6 +47,10 @@ class Guard(NamedTuple):
     apart: bool = False  # from the method's body, so the method may be missing
 
 
+class Action(NamedTuple):
+    method: str
+
+
 class Observer(NamedTuple):
     """Told when a unit of work on an instance ends, while its locks are still held.
 
@@ -57,7 +61,7 @@ class Observer(NamedTuple):
     ended: Callable[[object, str | None, bool], None]
 
 
-Declaration = AtomicSet | Alias | View | Guard | Observer
+Declaration = AtomicSet | Alias | View | Guard | Action | Observer
 _D = TypeVar("_D", bound=Declaration)
 
 
@@ -115,6 +119,7 @@ class Layout:
             self.aliases.setdefault(alias.field, []).append(alias)
         self.element_aliases = [each for each in inherited(cls, Alias) if each.elements]
         self.observers = inherited(cls, Observer)
+        self.actions = [*dict.fromkeys(each.method for each in inherited(cls, Action))]
 
         self.views: dict[str, View] = {}
         for view in inherited(cls, View):

@@ -8,13 +8,17 @@ giving back a lock that was never got does nothing. KeyboardInterrupt then leaks
 import _thread
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Protocol
 
 from ._viewlocks import Request
 
 
 def announce(owner: object, name: str, lock: object) -> None:
     """Watched by the recorder: `lock` now protects the atomic set `name` of `owner`."""
+
+
+class Waiter(Protocol):
+    def release(self) -> None: ...
 
 
 class SetLock:
@@ -30,7 +34,7 @@ class SetLock:
         self.into: SetLock | None = None
         # What blocked calls sleep on. They are listed with the lock, and not with their instance,
         # so that a change through an alias wakes them. Only a holder adds one.
-        self.waiters: dict[_thread.LockType, None] = {}
+        self.waiters: dict[Waiter, None] = {}
 
     def current(self) -> "SetLock":
         lock = self

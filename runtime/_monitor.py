@@ -1,11 +1,13 @@
 """Makes the calls on one instance wait for their guards, and puts them in its history."""
 
-from _thread import TIMEOUT_MAX, allocate_lock, get_ident
+from _thread import TIMEOUT_MAX, get_ident
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from time import monotonic
 from typing import NamedTuple
 
+from ._actions_calls import gate_for
+from ._actions_scheduler import Activity
 from ._history import History
 from ._layout import Layout
 from ._locks import Lock, SetLock, give_back, take
@@ -25,7 +27,7 @@ EVALUATING = Call("", None, False)  # stands for the running call while predicat
 class Monitor:
     """Its callers hold all the atomic sets of the instance."""
 
-    __slots__ = ("_layout", "_locks", "_tests", "history", "predicates", "running")
+    __slots__ = ("_layout", "_locks", "_tests", "activity", "history", "predicates", "running")
 
     def __init__(self, layout: Layout, locks: dict[str, SetLock]) -> None:
         self._layout = layout
@@ -33,6 +35,7 @@ class Monitor:
         self._tests = layout.evaluator.tests
         self.predicates = layout.evaluator.predicates
         self.history: History | None = None
+        self.activity: Activity | None = None  # once an instance with actions is constructed
         # The innermost call of each thread. There can be several, since a nested call may wait.
         self.running: dict[int, Call] = {}
 
@@ -72,6 +75,17 @@ class Monitor:
                     retaken()
         self.running[me] = call
 
+    def holds(self, obj: object, method: str) -> object:
+        """Whether the method's guard holds. For a caller that is in no call on `obj`."""
+        me, test = get_ident(), self._tests[method]
+        self.running[me] = EVALUATING
+        try:
+            if self.history is None and self._layout.evaluator.needs_history:
+                self.history = History(self._layout.evaluator, obj)
+            return test(obj, None, ()) if self.history is None else self.history.holds(test, obj)
+        finally:
+            del self.running[me]
+
     def record(self, obj: object, call: Call) -> None:
         if self.history is not None:
             self.running[get_ident()] = EVALUATING
@@ -95,8 +109,7 @@ class Monitor:
 
     def _wait(self, held: list[Lock], seconds: float, *, first: bool) -> None:
         locks = [lock.current() for lock in self._locks.values()]
-        gate = allocate_lock()
-        gate.acquire()
+        gate = gate_for(self, first=first)
         try:
             for lock in locks:
                 lock.waiters[gate] = None
