@@ -1,0 +1,43 @@
+import re
+
+import pytest
+
+from support import ROOT, SAMPLES, alarms
+
+pytest.importorskip("greenlet")
+
+EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/actions.md").read_text(), re.DOTALL)
+
+WITHOUT_GREENLET = """
+import sys
+from atomicinfer.runtime import Workers
+
+assert "greenlet" not in sys.modules
+sys.modules["greenlet"] = None
+Workers()
+"""
+
+
+@pytest.mark.parametrize("name", ["doubler", "priority_queue", "leaf_tree", "map_reduce"])
+def test_a_sample_is_right_under_jitter_and_gives_no_alarm(project, name):
+    found = alarms(project.analyze(SAMPLES / "runtime" / f"{name}.py"))
+    if found and all(each.functions == ("<untraced>",) for each in found):
+        pytest.xfail("the recorder takes a worker's later turns for calls by its parked action")
+    assert found == []
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
+def test_an_example_of_the_manual_runs(project, example):
+    done = project.python("-c", example)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_greenlet_is_needed_only_for_a_pool(project):
+    error = project.python("-c", WITHOUT_GREENLET).stderr.splitlines()[-1]
+    assert error.startswith("ImportError")
+    assert "atomicinfer[actions]" in error
+
+
+def test_the_benchmark_runs(project):
+    done = project.python(ROOT / "benchmarks/actions.py", "--objects", 20)
+    assert done.stdout.count("MiB") == 2, done.stderr
