@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from atomicinfer.infer.catalog import CONSTRUCTORS
+from atomicinfer.infer.evidence import waits
 from atomicinfer.infer.evidence.sharing import Sharing
 from atomicinfer.infer.functions import Functions
 from atomicinfer.infer.model import Guard, attribute_of
@@ -22,7 +23,7 @@ def _waited_for(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
             is_called = any(edge.caller == function for edge in edges)
             if is_called and f".{attribute_of(helper)}" in wait.condition:
                 fields |= functions.reads.get(helper, set())
-        declaration = f"@guarded(lambda self: {wait.condition})"
+        declaration = waits.declaration(wait.condition)
         yield Guard(
             function, wait.condition, tuple(sorted(fields)), wait.position, False, declaration
         )

@@ -227,7 +227,7 @@ class Guard(Struct, frozen=True, order=True):
     suggested: bool
     """The code does not wait for it; it only held in every call that was recorded."""
     declaration: str
-    """The decorator of `atomicinfer.runtime` that says the same."""
+    """The decorator of `atomicinfer.runtime` that says the same; empty if there is none."""
 
 
 class Recording(Struct, frozen=True):

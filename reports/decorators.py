@@ -30,14 +30,14 @@ def suggest(analysis: Analysis) -> dict[str, list[Suggestion]]:
         on_class[owner_of(alias.field)].append(line + note)
     units: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for unit in analysis.units_of_work:
-        units[unit.function][unit.parameter].append(_set_name(unit.set))
+        units[unit.function][unit.parameter].append(unit.set)
 
     in_order = sorted(analysis.functions, key=lambda each: each.position)
     on_method = {each.name: ["@unit_of_work"] for each in in_order if _is_unit_of_work(each)}
     for method, parameters in units.items():
         on_method.setdefault(method, []).extend(
-            f"@unit_for({_quoted(parameter, *dict.fromkeys(names))})"
-            for parameter, names in parameters.items()
+            f"@unit_for({_quoted(parameter, *_set_names(ids))})"
+            for parameter, ids in parameters.items()
         )
 
     found: dict[str, list[Suggestion]] = defaultdict(list)
@@ -53,6 +53,12 @@ def _is_unit_of_work(function: Function) -> bool:
     """A method that waits, or lasts as long as its thread, would shut the other threads out."""
     lasts = function.blocks or function.is_thread_body
     return bool(function.sets) and not lasts and attribute_of(function.name) not in _CONSTRUCTORS
+
+
+def _set_names(ids: list[str]) -> list[str]:
+    """None, which means all, for sets of several classes: each class must have every name."""
+    owners = {each.rpartition("#")[0] for each in ids}
+    return list(map(_set_name, ids)) if len(owners) == 1 else []
 
 
 def _set_name(set_id: str) -> str:

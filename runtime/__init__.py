@@ -1,7 +1,32 @@
-"""Atomic sets and views for Python classes: declare what belongs together, and get the locking."""
+"""Declare what belongs together and what a method waits for, and get the synchronisation."""
 
+from ._actions import Workers, action
+from ._attributes import circular, collection, inherited, memoised
 from ._classes import alias, atomic_set, view
+from ._formulas import always, event, previous, since, sometime, super_guard
+from ._guards import guard, guarded
 from ._hold import holding
 from ._units import unit_for, unit_of_work
 
-__all__ = ["alias", "atomic_set", "holding", "unit_for", "unit_of_work", "view"]
+__all__ = [
+    "Workers",
+    "action",
+    "alias",
+    "always",
+    "atomic_set",
+    "circular",
+    "collection",
+    "event",
+    "guard",
+    "guarded",
+    "holding",
+    "inherited",
+    "memoised",
+    "previous",
+    "since",
+    "sometime",
+    "super_guard",
+    "unit_for",
+    "unit_of_work",
+    "view",
+]

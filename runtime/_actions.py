@@ -11,8 +11,6 @@ from ._guards import _class_body, guarded
 from ._layout import Action, Observer, declare, inherited
 from ._units import _Decorator, unit_of
 
-__all__ = ["Workers", "action"]
-
 _SECTION = "__atomicinfer_actions__"
 _OBSERVER = Observer(used)
 

@@ -11,8 +11,6 @@ from ._attributes_store import Cell, Store, store_of
 from ._attributes_trees import ancestors, subtree
 from ._units import check_names
 
-__all__ = ["circular", "collection", "inherited", "memoised"]
-
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _S = TypeVar("_S")

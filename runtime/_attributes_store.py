@@ -12,6 +12,8 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, Final
 
+from ._finalisers import forget_when_finalised
+
 _NAME: Final = "_memoised"
 
 # Stands in for compare-and-set. It is re-entrant for finalisers and signal handlers.
@@ -60,7 +62,6 @@ class Store:
 
 
 _BESIDE: dict[int, Store] = {}
-_HOOKED: weakref.WeakSet[type] = weakref.WeakSet()
 
 
 def store_of(obj: object) -> Store:
@@ -93,28 +94,12 @@ def _add_beside(obj: object) -> Store:
     else:
         new = Store()
         with _swap:
-            if cls not in _HOOKED:
-                _forget_when_finalised(cls)
-                _HOOKED.add(cls)
+            forget_when_finalised(cls, _forget)
     return _BESIDE.setdefault(key, new)
 
 
-def _forget_when_finalised(cls: Any, stores: dict[int, Store] = _BESIDE) -> None:
-    # `stores` is bound here because globals may be gone when the interpreter shuts down.
-    own = vars(cls).get("__del__")
-
-    def __del__(self: Any) -> None:
-        try:
-            if own is not None:
-                own(self)
-            elif finalise := getattr(super(cls, self), "__del__", None):
-                finalise()
-        finally:
-            if type(self) is cls:
-                stores.pop(id(self), None)
-
-    vars(__del__).update(getattr(own, "__dict__", {}))  # atomic sets mark their finaliser
-    cls.__del__ = __del__
+def _forget(key: int, stores: dict[int, Store] = _BESIDE) -> None:
+    stores.pop(key, None)
 
 
 def _renew_lock() -> None:

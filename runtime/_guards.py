@@ -7,12 +7,10 @@ from dataclasses import replace
 from types import FrameType
 from typing import Any, TypeVar
 
-from ._formulas import Condition, always, event, formula_of, previous, since, sometime, super_guard
+from ._formulas import Condition, event, formula_of
 from ._hooks import watch_first_instance
 from ._layout import UNIT, Guard, declare, in_use, mangled
 from ._units import _Decorator, check_names, unit_of
-
-__all__ = ["always", "event", "guard", "guarded", "previous", "since", "sometime", "super_guard"]
 
 _T = TypeVar("_T", bound=type)
 _SECTION = "__atomicinfer_sync__"

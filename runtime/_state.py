@@ -7,10 +7,9 @@ and the instance needs no `__dict__` and no hash.
 import os
 import weakref
 from _thread import get_ident
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
+from ._finalisers import forget_when_finalised
 from ._layout import DECLARED, Alias, Layout, layout_of
 from ._locks import SetLock, announce
 from ._monitor import Monitor
@@ -66,8 +65,8 @@ def state_of(obj: object) -> State | None:
     new = State(layout_of(cls))
     if cls.__weakrefoffset__:
         new.watch = weakref.ref(obj, partial(_forget, key))
-    elif not hasattr(vars(cls).get("__del__"), "forgets"):
-        _forget_when_finalised(cls)
+    else:
+        forget_when_finalised(cls, _forget)
     state = STATES.setdefault(key, new)  # atomic, so racing threads agree
     if state is new:
         for name, lock in new.locks.items():
@@ -83,24 +82,6 @@ def _forget(key: int, _: object = None, states: dict[int, State] = STATES) -> No
         for adopter in state.adopters:
             if ids := adopter():
                 ids.discard(key)
-
-
-def _forget_when_finalised(cls: Any, forget: Callable[[int], None] = _forget) -> None:
-    """Does the work of a weak reference for a class that has none."""
-    own = vars(cls).get("__del__")
-
-    def __del__(self: Any) -> None:
-        try:
-            if own is not None:
-                own(self)
-            elif finalise := getattr(super(cls, self), "__del__", None):
-                finalise()
-        finally:
-            if type(self) is cls:
-                forget(id(self))
-
-    vars(__del__)["forgets"] = True
-    cls.__del__ = __del__
 
 
 def _free_locks_of_lost_threads() -> None:

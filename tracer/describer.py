@@ -72,12 +72,12 @@ def _open_without_waiting(path: str, flags: int) -> int:
     return open_descriptor(path, flags | O_NONBLOCK)  # it may be a pipe that has run dry
 
 
-def _read_source(path: str, namespace: Namespace) -> bytes | None:
+def _read_source(path: str, absolute: str, namespace: Namespace) -> bytes | None:
     loader = dict.get(namespace, "__loader__")
     try:
         if classes.module(type(loader)) == "zipimport":
             return bytes(loader.get_data(path))  # type: ignore[attr-defined]
-        with FileIO(path, opener=_open_without_waiting) as file:
+        with FileIO(absolute, opener=_open_without_waiting) as file:
             return file.readall() if file.seekable() else None
     except (OSError, ValueError) as error:
         if _programs_frames(error):
@@ -131,7 +131,7 @@ class Describer:
     def _note_source(self, path: str, namespace: Namespace) -> str:
         absolute = self._selection.absolute(path)
         if absolute not in self._files and not path.startswith("<"):
-            if (source := _read_source(absolute, namespace)) is not None:
+            if (source := _read_source(path, absolute, namespace)) is not None:
                 # The bytes as they are; the reader minds the coding line.
                 write_note("source", {"path": absolute, "latin1": source.decode("latin-1")})
             self._files.add(absolute)

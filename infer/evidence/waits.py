@@ -1,6 +1,7 @@
 """Reads off the source what a function waits for, and whether it checks again on waking."""
 
 import ast
+import builtins
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -40,6 +41,17 @@ def negated(test: ast.expr) -> ast.expr:
             other = ast.Or() if isinstance(test.op, ast.And) else ast.And()
             return ast.BoolOp(other, [negated(value) for value in test.values])
     return ast.UnaryOp(ast.Not(), test)
+
+
+def declaration(condition: str) -> str:
+    """The guard that can replace a wait, if its condition needs nothing but `self`."""
+    try:
+        tree = ast.parse(condition, mode="eval")
+    except (SyntaxError, ValueError, RecursionError):
+        return ""
+    names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    others = {name for name in names if not name[0].isupper() and not hasattr(builtins, name)}
+    return f"@guarded(lambda self: {condition})" if others == {"self"} else ""
 
 
 def _calls(

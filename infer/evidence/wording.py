@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from atomicinfer.infer.evidence import waits
 from atomicinfer.infer.evidence.hazards import Hazard
 from atomicinfer.infer.evidence.observations import Cycle, Use, Wait
 from atomicinfer.infer.model import Step
@@ -225,8 +226,6 @@ def wait_message(wait: Wait) -> str:
 
 
 def wait_fix(wait: Wait) -> str:
-    condition = wait.condition or "..."
-    return (
-        f"Wait in a `while` loop, or with wait_for(lambda: {condition}). Or declare the method "
-        f"@guarded(lambda self: {condition}), from atomicinfer.runtime."
-    )
+    loop = f"Wait in a `while` loop, or with wait_for(lambda: {wait.condition or '...'})."
+    guard = waits.declaration(wait.condition)
+    return f"{loop} Or declare the method {guard}, from atomicinfer.runtime." if guard else loop

@@ -21,7 +21,8 @@ function guardCard(guard, owner) {
       suggested && ". The code does not wait for this; it only held in every recorded call.",
     ),
     fields.length > 0 && h("p.chips", h("span.quiet", "Tests "), fields.map(fieldChip)),
-    snippet(guard.declaration, ["def ", functionLink(guard.function, owner)]),
+    guard.declaration !== "" &&
+      snippet(guard.declaration, ["def ", functionLink(guard.function, owner)]),
   );
 }
 

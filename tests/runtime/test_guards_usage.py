@@ -60,7 +60,7 @@ for thread in threads:
 
 TYPED = """
 from typing import assert_type
-from runtime._guards import event, guard, guarded, super_guard
+from runtime import event, guard, guarded, super_guard
 
 @guard("get", (lambda self: self.ready) & super_guard)
 class C:

@@ -90,6 +90,16 @@ identify_argument(Thread *thread, Frame *frame, CodeTable *table, int index, uin
     return identify_value(thread, argument, site);
 }
 
+static void
+unwind_to(Thread *thread, int depth)
+{
+    while (thread->depth > depth) {
+        uint32_t entry = thread->scopes[--thread->depth].entry;
+        if (entry)
+            emit(thread, OP_EXIT, entry, 0, 0, 0);
+    }
+}
+
 void
 enter_scope(Thread *thread, Frame *frame, CodeTable *table)
 {
@@ -104,7 +114,10 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         thread->scopes = grown;
         thread->capacity = 2 * thread->capacity + 16;
     }
-    uint32_t caller = site_of_caller(thread);
+    /* Scopes that are not on the stack belong to a greenlet that has switched away. */
+    uint32_t caller;
+    while (!(caller = site_of_caller(thread)) && thread->depth)
+        unwind_to(thread, thread->depth - 1);
     thread->scopes[thread->depth++] = (Scope){
         .frame = frame,
         .code = table->code,
@@ -131,16 +144,6 @@ depth_of(Thread *thread, Frame *frame)
     while (depth && thread->scopes[depth - 1].frame != frame)
         depth--;
     return depth;
-}
-
-static void
-unwind_to(Thread *thread, int depth)
-{
-    while (thread->depth > depth) {
-        uint32_t entry = thread->scopes[--thread->depth].entry;
-        if (entry)
-            emit(thread, OP_EXIT, entry, 0, 0, 0);
-    }
 }
 
 void
