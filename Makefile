@@ -7,7 +7,7 @@ DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
 
-.PHONY: demo test lint schema typed clean
+.PHONY: demo test lint bench schema typed clean
 
 demo: $(VENV)/.built
 	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
@@ -21,6 +21,9 @@ lint: $(VENV)/.built $(VENV)/.lint typed
 	$(BIN)/mypy -p atomicinfer
 	$(BIN)/mypy samples setup.py
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.built $(VENV)/.bench
+	$(BIN)/python benchmarks/speed.py
 
 schema: $(VENV)/.built
 	$(BIN)/python -m atomicinfer.infer.schema > infer/analysis.schema.json
@@ -38,7 +41,7 @@ $(VENV)/.built: $(COMPILED) | $(BIN)/python
 	@touch $@
 
 # An extra's requirements alone: installing the project again would compile it again.
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' > $@.txt
 	$(BIN)/python -m pip install -q -r $@.txt
 	@touch $@
