@@ -15,7 +15,7 @@ from ._viewlocks import Modes
 DECLARED = "__atomicinfer_declared__"
 _LAYOUT = "__atomicinfer_layout__"
 UNIT = "__atomicinfer_unit__"
-_IMPLICIT_SET = "guards"
+IMPLICIT_SET = "guards"
 
 
 class AtomicSet(NamedTuple):
@@ -106,7 +106,7 @@ class Layout:
         if self.guards and not self.sets:
             # A guard may read any field, so the set keeps the holders of views out too.
             viewed = frozenset[str]().union(*(v.reads | v.writes for v in inherited(cls, View)))
-            self._add_set(AtomicSet(_IMPLICIT_SET, viewed, False))
+            self._add_set(AtomicSet(IMPLICIT_SET, viewed, False))
         self.set_of = {field: name for name, fields in self.sets.items() for field in fields}
 
         self.aliases: dict[str, list[Alias]] = {}

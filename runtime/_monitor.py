@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ._actions_calls import gate_for
 from ._actions_scheduler import Activity
-from ._history import History
+from ._history import History, Moment
 from ._layout import Layout
 from ._locks import Lock, SetLock, give_back, take
 
@@ -33,8 +33,9 @@ class Monitor:
         self._layout = layout
         self._locks = locks
         self._tests = layout.evaluator.tests
-        self.predicates = layout.evaluator.predicates
-        self.history: History | None = None
+        # Empty until the history has begun, so that the first call goes through `enter`.
+        self.predicates = {} if layout.evaluator.needs_history else layout.evaluator.predicates
+        self.history: History | Moment | None = None
         self.activity: Activity | None = None  # once an instance with actions is constructed
         # The innermost call of each thread. There can be several, since a nested call may wait.
         self.running: dict[int, Call] = {}
@@ -60,12 +61,10 @@ class Monitor:
         """
         me = get_ident()
         self.running[me] = EVALUATING
-        history = self.history
-        if history is None and self._layout.evaluator.needs_history:
-            history = self.history = History(self._layout.evaluator, obj)
+        self._begin_history(obj)
         if call.guarded and (test := self._tests.get(call.method)):
             began = None
-            while not (test(obj, None, ()) if history is None else history.holds(test, obj)):
+            while not (self.history.holds(test, obj) if self.history else test(obj, None, ())):
                 first = began is None
                 if began is None:
                     began = monotonic()
@@ -80,16 +79,21 @@ class Monitor:
         me, test = get_ident(), self._tests[method]
         self.running[me] = EVALUATING
         try:
-            if self.history is None and self._layout.evaluator.needs_history:
-                self.history = History(self._layout.evaluator, obj)
-            return test(obj, None, ()) if self.history is None else self.history.holds(test, obj)
+            self._begin_history(obj)
+            return self.history.holds(test, obj) if self.history else test(obj, None, ())
         finally:
             del self.running[me]
 
     def record(self, obj: object, call: Call) -> None:
-        if self.history is not None:
-            self.running[get_ident()] = EVALUATING
-            self.history.record(obj, call.method)
+        if (history := self.history) is not None:
+            if type(history) is History:
+                self.running[get_ident()] = EVALUATING
+            self.history = history = history.after(obj, call.method)
+            self.predicates = history.predicates
+
+    def _begin_history(self, obj: object) -> None:
+        if self.history is None and self._layout.evaluator.needs_history:
+            self.history = self._layout.evaluator.start(obj)
 
     def wake(self) -> None:
         """For a caller that holds only views, and so will not give back a set's lock."""

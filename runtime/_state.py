@@ -34,7 +34,7 @@ class State:
         self.locks = {name: SetLock() for name in layout.sets}
         self.views = ViewLocks() if layout.modes else None
         self.monitor = Monitor(layout, self.locks) if layout.guards else None
-        self.quick: dict[str, tuple[SetLock, ...]] = {}  # for units that need only these locks
+        self.quick: dict[str, tuple[object, ...]] = {}  # what the short cuts in _wrappers.py take
         self.adopted: dict[Alias, set[int]] = {}  # the ids of the elements aliased so far
         self.adopters: tuple[weakref.ref[set[int]], ...] = ()  # where this instance's id is listed
         self.exempt: list[int] = []  # the threads that are in a constructor

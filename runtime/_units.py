@@ -71,7 +71,14 @@ class Unit:
             else:
                 self._add_sets(hold, obj, state, self.sets, self.name)
         if self.preferred and not _may_call(state, self.preferred):
-            hold.add(obj, state, state.layout.preferred[self.preferred], self.name)
+            self._add_view(hold, obj, state, self.preferred)
+
+    def _add_view(self, hold: Hold, obj: object, state: State, method: str) -> None:
+        name = state.layout.preferred[method]
+        hold.add(obj, state, name, self.name)
+        if state.views and not state.monitor and _needs_only_locks(state.layout, ()):
+            modes = state.layout.modes[name]
+            state.quick[_view_key(method)] = state.views, modes, {state.views: modes}
 
     def _add_sets(
         self, hold: Hold, obj: object, state: State, names: tuple[str, ...], method: str | None
@@ -94,8 +101,10 @@ class Unit:
         keys = [_key(self.scope, names) for names in wanted if names is not None]
         call = self.call if self.monitored and not (self.preferred or self.parameters) else None
         if self.preferred or self.monitored:
-            keys = []
-        wrapper = wrap(self.function, subjects, self.prepare, keys, call)
+            # A view together with anything else takes the general way.
+            keys = [_view_key(self.preferred)] if self.preferred and not keys else []
+        is_view = self.preferred is not None
+        wrapper = wrap(self.function, subjects, self.prepare, keys, call, is_view=is_view)
         setattr(wrapper, UNIT, self)
         return wrapper
 
@@ -107,6 +116,10 @@ def _needs_only_locks(layout: Layout, sets: Iterable[str]) -> bool:
 @cache
 def _key(scope: str, names: tuple[str, ...]) -> str:
     return repr((scope, names))  # a string remembers its hash
+
+
+def _view_key(method: str) -> str:
+    return f"view for {method}"
 
 
 def _may_call(state: State, method: str) -> bool:

@@ -4,6 +4,9 @@ An object has one lock for each clique of its class's plan, kept as one bit in a
 takes a view's locks one by one with back-off, which starves a writer that needs two locks with
 busy readers. Here a request gets all its locks at once, and waits behind earlier requests that it
 conflicts with, except those that are themselves waiting for its thread.
+
+A preferred method skips the mutex if its request is the only one on the object: it lists itself
+and then looks for others, as every request does, so of two that race at least one sees the other.
 """
 
 import os
@@ -55,11 +58,15 @@ class ViewLocks:
 
     def forget_other_threads(self) -> None:
         me = get_ident()
-        self.requests = {each: modes for each, modes in self.requests.items() if each.thread == me}
+        for request in [each for each in self.requests if each.thread != me]:
+            del self.requests[request]
 
 
 class Request:
-    """One thread's claim on views of one or more objects."""
+    """One thread's claim on views of one or more objects.
+
+    The wrapper of a preferred method fills the slots itself, to save a call.
+    """
 
     __slots__ = ("granted", "thread", "wanted")
 
@@ -106,7 +113,7 @@ class Request:
             )
         _waiting[self.thread] = self
         _changed.notify_all()  # a request that this one waits for may now have to jump the queue
-        while self._must_wait():
+        while self._must_wait():  # a rival may have left without the mutex, before it saw us
             _changed.wait()
         _waiting.pop(self.thread, None)
 

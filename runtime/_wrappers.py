@@ -16,6 +16,7 @@ from typing import Any
 from ._locks import give_back
 from ._monitor import EVALUATING, Call
 from ._state import STATES
+from ._viewlocks import Request
 
 MONITORED = "monitored"  # the key in `State.quick` for guarded methods
 
@@ -110,8 +111,8 @@ _MONITORED = """
                     _ai_predicate = _ai_monitor.predicates.get(_ai_method)
                     if _ai_predicate is not None and _ai_predicate({subjects}):
                         _ai_running[_ai_thread] = _ai_call
-                        return _ai_function({arguments})
-                    _ai_monitor.enter({subjects}, _ai_call, _ai_locks, [_ai_lock])
+                    else:
+                        _ai_monitor.enter({subjects}, _ai_call, _ai_locks, [_ai_lock])
                     _ai_result = _ai_function({arguments})
                     if _ai_monitor.history is not None:
                         _ai_monitor.record({subjects}, _ai_call)
@@ -120,6 +121,37 @@ _MONITORED = """
                     _ai_running.pop(_ai_thread, None)
         finally:
 """ + indent(_RELEASE.format("_ai_lock"), " " * 12)
+
+# Only while no thread, not even this one, holds or awaits a view of the object.
+_SOLE_VIEW = """
+    try:
+        _ai_views, _ai_modes, _ai_wanted = {locks}
+    except _ai_KeyError:
+        _ai_views = None
+    if _ai_views is not None and not (_ai_requests := _ai_views.requests):
+        _ai_request = _ai_new(_ai_Request)
+        _ai_request.wanted = _ai_wanted
+        _ai_request.thread = _ai_get_ident()
+        _ai_request.granted = False
+        try:
+            _ai_requests[_ai_request] = _ai_modes
+            if _ai_len(_ai_requests) == 1:
+                _ai_request.granted = True
+                _ai_views.taken()
+                try:
+                    return _ai_function({arguments})
+                finally:
+                    _ai_views.released()
+        finally:
+            _ai_request.granted = False
+            del _ai_requests[_ai_request]
+            if _ai_requests:
+                try:
+                    _ai_request.release()  # wakes those that came meanwhile
+                except _ai_BaseException:
+                    _ai_request.release()
+                    raise
+"""
 
 _GENERAL = """
     _ai_hold = _ai_prepare({subjects})
@@ -153,12 +185,14 @@ def wrap(
     prepare: Callable[..., object],
     keys: list[str],
     call: Call | None = None,
+    *,
+    is_view: bool = False,
 ) -> Any:
     """A function that calls `function` within the hold that `prepare` makes.
 
     `prepare` gets the arguments for the parameters `subjects`. With `keys`, the wrapper first
     looks for each subject's locks under its key in `State.quick`. With `call`, it does the same
-    for a guarded method.
+    for a guarded method. With `is_view`, the one key leads to a view.
     """
     signature = inspect.signature(function)
     direct = isinstance(function, FunctionType) and not (
@@ -179,16 +213,20 @@ def wrap(
             "*args, **kwargs",
             "*_ai_find(args, kwargs)",
         )
-    body = _LOOK_UP + _ONE_OR_TWO_LOCKS + _SEVERAL_LOCKS + _GENERAL if keys and direct else _GENERAL
-    if call and direct:
-        body = _MONITORED + _GENERAL
+    body = _GENERAL
+    if direct and call:
+        body = _MONITORED + body
+    elif direct and keys:
+        body = (_SOLE_VIEW if is_view else _LOOK_UP + _ONE_OR_TWO_LOCKS + _SEVERAL_LOCKS) + body
     locks = " + ".join(
         f"_ai_states[_ai_id({name})].quick[_ai_key{index}]" for index, name in enumerate(subjects)
     )
     body = body.format(locks=locks, subjects=values, arguments=arguments)
     namespace: dict[str, Any] = {
         "__name__": __name__,
+        "_ai_BaseException": BaseException,
         "_ai_KeyError": KeyError,
+        "_ai_Request": Request,
         "_ai_RuntimeError": RuntimeError,
         "_ai_call": call,
         "_ai_evaluating": EVALUATING,
@@ -200,6 +238,7 @@ def wrap(
         "_ai_len": len,
         "_ai_method": call and call.method,
         "_ai_monitored": MONITORED,
+        "_ai_new": object.__new__,
         "_ai_prepare": prepare,
         "_ai_states": STATES,
         **{f"_ai_key{index}": key for index, key in enumerate(keys)},

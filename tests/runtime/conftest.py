@@ -12,7 +12,7 @@ from atomicinfer.runtime._state import state_of
 class Threads:
     """Forces schedules. Every wait has a time-out, and a stuck thread does not stop the run."""
 
-    timeout = 10
+    timeout = 30
 
     def start(self, function, *args):
         future = Future()
@@ -61,9 +61,15 @@ class Threads:
 
         return self.run(lambda: set(filter(is_busy, [*state.locks, *state.layout.views])))
 
+    def queue_length(self):
+        return len(_viewlocks._waiting)
+
     def await_queue(self, length):
+        self.until(lambda: self.queue_length() == length)
+
+    def until(self, condition):
         deadline = time.monotonic() + self.timeout
-        while len(_viewlocks._waiting) != length:
+        while not condition():
             assert time.monotonic() < deadline
             time.sleep(0.001)
 

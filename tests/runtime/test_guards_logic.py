@@ -1,6 +1,7 @@
 """The incremental evaluator against the definition of the logic over whole histories."""
 
 import operator
+import random
 from contextlib import suppress
 
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from atomicinfer.runtime import always, event, guarded, previous, since, sometime, unit_of_work
 from atomicinfer.runtime._formulas import formula_of
+from atomicinfer.runtime._layout import layout_of
 
 OPERATORS = {
     "not": operator.invert,
@@ -124,6 +126,29 @@ def test_an_event_evaluates_each_predicate_once_however_long_the_history():
     for _ in range(50):
         subject.step()
     assert len(seen) == 51
+
+
+def test_a_formula_with_many_states_keeps_a_bounded_number_of_them():
+    long_ago = event("a")
+    for _ in range(12):
+        long_ago = previous(long_ago)
+
+    class Subject:
+        def a(self): ...
+
+        @guarded(True)
+        def b(self): ...
+
+        @guarded(long_ago, timeout=0)
+        def probe(self):
+            raise LookupError
+
+    subject, script = Subject(), random.Random(0).choices("ab", k=2000)
+    for at, method in enumerate(script):
+        getattr(subject, method)()
+        with pytest.raises(LookupError if at >= 12 and script[at - 12] == "a" else TimeoutError):
+            subject.probe()
+    assert len(layout_of(Subject).evaluator.moments) == 1024
 
 
 def test_pythons_own_connectives_are_refused():

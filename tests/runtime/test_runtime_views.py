@@ -1,7 +1,9 @@
 """The lock plan, and the schedules that views allow."""
 
+import contextlib
 import itertools
 import runpy
+import sys
 import threading
 from pathlib import Path
 
@@ -113,6 +115,81 @@ def test_two_upgrading_readers_are_an_error_and_not_a_hang(threads):
             enter(vector, "write")
     other.result(threads.timeout)
     assert threads.busy(vector) == set()
+
+
+@view("read", reads=("n",), preferred=("read",))
+@view("write", writes=("n",), preferred=("write",))
+class Cell:
+    def read(self, then):
+        return then()
+
+    def write(self, then):
+        return then()
+
+
+def warm_cell():
+    """Its next calls take the short cut."""
+    cell = Cell()
+    cell.read(int)
+    cell.write(int)
+    return cell
+
+
+def test_a_writer_waits_for_a_sole_reader_and_goes_before_later_ones(threads):
+    cell, order = warm_cell(), []
+
+    def queue_up():
+        assert threads.busy(cell) == {"write"}
+        writer = threads.start(cell.write, lambda: order.append("write"))
+        threads.await_queue(1)
+        reader = threads.start(cell.read, lambda: order.append("read"))
+        threads.await_queue(2)
+        return writer, reader
+
+    for each in cell.read(queue_up):
+        each.result(threads.timeout)
+    assert order == ["write", "read"]
+
+
+def at_step(moment, act, function, *args):
+    """Runs `act` at one of the points where CPython switches threads or handles a signal."""
+
+    def count(frame, event, arg):
+        nonlocal moment
+        if event in ("call", "c_return"):
+            moment -= 1
+            if moment == 0:
+                act()
+
+    sys.setprofile(count)
+    try:
+        function(*args)
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.mark.parametrize("moment", range(1, 10))
+def test_a_rival_at_any_step_of_the_short_cut_is_kept_out_and_woken(threads, moment):
+    cell, rivals, inside = warm_cell(), [], []
+
+    def arrive():
+        rivals.append(threads.start(cell.write, lambda: list(inside)))
+        threads.until(lambda: rivals[0].done() or threads.queue_length())
+
+    at_step(moment, arrive, cell.write, lambda: (inside.append(1), inside.clear()))
+    assert [each.result(threads.timeout) for each in rivals] in ([], [[]])
+    assert threads.busy(cell) == set()
+
+
+@pytest.mark.parametrize("moment", range(1, 8))
+def test_an_interrupt_in_the_short_cut_leaks_no_view(threads, moment):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    cell = warm_cell()
+    with contextlib.suppress(KeyboardInterrupt):
+        at_step(moment, interrupt, cell.write, int)
+    assert threads.busy(cell) == set()
 
 
 def test_an_override_is_preferred_too(threads):
