@@ -61,7 +61,8 @@ class Coverage:
         """What is held on entry, for each way of entering. Construction needs nothing: no entry."""
         receiver = function.receiver
         if receiver is None:
-            return [self.declared(function)]
+            subject = list(function.parameters)[: function.is_predicate]
+            return [self.declared(function) | {((name,), ALL) for name in subject}]
 
         def on_self(method: Function, holds: Holds) -> Holds:
             own = ((path, name) for path, name in holds if path[0] == method.receiver)
@@ -80,6 +81,8 @@ class Coverage:
             elif not self.is_helper(method):
                 found.add(holds)
             else:
+                if method.is_predicate:
+                    found.add(holds | {((receiver,), ALL)})
                 for caller, context in self._callers[method]:
                     if context.deferred:
                         found.add(holds | on_self(caller, context.holds))
@@ -91,8 +94,9 @@ class Coverage:
         return sorted(found, key=sorted)
 
     def is_helper(self, method: Function) -> bool:
-        """Private, and only ever called by its own object."""
-        is_called = any(caller is not method for caller, _ in self._callers.get(method, ()))
+        """Only ever called by its own object, or by a guard of it."""
+        callers = self._callers.get(method, ())
+        is_called = method.is_predicate or any(caller is not method for caller, _ in callers)
         return is_called and method not in self.exposed and not self.kinds.bodies[method].suspends
 
     def ways(self, function: Function, context: Context) -> list[Holds]:

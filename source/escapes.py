@@ -59,11 +59,12 @@ def escapes(kinds: Kinds, function: Function) -> Iterator[tuple[int, str]]:
         for part in parts:
             yield from leaked(part)
 
+    is_public = not (function.is_private or function.is_predicate)
     nodes = list(ast.walk(function.node))
     outer = {name for n in nodes if isinstance(n, ast.Global | ast.Nonlocal) for name in n.names}
     for node in nodes:
         match node:
-            case ast.Return(value) | ast.Yield(value) if not function.is_private:
+            case ast.Return(value) | ast.Yield(value) if is_public:
                 for field in leaked(value):
                     yield node.lineno, f"the container {field} is handed out; return a copy"
             case ast.Assign([target, *_], value) | ast.AnnAssign(target, _, value):

@@ -2,8 +2,9 @@
 
 import ast
 
-RUNTIME = "atomicinfer.runtime"
-RUNTIME_NAMES = frozenset({"alias", "atomic_set", "holding", "unit_for", "unit_of_work", "view"})
+from atomicinfer import runtime
+
+RUNTIME = runtime.__name__
 
 
 def dotted(node: ast.AST) -> str:
@@ -48,6 +49,6 @@ class Imports:
 
     def expand(self, name: str) -> str:
         first, dot, rest = name.partition(".")
-        if first not in self.names and first in RUNTIME_NAMES and RUNTIME in self.stars:
+        if first not in self.names and first in runtime.__all__ and RUNTIME in self.stars:
             return f"{RUNTIME}.{name}"
         return self.names.get(first, first) + dot + rest

@@ -6,6 +6,8 @@ from atomicinfer.infer.model import Finding, Position, attribute_of, owner_of
 from atomicinfer.source.escapes import escapes
 from atomicinfer.source.planning import Plan
 
+_ADVICE = "put its uses of the set in one `with holding(...)`"
+
 
 def describe(plan: Plan) -> list[str]:
     lines = [
@@ -21,10 +23,9 @@ def describe(plan: Plan) -> list[str]:
 
 
 def _functions(plan: Plan) -> Iterator[str]:
-    advice = "put its uses of the set in `with holding(...)`"
     for function in plan.refused:
         place = f"{function.module.path}:{function.node.lineno}"
-        yield f"left {function.name} ({place}): it {plan.obstacles[function]}; {advice}"
+        yield f"left {function.name} ({place}): it {plan.obstacles[function]}; {_ADVICE}"
     told = {function.name for function in plan.refused}
     for name, positions in plan.uncovered().items():
         for file, line, user in sorted((p.file, p.line, p.function) for p in positions):
@@ -33,7 +34,7 @@ def _functions(plan: Plan) -> Iterator[str]:
                 ran = plan.recorded.at(Position(file, line, user))
                 reason = f"{plan.obstacles[ran]} and " if ran and ran in plan.obstacles else ""
                 reason += f"uses {name} outside a unit of work"
-                yield f"left {user} ({file}:{line}): it {reason}; {advice}"
+                yield f"left {user} ({file}:{line}): it {reason}; {_ADVICE}"
     for function in plan.kinds.bodies:
         if function.module.path not in plan.off_limits:
             for line, message in escapes(plan.kinds, function):
@@ -59,4 +60,4 @@ def _why_it_stays(plan: Plan, alarm: Finding) -> str | None:
         a.position for a in plan.analysis.accesses if a.contended and a.field in alarm.fields
     ]
     outside = [position.function for position in positions if not plan.is_inside(position)]
-    return f"{outside[0]} is not a unit of work" if outside else None
+    return f"{outside[0]} is not a unit of work; {_ADVICE}" if outside else None

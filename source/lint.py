@@ -125,6 +125,11 @@ class _Checker:
                 for method in each.methods
                 for use in self.kinds.bodies[method].uses
             }
+        else:
+            for name, line in (*owner.declared_guards, *owner.events):
+                yield from _unknown(line, "method", [name], methods, place)
+            for name, line in owner.tree_links:
+                yield from _unknown(line, "field", [name], fields | methods, place)
         for declared in owner.declared_sets:
             yield from _unknown(declared.line, "field", declared.fields, fields, place)
         for view in owner.declared_views:
@@ -189,7 +194,8 @@ class _Checker:
         in_views = {name for view in owner.views().values() for name in view.methods}
         for base in owner.lineage[1:]:
             for method in base.methods:
-                if method not in owner.method(method.attribute) or method.attribute in in_views:
+                is_covered = method.attribute in in_views or owner.monitors(method.attribute)
+                if is_covered or method not in owner.method(method.attribute):
                     continue
                 for use in self.kinds.bodies[method].uses:
                     path, name = use.path[:-1], use.path[-1]

@@ -5,7 +5,9 @@ from __future__ import annotations
 import ast
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
+from atomicinfer.runtime._layout import IMPLICIT_SET, mangled
 from atomicinfer.source.imports import Imports, dotted
 
 ALL = "*"
@@ -23,6 +25,8 @@ class Module:
     """A package's ends in `.__init__`."""
     tree: ast.Module
     imports: Imports
+    predicate_lines: set[int] = field(default_factory=set)
+    """Those of the lambdas in guards."""
 
 
 @dataclass(eq=False)
@@ -74,6 +78,13 @@ class UnitDeclaration:
     line: int = 0
 
 
+class Mention(NamedTuple):
+    """A member of a class that a decorator names."""
+
+    name: str
+    line: int
+
+
 @dataclass
 class Protection:
     """An atomic set as one class sees it, with what the class inherits."""
@@ -95,6 +106,11 @@ class Class:
     declared_sets: list[SetDeclaration] = field(default_factory=list)
     declared_aliases: list[AliasDeclaration] = field(default_factory=list)
     declared_views: list[ViewDeclaration] = field(default_factory=list)
+    declared_guards: list[Mention] = field(default_factory=list)
+    events: list[Mention] = field(default_factory=list)
+    tree_links: list[Mention] = field(default_factory=list)
+    """What its inherited and collection attributes follow."""
+    keeps_history: bool = False
     is_opaque: bool = False
     """Some declaration is computed, so that it cannot be read."""
 
@@ -109,9 +125,12 @@ class Class:
         return list(dict.fromkeys(reversed(order)))[::-1]
 
     def mangle(self, name: str) -> str:
-        owner = self.node.name.lstrip("_")
-        is_private = name.startswith("__") and not name.endswith("__")
-        return f"_{owner}{name}" if is_private and owner else name
+        return mangled(name, self.node.name)
+
+    def as_written(self, name: str) -> str:
+        """How the class's own code spells an attribute."""
+        plain = name.removeprefix(f"_{self.node.name.lstrip('_')}")
+        return plain if self.mangle(plain) == name else name
 
     def method(self, name: str, *, inherited: bool = False) -> list[Function]:
         """The nearest definitions of a name; a property has several."""
@@ -125,8 +144,7 @@ class Class:
         for owner in reversed(self.lineage):
             for declared in owner.declared_sets:
                 # Other classes may spell a private name as its own class does.
-                plain = declared.name.removeprefix(owner.mangle("__x")[:-3])
-                names = [declared.name, plain] if plain.startswith("__") else [declared.name]
+                names = list(dict.fromkeys([declared.name, owner.as_written(declared.name)]))
                 for each in found:
                     if declared.name in each.names or each.fields & set(declared.fields):
                         each.names += names
@@ -135,7 +153,18 @@ class Class:
                 else:
                     key = f"{owner.name}#{declared.name}"
                     found.append(Protection(key, names, set(declared.fields)))
+        if not found and (guarding := [each for each in self.lineage if each.declared_guards]):
+            viewed = {name for view in self.views().values() for name in view.reads | view.writes}
+            found.append(Protection(f"{guarding[-1].name}#{IMPLICIT_SET}", [IMPLICIT_SET], viewed))
         return found
+
+    def guards(self, method: str) -> bool:
+        return any(name == method for each in self.lineage for name, _ in each.declared_guards)
+
+    def monitors(self, method: str) -> bool:
+        """The method has a guard, or a guard names it as an event."""
+        is_event = any(name == method for each in self.lineage for name, _ in each.events)
+        return is_event or self.guards(method)
 
     def set_of(self, attribute: str) -> Protection | None:
         return next((each for each in self.sets() if attribute in each.fields), None)
@@ -168,6 +197,8 @@ class Function:
     context: Class | None
     """The class that mangles its private names."""
     units: list[UnitDeclaration] = field(default_factory=list)
+    is_predicate: bool = False
+    """A guard runs it, with all the sets of its first argument held."""
 
     @property
     def name(self) -> str:

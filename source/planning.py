@@ -93,7 +93,7 @@ class Plan:
         if self.recorded.is_class_attribute(owner, attribute):
             return "it is a class attribute, or no method assigns it; give it a lock"
         if any(each.is_opaque or each.declared_views for each in owner.lineage):
-            return "its class declares views, or sets that are computed"
+            return "its class declares views, or has a declaration that is computed"
         return None
 
     def _declare_set(self, inferred: AtomicSet) -> None:
@@ -105,7 +105,8 @@ class Plan:
                 if not owner.protects(attribute_of(field)):
                     self.remarks.append(f"left {field}: it has no alarm, and its file is annotated")
             elif reason := self._why_not(field):
-                self.remarks.append(f"left {field}: {reason}")
+                if not (owner and owner.protects(attribute_of(field))):
+                    self.remarks.append(f"left {field}: {reason}")
             elif owner:
                 parts[owner].append(attribute_of(field))
         first = inferred.id.rpartition("#")[2]
@@ -298,7 +299,10 @@ class Plan:
         """Whether some lock of the runtime would be held at a line."""
         function = self.recorded.at(position)
         if function is None:
-            return False
+            return any(
+                each.path == position.file and position.line in each.predicate_lines
+                for each in self.recorded.program.modules
+            )
         body = self.kinds.bodies[function]
         by_hand = any(use.context.holds for use in body.uses if use.line == position.line)
         return by_hand or all(self.coverage.entries(function))

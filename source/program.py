@@ -2,21 +2,11 @@
 
 import ast
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
-from atomicinfer.source import files
+from atomicinfer.source import declarations, files
 from atomicinfer.source.imports import RUNTIME, Imports, dotted
-from atomicinfer.source.outline import (
-    ALL,
-    AliasDeclaration,
-    Class,
-    Definition,
-    Function,
-    Module,
-    SetDeclaration,
-    UnitDeclaration,
-    ViewDeclaration,
-)
+from atomicinfer.source.outline import Class, Definition, Function, Module
 
 _MAX_REEXPORTS = 8
 
@@ -40,13 +30,11 @@ class Program:
             self._collect(module, module.tree, "", None, None)
         for each in self.classes:
             self._link(each)
-            self._declare_class(each)
-        for function in self.functions:
-            self._declare_function(function)
         self._descendants: dict[Class, list[Class]] = defaultdict(list)
         for each in self.classes:
             for ancestor in each.lineage[1:]:
                 self._descendants[ancestor].append(each)
+        declarations.read(self)
 
     def descendants(self, base: Class) -> list[Class]:
         return self._descendants[base]
@@ -72,7 +60,7 @@ class Program:
             return full
         if name.partition(".")[0] not in module.imports.names:
             for star in module.imports.stars:
-                if other := self._module(star, module):
+                if other := self.module(star, module):
                     starred = self.resolve(other, name, depth=depth + 1)
                     if starred != name:
                         return starred
@@ -82,12 +70,12 @@ class Program:
             return found
         parts = full.split(".")
         for cut in range(len(parts) - 1, 0, -1):
-            other = self._module(".".join(parts[:cut]), module)
+            other = self.module(".".join(parts[:cut]), module)
             if other and other is not module:
                 return self.resolve(other, ".".join(parts[cut:]), depth=depth + 1)
         return full
 
-    def _module(self, name: str, importer: Module) -> Module | None:
+    def module(self, name: str, importer: Module) -> Module | None:
         """Of several with that name, the one nearest to the importer."""
 
         def nearness(module: Module) -> int:
@@ -124,101 +112,6 @@ class Program:
             else:
                 child.foreign_bases.append(base if isinstance(base, str) else name)
 
-    def _decorations(
-        self, module: Module, node: ast.ClassDef | Definition
-    ) -> Iterator[tuple[str, ast.Call]]:
-        for each in node.decorator_list:
-            call = each if isinstance(each, ast.Call) else ast.Call(each, [], [])
-            if name := self.runtime_name(module, call.func):
-                yield name, ast.copy_location(call, each)
-
-    def _declare_class(self, owner: Class) -> None:
-        for name, call in self._decorations(owner.module, owner.node):
-            try:
-                _declare(owner, name, call)
-            except _ComputedError:
-                owner.is_opaque = True
-
-    def _declare_function(self, function: Function) -> None:
-        for name, call in self._decorations(function.module, function.node):
-            try:
-                words = _strings(function.module, *call.args)
-            except _ComputedError:
-                words = []
-            if name == "unit_of_work":
-                words.insert(0, next(iter(function.parameters), ""))
-            if name in ("unit_of_work", "unit_for") and words:
-                names = tuple(words[1:]) or (ALL,)
-                own = name == "unit_of_work"
-                function.units.append(UnitDeclaration(words[0], names, own, call.lineno))
-
-
-class _ComputedError(Exception):
-    """An argument that only running the file would reveal."""
-
 
 def _descends(child: Class, ancestor: Class) -> bool:
     return child is ancestor or any(_descends(base, ancestor) for base in child.bases)
-
-
-def _strings(module: Module, *nodes: ast.expr | None) -> list[str]:
-    """The strings in literals, and in constants of the module that are literals."""
-    found: list[str] = []
-    for node in filter(None, nodes):
-        match node:
-            case ast.Constant(str(text)):
-                found.append(text)
-            case ast.Constant(None):
-                pass
-            case ast.Tuple(items) | ast.List(items) | ast.Set(items):
-                found += _strings(module, *items)
-            case ast.Starred(value):
-                found += _strings(module, value)
-            case ast.Name(name):
-                found += _strings(module, _constant(module, name, node.lineno))
-            case _:
-                raise _ComputedError
-    return found
-
-
-def _constant(module: Module, wanted: str, before: int) -> ast.expr:
-    for node in reversed(module.tree.body):
-        match node:
-            case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
-                if name == wanted and value and (node.end_lineno or 0) < before:
-                    return value
-    raise _ComputedError
-
-
-def _declare(owner: Class, decorator: str, call: ast.Call) -> None:
-    keywords = {each.arg: each.value for each in call.keywords}
-    if None in keywords:
-        raise _ComputedError
-
-    def names(*nodes: ast.expr | None) -> tuple[str, ...]:
-        return tuple(map(owner.mangle, _strings(owner.module, *nodes)))
-
-    def group(*keys: str) -> frozenset[str]:
-        return frozenset(names(*map(keywords.get, keys)))
-
-    words = names(*call.args)
-    if decorator == "atomic_set" and words:
-        name = (*names(keywords.get("name")), *words)[0]
-        owner.declared_sets.append(SetDeclaration(name, words, call.lineno))
-    elif decorator == "alias" and words:
-        elements = bool(getattr(keywords.get("elements"), "value", False))
-        targets = tuple(_strings(owner.module, *call.args)[1:]) or (ALL,)
-        owner.declared_aliases.append(AliasDeclaration(words[0], targets, elements, call.lineno))
-    elif decorator == "view" and (words := words or names(keywords.get("name"))):
-        is_inferred = getattr(keywords.get("incompatible", ast.Constant(None)), "value", 0) is None
-        owner.declared_views.append(
-            ViewDeclaration(
-                words[0],
-                reads=group("reads"),
-                writes=group("writes"),
-                methods=group("methods", "preferred"),
-                preferred=group("preferred"),
-                incompatible=None if is_inferred else group("incompatible"),
-                line=call.lineno,
-            )
-        )

@@ -42,10 +42,13 @@ def rewrite(program: Program, module: Module, text: str) -> str:
 
 
 def _of_class(owner: Class) -> Iterator[_Decorator]:
-    yield from (("atomic_set", each.fields, "") for each in owner.declared_sets if not each.line)
+    for each in owner.declared_sets:
+        if not each.line:
+            yield "atomic_set", tuple(map(owner.as_written, each.fields)), ""
     for alias in owner.declared_aliases:
         if not alias.line:
-            yield "alias", (alias.field, *alias.targets), ", elements=True" * alias.elements
+            field = owner.as_written(alias.field)
+            yield "alias", (field, *alias.targets), ", elements=True" * alias.elements
 
 
 def _of_function(function: Function) -> Iterator[_Decorator]:

@@ -72,7 +72,8 @@ def _sleeps(call: Call) -> bool:
 def _waits(recorded: Recorded, function: Function, call: Call) -> bool:
     receiver, callees = recorded.kinds.callees(function, call)
     if callees:
-        return False
+        owner = recorded.kinds.class_of(function, receiver) if receiver else None
+        return bool(owner and owner.guards(callees[0].attribute))
     node = call.node
     origin = function.module.imports.expand(dotted(node.func))
     name = origin.rpartition(".")[2] or _name(call)

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from atomicinfer.source.lint import lint
-from support import assert_one_message
+from support import ROOT, SAMPLES, assert_one_message
 
 SETS = """
 from atomicinfer.runtime import *
@@ -129,6 +129,114 @@ class Narrow(Vector): ...
 class Labelled(Vector): ...  # inheritance
 """
 
+GUARDS = """
+from atomicinfer.runtime import *
+
+IS_OPEN = since(~event("close"), event("open"))
+
+def has_items(port: "Port"):
+    return port.items
+
+@atomic_set("items")
+@atomic_set("sent")
+@guard("take", has_items)
+@guard("tkae", True)  # unknown-method
+class Port:
+    def __init__(self):
+        self.items, self.sent = [], 0
+
+    def open(self):
+        self.sent = 0
+
+    def close(self):
+        self.items.clear()
+
+    def take(self):
+        return self.items.pop()
+
+    def late(self):
+        self.sent = 0
+
+    def _has_room(self):
+        return len(self.items) < 3
+
+    @guarded(IS_OPEN & (lambda self: self._has_room()))
+    def put(self, item):
+        self.items.append(item)
+
+    @action(~event("shut"))  # unknown-method
+    def send(self):
+        self.sent += 1
+
+    @unit_of_work("sent")
+    def count(self):
+        return self.sent + len(self.items)
+
+    @property
+    @guarded(True)
+    def size(self):
+        return len(self.items)
+
+    @size.setter
+    def size(self, size):
+        del self.items[size:]  # outside-set
+
+guard("late", True)(Port)
+
+class Doubling(Port):
+    def put(self, item):
+        self.items += [item, item]
+
+class Plain:
+    def bump(self):
+        self.n = 1
+
+@atomic_set("n")
+@guard("bump", True)
+class Wrapped(Plain): ...
+
+@view("read", reads=("n",))
+class Implicit:
+    @guarded(True)
+    def bump(self):
+        self.n = 1
+
+    def peek(self):
+        with holding(self, "guards"):
+            return self.n
+"""
+
+ATTRIBUTES = """
+from atomicinfer.runtime import *
+
+@atomic_set("n")
+class Node:
+    def __init__(self):
+        self.n, self.parent = 0, None
+
+    @memoised
+    @unit_of_work
+    def first(self):
+        return self.n
+
+    @circular(0)
+    def unlocked(self):
+        return self.n  # outside-set
+
+    @inherited("parent", "depth_for")
+    def depth(self): ...
+
+    @collection("kids", "own_errors")  # unknown-field
+    def errors(self, found): ...
+"""
+
+EXAMPLES = {
+    f"{page.stem}-{index}": text
+    for page in sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    for index, text in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    if "atomicinfer.runtime" in text
+}
+
 
 def check(project, **programs):
     expected = []
@@ -139,9 +247,40 @@ def check(project, **programs):
     assert [(p.file, p.line, p.code) for p in lint([project.path])] == sorted(expected)
 
 
-@pytest.mark.parametrize("program", [SETS, ESCAPES, VIEWS], ids=["sets", "escapes", "views"])
-def test_checks(project, program):
-    check(project, app=program)
+@pytest.mark.parametrize("name", ["SETS", "ESCAPES", "VIEWS", "GUARDS", "ATTRIBUTES"])
+def test_checks(project, name):
+    check(project, app=globals()[name])
+
+
+def test_the_samples_are_clean():
+    assert lint([SAMPLES]) == []
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_in_the_docs_is_clean(project, name):
+    assert lint([project.write("example.py", EXAMPLES[name])]) == []
+
+
+def test_a_formula_from_another_file(project):
+    rules = """
+        from atomicinfer.runtime import event, sometime
+        OPENED = sometime(event("open"))
+        def not_closed():
+            return ~event("close")
+    """
+    app = """
+        import rules
+        from atomicinfer.runtime import atomic_set, guarded
+        @atomic_set("n")
+        class Port:
+            def open(self):
+                self.n = 0
+            def close(self):
+                self.n = 0
+            @guarded(rules.OPENED & rules.not_closed())
+            def send(self): ...
+    """
+    check(project, rules=rules, app=app)
 
 
 @pytest.mark.parametrize(

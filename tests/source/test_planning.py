@@ -209,7 +209,7 @@ def test_inheritance_properties_helpers_and_code_that_did_not_run(tmp_path):
     project, text, messages = annotated(tmp_path, CURABLE)
     assert units(text) == {"bump", "note", "size", "note_twice", "absorb", "move"}
     assert '@atomic_set("count")\n@dataclass' in text
-    assert '@atomic_set("count", "_Tally__log")\nclass Tally' in text
+    assert '@atomic_set("count", "__log")\nclass Tally' in text
     assert "@size.setter\n    @unit_of_work\n" in text
     assert '@unit_for("other")' in text
     assert '@alias("accounts", elements=True)' in text
@@ -247,6 +247,35 @@ def test_what_is_left_gets_no_lock_and_adds_no_cycle(incurable):
     fresh = project.analyze(project.path / "app.py")
     assert "lock-order" not in {finding.kind for finding in fresh.findings}
     assert annotate(fresh, project.trace, write=False).patch == b""
+
+
+def test_guarded_methods_are_units_already_and_their_callers_block(tmp_path):
+    program = """
+        from atomicinfer.runtime import guarded
+        from driver import race
+
+        class Stock:
+            def __init__(self):
+                self.count = 100
+
+            @guarded(lambda self: self.count > 0)
+            def take(self):
+                self.count -= 1
+
+            def add(self):
+                self.count += 1
+
+            def swap(self, other: "Stock"):
+                other.take()
+                self.count += 1
+
+        stock = Stock()
+        race(lambda: stock.take(), lambda: stock.add())
+    """
+    _, text, messages = annotated(tmp_path, program)
+    assert units(text) == {"add"}
+    assert "<lambda>" not in messages
+    assert re.search(r"Stock.swap .*: it blocks: it calls take\(\)", messages)
 
 
 def test_a_doctored_analysis_gives_a_patch_or_an_error(tmp_path):
