@@ -21,6 +21,9 @@ class _Commands(click.Group):
         except Error as error:
             options.say(str(error))
             ctx.exit(error.exit_status)
+        except MemoryError:
+            options.say("out of memory; give fewer traces at a time, or --jobs 1")
+            ctx.exit(Error.exit_status)
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # in the order of use

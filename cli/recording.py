@@ -27,6 +27,10 @@ class Plan:
             self._program = launch.find_script(asked.words[0], asked.words[1:])
         else:
             raise Error("no program was given; name a script, a console script, or -m MODULE")
+        for name in asked.include:
+            is_glob = any(mark in name for mark in "*?[")
+            if not is_glob and not launch.can_import(name, self._program.roots):
+                say(f"warning: --include {name} names no module that can be imported from here")
         self.folder = asked.output or Path(f"{self._program.name}.trace")
         self._runs = asked.runs
         self._settings = Settings(

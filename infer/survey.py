@@ -1,6 +1,7 @@
 """Replays one trace into observations, which merge with those of others in any order."""
 
 import gc
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -95,7 +96,10 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
         Source(catalog.shown_path(recorded_at), recorded_at, note.text())
         for recorded_at, note in trace.tables.sources.items()
     }
-    reading = Reading({source.path: source.text for source in sources})
+    codes = defaultdict(list)
+    for function in catalog.functions.values():
+        codes[function.file].append(function.code)
+    reading = Reading({source.path: source.text for source in sources}, codes)
     evidence = evidence_replay.observe(census, catalog, reading)
     paper = paper_replay.observe(census, catalog) if rules == "paper" else PaperObservations()
     functions = catalog.functions

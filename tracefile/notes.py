@@ -47,6 +47,23 @@ class Source(_Note, frozen=True):
             return raw.decode("utf-8", "replace")
 
 
+class Move(Struct, frozen=True, array_like=True):
+    """A step of a stack machine, in the outline of a function without source.
+
+    The verbs: load, store or delete, each with local, field, attribute or item; constant, null,
+    call, compare, not, compute, copy, swap, branch, jump, return and raise.
+    """
+
+    verb: str
+    text: str
+    pops: Annotated[int, Meta(ge=0)]
+    pushes: int
+    site: int
+    target: int
+    """The move that it may go to, or -1."""
+    is_handled: bool
+
+
 class Code(_Note, frozen=True):
     entry: SiteId
     module: str
@@ -61,6 +78,7 @@ class Code(_Note, frozen=True):
     suspends: bool
     sites: tuple[tuple[SiteId, int, int, int, int], ...]
     """An id and a Span each."""
+    outline: tuple[Move, ...] = ()
 
 
 class Class(_Note, frozen=True):

@@ -121,7 +121,8 @@ class Trace:
             if len(header) < _CHUNK.size:
                 return "it is cut short"
             kind, count, size, checksum = _CHUNK.unpack(header)
-            if size > Layout.CHUNK_BYTES or count > Layout.CHUNK_EVENTS:
+            # An event takes a byte at least, so a small file cannot ask for much memory.
+            if size > Layout.CHUNK_BYTES or count > min(size, Layout.CHUNK_EVENTS):
                 return f"the chunk at byte {offset} is larger than the format allows"
             payload = file.read(size)
             if len(payload) < size:

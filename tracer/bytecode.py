@@ -1,4 +1,7 @@
-"""Finds the instructions that matter and their operands. All knowledge of opcodes is here."""
+"""Finds the instructions that matter and their operands.
+
+All knowledge of opcodes is here and in outline.py.
+"""
 
 import dis
 import sys
@@ -73,10 +76,12 @@ _OPERATORS = {
     "!=": (Op.SCAN, "__ne__"),
 }
 _BINARY_SYMBOLS = [symbol for _, symbol in dis._nb_ops]  # type: ignore[attr-defined]
+_VARIABLE_OPCODES = frozenset(dis.haslocal + dis.hasfree)
+_LONGEST_CLAUSE = 6
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
 
 
-class _Step(NamedTuple):
+class Step(NamedTuple):
     """An instruction, at the position of its first EXTENDED_ARG, where 3.11 reports it."""
 
     position: int
@@ -85,7 +90,7 @@ class _Step(NamedTuple):
     argument: int
 
 
-def _decode(code: CodeType) -> list[_Step]:
+def _decode(code: CodeType) -> list[Step]:
     steps = []
     raw = code.co_code
     first, extension = NONE, 0
@@ -94,17 +99,17 @@ def _decode(code: CodeType) -> list[_Step]:
             first, extension = position if first == NONE else first, (extension | argument) << 8
         elif opcode:  # not a cache entry
             start = position if first == NONE else first
-            steps.append(_Step(start, opcode, dis.opname[opcode], extension | argument))
+            steps.append(Step(start, opcode, dis.opname[opcode], extension | argument))
             first, extension = NONE, 0
     return steps
 
 
-def _stack_depths(code: CodeType, steps: list[_Step]) -> tuple[dict[int, int], set[int]]:
-    """The depth of the stack before each reachable step, and the steps that are jumped to."""
+def _stack_depths(code: CodeType, steps: list[Step]) -> tuple[dict[int, int], dict[int, int]]:
+    """The depth of the stack before each reachable step, and where each jump goes."""
     index_at = {step.position: index for index, step in enumerate(steps)}
     handlers = dis._parse_exception_table(code)  # type: ignore[attr-defined]
     todo = [(index_at[entry.target // 2], entry.depth + entry.lasti + 1) for entry in handlers]
-    targets = {index for index, _ in todo}
+    targets: dict[int, int] = {}
     todo.append((0, 0))
     depths: dict[int, int] = {}
     while todo:
@@ -118,7 +123,7 @@ def _stack_depths(code: CodeType, steps: list[_Step]) -> tuple[dict[int, int], s
                     steps[index + 1].position if index + 1 < len(steps) else len(code.co_code) // 2
                 )
                 target = index_at[end - argument if "BACKWARD" in name else end + argument]
-                targets.add(target)
+                targets[index] = target
                 todo.append((target, depth + dis.stack_effect(opcode, given, jump=True)))
             if name in _NO_FALL_THROUGH:
                 break
@@ -130,12 +135,13 @@ def _stack_depths(code: CodeType, steps: list[_Step]) -> tuple[dict[int, int], s
     return depths, targets
 
 
-class _Reader:
+class Reader:
     def __init__(self, code: CodeType, name_id: Callable[[str], int]) -> None:
         self.code = code
         self.name_id = name_id
         self.steps = _decode(code)
         self.depths, self.targets = _stack_depths(code, self.steps)
+        self._joins = set(self.targets.values())
         cells = [name for name in code.co_cellvars if name not in code.co_varnames]
         self.variables = (*code.co_varnames, *cells, *code.co_freevars)
 
@@ -145,9 +151,9 @@ class _Reader:
             raise LookupError(f"the stack is too shallow at step {index}")
         return len(self.variables) + self.depths[index] - down if down else NONE
 
-    def producer(self, index: int) -> _Step | None:
+    def producer(self, index: int) -> Step | None:
         """The step that put the top of the stack there, if that is the one before."""
-        return None if index in self.targets else self.steps[index - 1]
+        return None if index in self._joins else self.steps[index - 1]
 
     def instruction(self, index: int) -> Instruction | None:
         position, _, name, argument = self.steps[index]
@@ -183,14 +189,32 @@ class _Reader:
     def named(self, instruction: Instruction, name: str) -> Instruction:
         return instruction._replace(name=name, name_id=self.name_id(name))
 
+    def field_name(self, step: Step) -> str:
+        if step.opcode in _VARIABLE_OPCODES:
+            return self.variables[step.argument]
+        flag_bits = {"LOAD_GLOBAL": 1, "LOAD_ATTR": _ATTRIBUTE_FLAG_BITS}.get(step.name, 0)
+        return self.code.co_names[step.argument >> flag_bits]
+
+    def symbol(self, step: Step) -> str:
+        if step.name == "BINARY_OP":
+            return str(_BINARY_SYMBOLS[step.argument])
+        return dis.cmp_op[step.argument >> _COMPARISON_SHIFT]
+
+    def handled_steps(self) -> set[int]:
+        """The steps inside a `try` with an `except` clause that names what it catches."""
+        index_at = {step.position: index for index, step in enumerate(self.steps)}
+        handled = set()
+        for entry in dis._parse_exception_table(self.code):  # type: ignore[attr-defined]
+            handler = self.steps[index_at[entry.target // 2] :][:_LONGEST_CLAUSE]
+            if any(step.name == "CHECK_EXC_MATCH" for step in handler):
+                inside = range(entry.start // 2, entry.end // 2)
+                handled |= {index_at[position] for position in inside if position in index_at}
+        return handled
+
     def field(self, index: int, op: Op, action: Action) -> Instruction | None:
-        position, _, name, argument = self.steps[index]
-        subject, value_down = NONE, 1
-        if action == Action.CELL:
-            subject, field = argument, self.variables[argument]
-        else:
-            flag_bits = {"LOAD_GLOBAL": 1, "LOAD_ATTR": _ATTRIBUTE_FLAG_BITS}.get(name, 0)
-            field = self.code.co_names[argument >> flag_bits]
+        position, _, _, argument = self.steps[index]
+        subject, value_down = argument if action == Action.CELL else NONE, 1
+        field = self.field_name(self.steps[index])
         if action == Action.ATTRIBUTE:
             subject, value_down = self.slot(index, 1), 2
         elif field in ("__class__", "__classdict__", "__doc__", "__annotations__"):
@@ -207,11 +231,7 @@ class _Reader:
         return Instruction(position, Action.CALL, subject=callee, arguments=count - keywords)
 
     def operator(self, index: int) -> Instruction | None:
-        position, _, name, argument = self.steps[index]
-        is_binary = name == "BINARY_OP"
-        symbol = (
-            _BINARY_SYMBOLS[argument] if is_binary else dis.cmp_op[argument >> _COMPARISON_SHIFT]
-        )
+        position, symbol = self.steps[index].position, self.symbol(self.steps[index])
         if symbol not in _OPERATORS:
             return None
         # No container meets a number or a string in one of these.
@@ -236,7 +256,7 @@ class _Reader:
 
 def instructions(code: CodeType, name_id: Callable[[str], int]) -> list[Instruction]:
     """The instructions that matter. Bytecode that no compiler writes raises LookupError."""
-    reader = _Reader(code, name_id)
+    reader = Reader(code, name_id)
     found: dict[int, Instruction] = {}
     takers = []
     for index in reader.depths:

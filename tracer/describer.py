@@ -16,6 +16,7 @@ from types import CodeType, ModuleType, TracebackType
 
 from atomicinfer.tracefile.events import Layout
 from atomicinfer.tracer import _probe, bytecode, classes, effects, primitives
+from atomicinfer.tracer.outline import outline
 from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
 from atomicinfer.tracer.selection import Selection
 
@@ -93,7 +94,7 @@ class Describer:
         self._hook = hook
         self._name_ids = count(1)
         self._site_ids = count(1)
-        self._files: set[str] = set()
+        self._has_source: dict[str, bool] = {}
 
     def name_id(self, name: str) -> int:
         if name not in self.names:
@@ -130,11 +131,11 @@ class Describer:
 
     def _note_source(self, path: str, namespace: Namespace) -> str:
         absolute = self._selection.absolute(path)
-        if absolute not in self._files and not path.startswith("<"):
+        if absolute not in self._has_source and not path.startswith("<"):
             if (source := _read_source(path, absolute, namespace)) is not None:
                 # The bytes as they are; the reader minds the coding line.
                 write_note("source", {"path": absolute, "latin1": source.decode("latin-1")})
-            self._files.add(absolute)
+            self._has_source[absolute] = source is not None
         return absolute
 
     def _note_code(
@@ -159,7 +160,7 @@ class Describer:
         sites = (sites + [entry] * length)[:length]
         if max(sites, default=entry) >> Layout.SITE_BITS:
             raise OverflowError("there is too much traced code")
-        fields = {
+        fields: dict[str, object] = {
             "entry": entry,
             "module": module,
             "name": code.co_qualname,
@@ -171,6 +172,8 @@ class Describer:
             "suspends": bool(code.co_flags & _SUSPENDS),
             "sites": [(number, *place) for place, number in ids.items()],
         }
+        if not self._has_source.get(path) and not path.startswith("<"):
+            fields["outline"] = outline(code, sites)
         write_note("code", fields)
         return entry, tuple(sites)
 

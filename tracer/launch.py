@@ -79,9 +79,15 @@ def find_script(name: str, arguments: Sequence[str]) -> Program:
     return Program(path.resolve().stem, (name, *arguments), tuple(roots))
 
 
-def find_module(name: str, arguments: Sequence[str]) -> Program:
+def can_import(name: str, folders: Sequence[str]) -> bool:
     top = name.partition(".")[0]  # looking further would run the package
-    if not top or not (PathFinder.find_spec(top, [os.getcwd()]) or find_spec(top)):
+    return bool(
+        top and (top in sys.modules or PathFinder.find_spec(top, folders) or find_spec(top))
+    )
+
+
+def find_module(name: str, arguments: Sequence[str]) -> Program:
+    if not can_import(name, [os.getcwd()]):
         raise Error(f"cannot find the module {name}; install it beside atomicinfer")
     return Program(name, ("-m", name, *arguments), (os.getcwd(),))
 

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t
 
 from atomicinfer.infer.evidence.threads cimport Held, Thread
 
-cdef int MAX_VARIANTS
+cdef int MAX_VARIANTS, MAX_OUTER
 
 @cython.final
 cdef class Variant:

@@ -10,6 +10,7 @@ from atomicinfer.infer.evidence.observations import Cycle, Evidence, Nesting
 from atomicinfer.infer.evidence.threads import Held, Thread, example
 
 MAX_VARIANTS = 8  # of one edge between two locks
+MAX_OUTER = 8  # held locks that get an edge; those further out reach it by way of them
 MAX_SEARCHES = 5000  # edges from which a way back is looked for
 MAX_CHOICES = 4096  # combinations of variants tried for one cycle
 
@@ -39,6 +40,8 @@ class LockOrder:
         self.blocked[thread.number] = lock
         innermost = held = thread.held
         while held is not None and innermost is not None:
+            if innermost.count - held.count == MAX_OUTER:
+                return
             edges = self._after.get(held.section.lock)
             if edges is None:
                 edges = self._after[held.section.lock] = {}

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from atomicinfer.infer.catalog import Spot
-from atomicinfer.infer.evidence import waits
+from atomicinfer.infer.evidence import outline, waits
 from atomicinfer.infer.evidence.flow import PARAMETER, Body, Flow, Place, is_constant
 from atomicinfer.infer.evidence.observations import Facts, Relation, Wait
 from atomicinfer.infer.model import Position
+from atomicinfer.tracefile.notes import Code
 
 # The instruction that tests or iterates may carry the position of its whole statement.
 _HEADS = {ast.If: "test", ast.While: "test", ast.Assert: "test", ast.For: "iter"}
@@ -36,9 +37,8 @@ class _File:
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "wait_for":
                 self._predicates.update(node.args[:1])
             if isinstance(node, ast.FunctionDef):
-                self.functions[
-                    min([node.lineno, *(each.lineno for each in node.decorator_list)])
-                ] = node
+                first = node.decorator_list[0].lineno if node.decorator_list else node.lineno
+                self.functions[first] = node
             inner = node if isinstance(node, Body) else body
             todo.extend((child, inner) for child in ast.iter_child_nodes(node))
 
@@ -63,8 +63,10 @@ def _start(node: ast.AST) -> tuple[int, int]:
 
 
 class Reading:
-    def __init__(self, sources: Mapping[str, str]) -> None:
+    def __init__(self, sources: Mapping[str, str], codes: Mapping[str, Sequence[Code]]) -> None:
+        """Both are by file. The outlines in `codes` serve where there is no source."""
         self._sources = sources
+        self._codes = codes
         self._files: dict[str, _File | None] = {}
         self._found: dict[Spot, _Found | None] = {}
 
@@ -72,8 +74,10 @@ class Reading:
         if path not in self._files:
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    self._files[path] = _File(ast.parse(self._sources[path]))
-            except (KeyError, SyntaxError, ValueError, RecursionError, MemoryError):
+                    text, codes = self._sources.get(path), self._codes.get(path, ())
+                    tree = outline.module(codes) if text is None else ast.parse(text)
+                self._files[path] = _File(tree)
+            except (SyntaxError, ValueError, RecursionError, MemoryError):
                 self._files[path] = None
         return self._files[path]
 
@@ -123,8 +127,6 @@ class Reading:
 
         Each comes as the calls that lead to it from the function that both ran in, and itself.
         """
-        if not self._file(first[0].position.file):
-            return _guess(first, second)
         earlier = [found for spot in first if (found := self._find(spot))]
         later = [found for spot in second if (found := self._find(spot))]
         if len(earlier) < len(first) or len(later) < len(second):
@@ -190,10 +192,3 @@ def _dependence(earlier: list[_Found], later: list[_Found], adjacent: bool) -> R
 
 def _stores_argument(place: Place) -> bool:
     return isinstance(place.stored_node, ast.Name) and bool(place.stored.plain & PARAMETER)
-
-
-def _guess(first: Sequence[Spot], second: Sequence[Spot]) -> Relation:
-    """Without source: a statement's write uses its reads, and a read decides the next lines."""
-    distance = second[0].span[0] - first[0].span[0]
-    near = 0 <= distance <= 2
-    return Relation(feeds=distance == 0, meets=near, governs=near and distance > 0, adjacent=near)

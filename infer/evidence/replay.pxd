@@ -9,7 +9,7 @@ from atomicinfer.infer.evidence.order cimport Order
 from atomicinfer.infer.evidence.table cimport Table
 from atomicinfer.infer.evidence.threads cimport Call, LockSet, Section, Thread
 
-cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _SITE_BITS
+cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _SITE_BITS, MAX_HELD
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
 cdef int _REQUEST, _ACQUIRE, _RELEASE, _WAIT, _WAKE
 cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN

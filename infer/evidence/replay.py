@@ -15,6 +15,8 @@ from atomicinfer.infer.evidence.table import Table
 from atomicinfer.infer.evidence.threads import Call, LockSet, Section, Thread
 from atomicinfer.tracefile.events import Layout, Op
 
+MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more
+
 _SHARED: int = Flag.SHARED
 _LOCK: int = Flag.LOCK
 _GATE: int = Flag.GATE
@@ -174,9 +176,11 @@ class Replay:
                 return
             if thread.held is not None:
                 self._lock_order.blocked.pop(thread.number, None)
+                if thread.held.count == MAX_HELD:
+                    return
             section = Section(self._heap.name_of(lock))
             section.lock, section.site, section.start = number, site, self._time
-            section.depth = thread.waiting_depth if op == _WAKE else 1
+            section.depth = thread.waiting.pop(number, 1) if op == _WAKE else 1
             thread.take(section)
             self._calls.take(thread, site, section.name)
             # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
@@ -185,7 +189,7 @@ class Replay:
         elif section is not None:
             if op == _WAIT:
                 self._calls.block(thread)
-                thread.waiting_depth, thread.last_wait = section.depth, self._time
+                thread.waiting[number], thread.last_wait = section.depth, self._time
             section.depth = 0 if op == _WAIT else section.depth - 1
             if not section.depth:
                 thread.give_up(section)

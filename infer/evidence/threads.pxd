@@ -42,7 +42,7 @@ cdef class Held:
     cdef Section section
     cdef Held outer
     cdef LockSet names
-    cdef int64_t signature
+    cdef int64_t signature, count
 
     cdef Section find(self, int64_t lock)
     cdef list sections(self)
@@ -56,8 +56,9 @@ cdef class Publication:
 
 @cython.final
 cdef class Thread:
-    cdef int64_t number, waiting_depth, last_shared, shared_site, last_wait
+    cdef int64_t number, last_shared, shared_site, last_wait
     cdef int last_contents_op
+    cdef dict waiting
     cdef Clock clock
     cdef Call call, importing
     cdef Held held

@@ -63,7 +63,9 @@ class Held:
         self.outer = outer
         self.names = names
         self.signature: int = self.section.lock
+        self.count = 1
         if self.outer is not None:
+            self.count += self.outer.count
             self.signature += (self.outer.signature & 0xFFFFFFFF) * 1000003
 
     def find(self, lock: int) -> Section | None:
@@ -100,7 +102,7 @@ class Thread:
         self.held: Held | None = None
         self.no_locks = no_locks
         self.locks = no_locks
-        self.waiting_depth = 1  # how often it held the lock that Condition.wait gave up
+        self.waiting: dict[int, int] = {}  # how often it held each lock that it gave up to wait
         self.last_shared = 0  # when it last started a thread or sent to a queue
         self.shared_site = 0
         self.last_wait = 0  # a thread that waits has left its object in order

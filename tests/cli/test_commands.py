@@ -101,6 +101,13 @@ def test_a_missing_program(project, command):
     assert list(project.path.iterdir()) == []
 
 
+def test_an_include_that_names_nothing_is_pointed_out(project):
+    done = project.record("pass", "--include", "quue", "--include", "queue", "--include", "x*")
+    assert [line for line in done.stderr.splitlines() if "warning" in line] == [
+        "atomicinfer: warning: --include quue names no module that can be imported from here"
+    ]
+
+
 def test_a_syntax_error_loses_no_earlier_trace(project):
     project.record("pass")
     before = list(project.trace.iterdir())

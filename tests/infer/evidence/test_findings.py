@@ -873,6 +873,15 @@ def test_its_safe_twin_is_quiet(analyze, name):
 
 
 @pytest.mark.parametrize("name", DETAILS)
+def test_a_program_without_source_gives_the_same_alarm(analyze, name):
+    kinds, _, source = CASES[name]
+    analysis = analyze(twin(source, "racy"), compiled=True)
+    assert only_alarm(analysis).kind in kinds
+    assert "app.py" not in [each.path for each in analysis.sources]
+    assert summary(analyze(twin(source, "safe"), compiled=True)) == []
+
+
+@pytest.mark.parametrize("name", DETAILS)
 def test_an_alarm_explains_itself(analyze, name):
     analysis = analyze(twin(CASES[name].source, "racy"))
     alarm = only_alarm(analysis)

@@ -1,0 +1,103 @@
+"""Outlines a function that has no source, so that analysis can still follow its flow.
+
+An outline is the bytecode in a few verbs that mean the same on every Python; tracefile/notes.py
+lists them. It holds no constants.
+"""
+
+import dis
+from collections.abc import Iterator, Sequence
+from types import CodeType
+
+from atomicinfer.tracer.bytecode import Reader, Step
+
+_Move = tuple[str, str, int, int]
+"""Its verb and text, and how many values it pops and pushes."""
+
+_NOUNS = {
+    **dict.fromkeys(("FAST", "FAST_CHECK", "FAST_AND_CLEAR", "CLOSURE"), "local"),
+    **dict.fromkeys(("GLOBAL", "NAME", "DEREF"), "field"),
+    **dict.fromkeys(("ATTR", "METHOD"), "attribute"),
+    "SUBSCR": "item",
+}
+_SILENT = {
+    *("NOP", "RESUME", "KW_NAMES", "PRECALL", "TO_BOOL", "MAKE_CELL", "COPY_FREE_VARS"),
+    *("GET_ITER", "END_FOR"),
+}
+_SINKS = ("POP_", "STORE_", "DELETE_", "LIST_APPEND", "SET_ADD", "MAP_ADD")
+_COMPARISONS = {"IS_OP": "is", "CONTAINS_OP": "in"}
+
+
+def _constant(value: object) -> _Move:
+    kind = type(value)
+    sort = "none" if value is None else "number" if kind is int or kind is float else "flag"
+    return "constant", sort, 0, 1
+
+
+def _locations(reader: Reader, step: Step, effect: int) -> Iterator[_Move]:
+    _, _, name, argument = step
+    if name.count("_FAST") == 2:  # two instructions in one
+        verbs = name.lower().split("_")[::2]
+        for verb, number in zip(verbs, divmod(argument, 16), strict=True):
+            yield f"{verb} local", reader.variables[number], 0, 1
+        return
+    verb, _, kind = name.replace("BINARY_", "LOAD_").partition("_")
+    noun = _NOUNS[kind]
+    text = "" if noun == "item" else reader.field_name(step)
+    yield f"{verb.lower()} {noun}", text, 0, effect + {"attribute": 1, "item": 2}.get(noun, 0)
+
+
+def _moves(reader: Reader, step: Step) -> Iterator[_Move]:
+    _, opcode, name, argument = step
+    effect = dis.stack_effect(opcode, argument if opcode >= dis.HAVE_ARGUMENT else None, jump=False)
+    verb, _, kind = name.partition("_")
+    if name.count("_FAST") == 2 or (
+        verb in ("LOAD", "STORE", "DELETE", "BINARY") and kind in _NOUNS
+    ):
+        yield from _locations(reader, step, effect)
+    elif name in ("LOAD_CONST", "RETURN_CONST"):
+        yield _constant(reader.code.co_consts[argument])
+    elif name in ("CALL", "CALL_KW"):
+        yield "call", "", argument + 2 + (name == "CALL_KW"), 1
+    elif name == "COMPARE_OP" or name in _COMPARISONS:
+        is_equality = name == "COMPARE_OP" and reader.symbol(step) in ("==", "!=")
+        yield "compare", _COMPARISONS.get(name, "equal" if is_equality else "order"), 2, 1
+    elif name in ("COPY", "SWAP"):
+        yield name.lower(), "", argument, 0
+    elif verb == "JUMP" and "_IF_" not in name:
+        yield "jump", "", 0, 0
+    elif "_IF_" in name:
+        yield "branch", "", 1, 0
+    elif name in ("RAISE_VARARGS", "RERAISE"):
+        yield "raise", "", -effect, 0
+    elif name in ("UNARY_NOT", "PUSH_NULL"):
+        yield kind.lower(), "", 1 - effect, 1
+    elif name not in _SILENT and name != "RETURN_VALUE":
+        pushes = (
+            0
+            if name.startswith(_SINKS)
+            else max(effect, 0) + 1 - (verb in ("LOAD", "BUILD") and effect > 0)
+        )
+        yield "compute", "", max(pushes - effect, 0), pushes
+    if name in ("RETURN_VALUE", "RETURN_CONST"):
+        yield "return", "", 1, 0
+
+
+def outline(code: CodeType, sites: Sequence[int]) -> list[tuple[object, ...]]:
+    reader = Reader(code, lambda name: 0)
+    moves = [
+        (index, move) for index, step in enumerate(reader.steps) for move in _moves(reader, step)
+    ]
+    starts = {index: at for at, (index, _) in reversed(list(enumerate(moves)))}
+    for index in reversed(range(len(reader.steps))):  # a silent step is where the next one is
+        starts.setdefault(index, starts.get(index + 1, len(moves)))
+    handled = reader.handled_steps()
+    return [
+        (
+            *move,
+            # In 3.11 a call has the site of the PRECALL before it.
+            sites[reader.steps[index - (reader.steps[index - 1].name == "PRECALL")].position],
+            starts[reader.targets[index]] if index in reader.targets else -1,
+            index in handled,
+        )
+        for index, move in moves
+    ]
