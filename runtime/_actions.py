@@ -5,14 +5,13 @@ import inspect
 from typing import Any, Self
 
 from ._actions_scheduler import Scheduler, local
-from ._actions_turns import OPEN, turn, used
+from ._actions_turns import OPEN, turn
+from ._declarations import Action, declare
 from ._formulas import Condition
 from ._guards import _class_body, guarded
-from ._layout import Action, Observer, declare, inherited
 from ._units import _Decorator, unit_of
 
 _SECTION = "__atomicinfer_actions__"
-_OBSERVER = Observer(used)
 
 
 class _ActionSection(list[Action]):
@@ -22,8 +21,6 @@ class _ActionSection(list[Action]):
         delattr(cls, name)
         for each in reversed(self):
             declare(cls, each)
-        if _OBSERVER not in inherited(cls, Observer):
-            declare(cls, _OBSERVER)
 
 
 def action(condition: Condition, /) -> _Decorator:

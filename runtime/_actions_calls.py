@@ -218,8 +218,10 @@ def _claims() -> tuple[list[Lock], list["Monitor"]]:
     next(units, None)
     for frame in units:
         names = frame.f_locals
-        hold = names.get("_ai_hold")
-        locks += hold.held if hold else names["_ai_locks"]
+        if hold := names.get("_ai_hold"):
+            locks += hold.held
+        else:
+            locks += [names["_ai_request"]] if "_ai_request" in names else names["_ai_locks"]
         if monitor := hold.monitor if hold else names.get("_ai_monitor"):
             monitors.append(monitor)
     return locks, monitors

@@ -49,7 +49,8 @@ def activate(obj: object) -> None:
     monitor.activity.used(obj)
 
 
-def used(obj: object, method: str | None, completed: bool) -> None:
+def used(obj: object) -> None:
+    """For the end of a unit of work or `holding` block, whose locks are still held."""
     state, monitor = _monitored(obj)
     if monitor.activity:
         monitor.activity.used(obj)

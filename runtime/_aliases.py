@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 
-from ._layout import DECLARED, Alias
+from ._declarations import DECLARED, Alias
 from ._locks import merge
 from ._state import State, state_of
 

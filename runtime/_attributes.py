@@ -9,17 +9,13 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 from ._attributes_fixpoint import evaluate_circular, evaluate_plain
 from ._attributes_store import Cell, Store, store_of
 from ._attributes_trees import ancestors, subtree
-from ._units import check_names
+from ._units import _Decorator, check_names
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _S = TypeVar("_S")
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
-
-
-class _Decorator(Protocol):
-    def __call__(self, function: Callable[_P, _R], /) -> Callable[_P, _R]: ...
 
 
 class _Collector(Protocol):

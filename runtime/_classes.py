@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 from typing import Protocol, TypeVar
 
+from ._declarations import Alias, AtomicSet, View, declare, declared, mangled
 from ._hooks import prefer, watch_first_instance
-from ._layout import Alias, AtomicSet, View, declare, declared, mangled
 from ._units import check_names
 
 _T = TypeVar("_T", bound=type)

@@ -7,9 +7,10 @@ from dataclasses import replace
 from types import FrameType
 from typing import Any, TypeVar
 
+from ._declarations import UNIT, Guard, declare, mangled
 from ._formulas import Condition, event, formula_of
 from ._hooks import watch_first_instance
-from ._layout import UNIT, Guard, declare, in_use, mangled
+from ._layout import in_use
 from ._units import _Decorator, check_names, unit_of
 
 _T = TypeVar("_T", bound=type)

@@ -5,8 +5,9 @@ from contextlib import AbstractContextManager
 from typing import overload
 
 from ._actions_calls import Level, running
+from ._actions_turns import used
 from ._aliases import link_new_elements
-from ._layout import unknown
+from ._declarations import unknown
 from ._locks import Lock, give_back, take
 from ._monitor import Call, Monitor
 from ._state import State, state_of
@@ -39,7 +40,7 @@ class Hold:
         if state.views and (modes := layout.modes.get(name)):
             earlier = self._views.get(state.views)
             self._views[state.views] = earlier.plus(modes) if earlier else modes
-        if layout.observers or layout.element_aliases or (state.monitor and state.views):
+        if layout.actions or layout.element_aliases or (state.monitor and state.views):
             self._watched.setdefault(state, (obj, method))
 
     def add_call(self, obj: object, monitor: Monitor, call: Call) -> None:
@@ -121,12 +122,12 @@ class Hold:
             finally:
                 self._leave(monitor)
         if self._watched:
-            for state, (obj, method) in self._watched.items():
+            for state, (obj, _) in self._watched.items():
                 link_new_elements(obj, state)
                 if state.monitor:
                     state.monitor.wake()
-                for observer in state.layout.observers:
-                    observer.ended(obj, method, completed)
+                if state.layout.actions:
+                    used(obj)
 
 
 class _Holding:

@@ -3,91 +3,27 @@
 Stacked decorators may refer to one another, so this waits until the class is first used.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from types import FunctionType
-from typing import NamedTuple, TypeVar
 
-from ._formulas import Formula, formula_of
+from ._declarations import (
+    IMPLICIT_SET,
+    LAYOUT,
+    UNIT,
+    Action,
+    Alias,
+    AtomicSet,
+    Guard,
+    View,
+    declared,
+    inherited,
+    mangled,
+    unknown,
+)
+from ._formulas import formula_of
 from ._history import Evaluator
 from ._plan import hazards, plan
 from ._viewlocks import Modes
-
-DECLARED = "__atomicinfer_declared__"
-_LAYOUT = "__atomicinfer_layout__"
-UNIT = "__atomicinfer_unit__"
-IMPLICIT_SET = "guards"
-
-
-class AtomicSet(NamedTuple):
-    name: str
-    fields: frozenset[str]
-    debug: bool
-
-
-class Alias(NamedTuple):
-    field: str
-    sets: tuple[str, ...]
-    elements: bool
-
-
-class View(NamedTuple):
-    name: str
-    reads: frozenset[str]
-    writes: frozenset[str]
-    methods: frozenset[str]
-    preferred: frozenset[str]
-    incompatible: frozenset[str] | None
-    debug: bool
-
-
-class Guard(NamedTuple):
-    method: str
-    formula: Formula
-    timeout: float | None
-    apart: bool = False  # from the method's body, so the method may be missing
-
-
-class Action(NamedTuple):
-    method: str
-
-
-class Observer(NamedTuple):
-    """Told when a unit of work on an instance ends, while its locks are still held.
-
-    `ended` gets the instance, the name of the method (None for a `holding` block, or if the
-    instance was only a parameter), and whether it ended without an exception.
-    """
-
-    ended: Callable[[object, str | None, bool], None]
-
-
-Declaration = AtomicSet | Alias | View | Guard | Action | Observer
-_D = TypeVar("_D", bound=Declaration)
-
-
-def declare(cls: type, declaration: Declaration) -> None:
-    # In the class's namespace, which dataclass(slots=True) copies to the class that it makes.
-    setattr(cls, DECLARED, (declaration, *vars(cls).get(DECLARED, ())))
-    setattr(cls, _LAYOUT, None)
-
-
-def declared(cls: type, kind: type[_D]) -> list[_D]:
-    """The declarations on `cls` itself, from the top decorator down."""
-    return [each for each in vars(cls).get(DECLARED, ()) if isinstance(each, kind)]
-
-
-def inherited(cls: type, kind: type[_D]) -> list[_D]:
-    return [each for base in reversed(cls.__mro__) for each in declared(base, kind)]
-
-
-def mangled(name: str, class_name: str) -> str:
-    stem = class_name.lstrip("_")
-    return f"_{stem}{name}" if stem and name[:2] == "__" and name[-2:] != "__" else name
-
-
-def unknown(kind: str, name: str, class_name: str, known: Iterable[str]) -> ValueError:
-    choices = ", ".join(map(repr, sorted(known))) or "none"
-    return ValueError(f"{class_name} has no {kind} {name!r}; it has {choices}")
 
 
 class Layout:
@@ -118,7 +54,6 @@ class Layout:
                 )
             self.aliases.setdefault(alias.field, []).append(alias)
         self.element_aliases = [each for each in inherited(cls, Alias) if each.elements]
-        self.observers = inherited(cls, Observer)
         self.actions = [*dict.fromkeys(each.method for each in inherited(cls, Action))]
 
         self.views: dict[str, View] = {}
@@ -233,12 +168,12 @@ def _named_by_units(cls: type) -> Iterator[tuple[tuple[str, ...], str]]:
 
 def in_use(cls: type) -> bool:
     """Whether it is too late to declare more, for the class or for a subclass."""
-    return vars(cls).get(_LAYOUT) is not None or any(map(in_use, type.__subclasses__(cls)))
+    return vars(cls).get(LAYOUT) is not None or any(map(in_use, type.__subclasses__(cls)))
 
 
 def layout_of(cls: type) -> Layout:
-    layout: Layout | None = getattr(cls, _LAYOUT, None)
+    layout: Layout | None = getattr(cls, LAYOUT, None)
     if layout is None or layout.class_id != id(cls):
         layout = Layout(cls)
-        setattr(cls, _LAYOUT, layout)
+        setattr(cls, LAYOUT, layout)
     return layout

@@ -4,7 +4,8 @@ import functools
 from dataclasses import replace
 from typing import Any
 
-from ._layout import UNIT, Layout
+from ._declarations import UNIT
+from ._layout import Layout
 from ._units import unit_of
 
 

@@ -9,8 +9,9 @@ import weakref
 from _thread import get_ident
 from functools import partial
 
+from ._declarations import DECLARED, Alias
 from ._finalisers import forget_when_finalised
-from ._layout import DECLARED, Alias, Layout, layout_of
+from ._layout import Layout, layout_of
 from ._locks import SetLock, announce
 from ._monitor import Monitor
 from ._viewlocks import ViewLocks

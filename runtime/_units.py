@@ -7,8 +7,9 @@ from functools import cache, cached_property
 from inspect import Parameter
 from typing import Any, ParamSpec, Protocol, TypeVar, overload
 
+from ._declarations import UNIT, mangled, unknown
 from ._hold import Hold
-from ._layout import UNIT, Layout, mangled, unknown
+from ._layout import Layout
 from ._monitor import Call
 from ._state import State, state_of
 from ._wrappers import MONITORED, wrap
@@ -110,7 +111,7 @@ class Unit:
 
 
 def _needs_only_locks(layout: Layout, sets: Iterable[str]) -> bool:
-    return not (layout.observers or layout.element_aliases) and layout.modes.keys().isdisjoint(sets)
+    return not (layout.actions or layout.element_aliases) and layout.modes.keys().isdisjoint(sets)
 
 
 @cache

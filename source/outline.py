@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-from atomicinfer.runtime._layout import IMPLICIT_SET, mangled
+from atomicinfer.runtime._declarations import IMPLICIT_SET, mangled
 from atomicinfer.source.imports import Imports, dotted
 
 ALL = "*"

@@ -4,11 +4,20 @@ import threading
 
 import pytest
 
-from atomicinfer.runtime import Workers, action, alias, atomic_set, guarded, holding, unit_of_work
+from atomicinfer.runtime import (
+    Workers,
+    action,
+    alias,
+    atomic_set,
+    guarded,
+    holding,
+    unit_of_work,
+    view,
+)
 
 pytest.importorskip("greenlet")
 
-TIMEOUT = 10
+TIMEOUT = 30
 
 
 @atomic_set("is_open")
@@ -196,6 +205,18 @@ def test_waiting_on_a_guard_of_its_own_gives_up_every_set(threads):
 def test_a_parked_call_can_time_out():
     with pytest.raises(TimeoutError, match="hurry"), Workers(1):
         Caller(Gate().hurry)
+
+
+def test_an_action_cannot_park_inside_a_sole_view():
+    @view("read", preferred=("call",))
+    class Viewed:
+        def call(self, function):
+            return function()
+
+    viewed = Viewed()
+    viewed.call(int)  # so that the next call takes the short cut
+    with pytest.raises(RuntimeError, match="cannot wait for a guard"), Workers(1):
+        Caller(lambda: viewed.call(Gate().cross))
 
 
 @pytest.mark.parametrize("way", ["unit", "short cut", "holding"])

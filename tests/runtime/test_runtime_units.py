@@ -11,7 +11,6 @@ import threading
 import pytest
 
 from atomicinfer.runtime import alias, atomic_set, holding, unit_for, unit_of_work, view
-from atomicinfer.runtime._layout import Observer, declare
 from atomicinfer.runtime._state import state_of
 
 
@@ -239,20 +238,6 @@ def test_a_forked_child_keeps_only_its_own_holds(threads):
                 os._exit(2)
     leave()
     assert os.waitpid(child, 0)[1] == 0
-
-
-def test_an_observer_learns_which_method_ended(threads):
-    class Observed(Box):
-        pass
-
-    seen = []
-    declare(Observed, Observer(lambda obj, *how: seen.append((*how, threads.busy(obj)))))
-    box = Observed()
-    box.some(int)
-    with pytest.raises(ZeroDivisionError):
-        box.some(lambda: 1 / 0)
-    Box().pair(int, box)
-    assert seen == [("some", True, {"items"}), ("some", False, {"items"}), (None, True, {"items"})]
 
 
 def test_a_lock_can_be_given_up_fully_and_aliased_meanwhile(threads):
