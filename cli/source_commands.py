@@ -10,8 +10,10 @@ from atomicinfer.cli.options import say
 
 def _for_reading(patch: bytes) -> str:
     """Nothing in the user's source may drive the terminal."""
+    from atomicinfer.reports.text import visible
+
     text = patch.replace(b"\r\n", b"\n").decode(errors="backslashreplace")
-    return "".join(c if c.isprintable() or c in "\t\n" else repr(c)[1:-1] for c in text)
+    return "\n".join(map(visible, text.split("\n")))
 
 
 @click.command()
@@ -51,10 +53,11 @@ def lint(paths: tuple[Path, ...]) -> None:
     Example:
       atomicinfer lint src/
     """
+    from atomicinfer.reports.text import visible
     from atomicinfer.source import lint as linting
 
     problems = linting.lint(paths)
     encoding = sys.stdout.encoding or "utf-8"
     for problem in problems:
-        click.echo(str(problem).encode(encoding, "backslashreplace"))
+        click.echo(visible(str(problem)).encode(encoding, "backslashreplace"))
     sys.exit(1 if problems else 0)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from atomicinfer.source.imports import dotted
+from atomicinfer.source.imports import called
 from atomicinfer.source.outline import ALL, Definition, Function
 from atomicinfer.source.program import Program
 
@@ -238,7 +238,7 @@ class _Reader(ast.NodeVisitor):
     visit_ListComp = visit_SetComp = visit_DictComp = visit_GeneratorExp = _comprehension
 
     def visit_Call(self, node: ast.Call) -> None:
-        name = node.func.attr if isinstance(node.func, ast.Attribute) else dotted(node.func)
+        name = called(node)
         if name in _MUTATING_FUNCTIONS:
             self.mutated.update(node.args[:1])
         elif name in MUTATORS and isinstance(node.func, ast.Attribute):
@@ -300,9 +300,9 @@ class _Reader(ast.NodeVisitor):
 
     def _only_called(self, nested: Definition) -> bool:
         nodes = list(ast.walk(self.function.node))
-        called = {each.func for each in nodes if isinstance(each, ast.Call)}
+        callees = {each.func for each in nodes if isinstance(each, ast.Call)}
         mentions = [each for each in nodes if isinstance(each, ast.Name) and each.id == nested.name]
-        return not nested.decorator_list and called.issuperset(mentions)
+        return not nested.decorator_list and callees.issuperset(mentions)
 
     def visit_ClassDef(self, node: ast.ClassDef) -> None:
         """Its methods have a `self` of their own."""

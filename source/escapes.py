@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Iterator
 
-from atomicinfer.source.imports import dotted
+from atomicinfer.source.imports import called, dotted
 from atomicinfer.source.kinds import Container, Kinds
 from atomicinfer.source.outline import Function
 
@@ -81,9 +81,8 @@ def escapes(kinds: Kinds, function: Function) -> Iterator[tuple[int, str]]:
                     message = f"{protected(target)} becomes a container that the caller still has"
                     yield node.lineno, f"{message}; store a copy"
     for call in body.calls:
-        callee = call.node.func
-        name = callee.attr if isinstance(callee, ast.Attribute) else dotted(callee)
-        origin = function.module.imports.expand(dotted(callee)).partition(".")[0]
+        name = called(call.node)
+        origin = function.module.imports.expand(dotted(call.node.func)).partition(".")[0]
         is_helper = any(each.is_private for each in kinds.callees(function, call)[1])
         if name in _KEEP_NOTHING or origin in _PURE_MODULES or is_helper:
             continue

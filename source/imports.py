@@ -17,6 +17,11 @@ def dotted(node: ast.AST) -> str:
     return ""
 
 
+def called(node: ast.Call) -> str:
+    """The last part of the callee's name."""
+    return node.func.attr if isinstance(node.func, ast.Attribute) else dotted(node.func)
+
+
 class Imports:
     def __init__(self, tree: ast.Module, module: str) -> None:
         """A package's `module` ends in `.__init__`."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from atomicinfer.source import files
 from atomicinfer.source.coverage import Coverage
 from atomicinfer.source.escapes import escapes
+from atomicinfer.source.inheritance import broken_promises
 from atomicinfer.source.kinds import Container, Kinds
 from atomicinfer.source.outline import ALL, Class, Function, ViewDeclaration
 from atomicinfer.source.program import Program, load
@@ -28,8 +29,7 @@ class Problem(NamedTuple):
     code: str
 
     def __str__(self) -> str:
-        text = f"{self.file}:{self.line}: {self.message} [{self.code}]"
-        return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+        return f"{self.file}:{self.line}: {self.message} [{self.code}]"
 
 
 def lint(paths: Iterable[Path]) -> list[Problem]:
@@ -106,10 +106,8 @@ class _Checker:
         yield from self._aliases(owner)
         yield from self._overlaps(owner)
         yield from self._hazards(owner)
-        for base in owner.bases:
-            yield from self._inherited_views(owner, base)
-        yield from self._inherited_methods(owner)
-        yield from self._overrides(owner)
+        for line, message in broken_promises(self.coverage, owner):
+            yield line, message, "inheritance"
 
     def _members(self, owner: Class) -> _Found:
         if self._has_unseen_base(owner):
@@ -171,60 +169,6 @@ class _Checker:
                     f"{who}, but one holder writes {fields} as another uses it",
                     "hazard",
                 )
-
-    def _inherited_views(self, owner: Class, base: Class) -> _Found:
-        """Code that knows only the base class must keep every right that it has there."""
-        inherited = base.views()
-        in_views = {name for view in inherited.values() for name in view.methods}
-        preferred = {name for view in owner.views().values() for name in view.preferred}
-        for view in owner.declared_views:
-            old = inherited.get(view.name)
-            for name in sorted(old.writes & (view.reads - view.writes)) if old else ():
-                message = f"view {view.name!r} cannot make {name} read-only"
-                yield view.line, f"{message}: it may write it in {base.qualname}", "inheritance"
-            for name in sorted(view.methods - preferred - in_views):
-                if base.method(name):
-                    message = f"{name}() needs no view in {base.qualname}"
-                    yield view.line, f"{message}, so it must be preferred here", "inheritance"
-
-    def _inherited_methods(self, owner: Class) -> _Found:
-        """A base's method does not hold what only the subclass protects."""
-        if not owner.declared_sets and not owner.declared_views:
-            return
-        in_views = {name for view in owner.views().values() for name in view.methods}
-        for base in owner.lineage[1:]:
-            for method in base.methods:
-                is_covered = method.attribute in in_views or owner.monitors(method.attribute)
-                if is_covered or method not in owner.method(method.attribute):
-                    continue
-                for use in self.kinds.bodies[method].uses:
-                    path, name = use.path[:-1], use.path[-1]
-                    if path != (method.receiver,) or base.protects(name):
-                        continue
-                    wanted = owner.set_of(name)
-                    if owner.protects(name) and not all(
-                        wanted and self.coverage.holds_set(method, holds, path, wanted)
-                        for holds in self.coverage.ways(method, use.context)
-                    ):
-                        message = f"{owner.qualname} protects {name}, but inherits"
-                        message += f" {method.qualname}(), which uses it freely"
-                        yield owner.node.lineno, message, "inheritance"
-
-    def _overrides(self, owner: Class) -> _Found:
-        """Callers of the base class count on one atomic step, which two calls are not."""
-        for method in owner.methods:
-            body = self.kinds.bodies[method]
-            own = [
-                call
-                for call in body.calls
-                if self.kinds.callees(method, call)[0] == (method.receiver,)
-                and any(callee.units for callee in self.kinds.callees(method, call)[1])
-                and not all(self.coverage.ways(method, call.context))
-            ]
-            for old in owner.method(method.attribute, inherited=True)[:1]:
-                if any(unit.own for unit in old.units) and len(own) > 1:
-                    message = f"{method.qualname} splits the unit of work {old.qualname}"
-                    yield method.node.lineno, f"{message}; add @unit_of_work", "inheritance"
 
     def check_function(self, function: Function) -> _Found:
         yield from self._units(function)

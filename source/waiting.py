@@ -4,7 +4,7 @@ import ast
 from collections.abc import Iterator
 
 from atomicinfer.source.bodies import Call
-from atomicinfer.source.imports import dotted
+from atomicinfer.source.imports import called, dotted
 from atomicinfer.source.outline import Function
 from atomicinfer.source.recorded import Recorded
 
@@ -49,7 +49,7 @@ def obstacles(recorded: Recorded) -> dict[Function, str]:
             if found.get(function, "blocks") == "blocks" and (
                 any(each in found for each in callees) or _waits(recorded, function, call)
             ):
-                found[function] = f"blocks: it calls {_name(call)}() at line {line}"
+                found[function] = f"blocks: it calls {called(call.node)}() at line {line}"
     for function, body in bodies.items():
         if body.suspends:
             found[function] = "is a generator or coroutine, which would hold the lock as it rests"
@@ -58,15 +58,12 @@ def obstacles(recorded: Recorded) -> dict[Function, str]:
     return found | dict.fromkeys(_thread_bodies(recorded), "is a thread body")
 
 
-def _name(call: Call) -> str:
-    callee = call.node.func
-    return callee.attr if isinstance(callee, ast.Attribute) else dotted(callee)
-
-
 def _sleeps(call: Call) -> bool:
     """`sleep(0)` only offers a thread switch, unless a `while` loop polls with it."""
     is_zero = any(isinstance(each, ast.Constant) and not each.value for each in call.node.args)
-    return _name(call) == "sleep" and (not is_zero or isinstance(call.context.loop, ast.While))
+    return called(call.node) == "sleep" and (
+        not is_zero or isinstance(call.context.loop, ast.While)
+    )
 
 
 def _waits(recorded: Recorded, function: Function, call: Call) -> bool:
@@ -76,7 +73,7 @@ def _waits(recorded: Recorded, function: Function, call: Call) -> bool:
         return bool(owner and owner.guards(callees[0].attribute))
     node = call.node
     origin = function.module.imports.expand(dotted(node.func))
-    name = origin.rpartition(".")[2] or _name(call)
+    name = origin.rpartition(".")[2] or called(call.node)
     keywords = {each.arg for each in node.keywords}
     if name in _WAITS or origin.partition(".")[0] in _WAITING_MODULES or origin == "os.system":
         return True
@@ -104,7 +101,7 @@ def _thread_bodies(recorded: Recorded) -> Iterator[Function]:
         if function.node.name == "run" and any(name.endswith("Thread") for name in bases):
             yield function
         for call in body.calls:
-            if _name(call).endswith("Thread") and (path := call.arguments.get("target")):
+            if called(call.node).endswith("Thread") and (path := call.arguments.get("target")):
                 if len(path) == 1:
                     found = recorded.program.resolve(function.module, path[0], function.qualname)
                     yield from [found] if isinstance(found, Function) else []
