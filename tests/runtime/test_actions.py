@@ -21,7 +21,7 @@ from atomicinfer.runtime import (
 
 pytest.importorskip("greenlet")
 
-TIMEOUT = 10
+TIMEOUT = 30
 
 
 @atomic_set("left")

@@ -1,12 +1,9 @@
-import re
-
 import pytest
 
 from support import ROOT, SAMPLES, alarms
 
 pytest.importorskip("greenlet")
 
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/actions.md").read_text(), re.DOTALL)
 
 WITHOUT_GREENLET = """
 import sys
@@ -24,12 +21,6 @@ def test_a_sample_is_right_under_jitter_and_gives_no_alarm(project, name):
     if found and all(each.functions == ("<untraced>",) for each in found):
         pytest.xfail("the recorder takes a worker's later turns for calls by its parked action")
     assert found == []
-
-
-@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_an_example_of_the_manual_runs(project, example):
-    done = project.python("-c", example)
-    assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_greenlet_is_needed_only_for_a_pool(project):

@@ -3,7 +3,6 @@
 import copy
 import functools
 import pickle
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -81,11 +80,8 @@ def blocked(threads):
 
         earlier = len(waiters())
         future = threads.start(function, *args)
-        deadline = time.monotonic() + threads.timeout
-        while len(waiters()) <= earlier:
-            assert not future.done(), future.result()
-            assert time.monotonic() < deadline
-            time.sleep(0.001)
+        threads.until(lambda: future.done() or len(waiters()) > earlier)
+        assert not future.done(), future.result()
         for lock in state_of(obj).locks.values():
             with lock.current().raw:  # not by `holding`, which would wake the waiter
                 pass
@@ -103,7 +99,7 @@ def balks(method, *args):
 
 
 @pytest.mark.parametrize("sets", [0, 1, 2, 3])
-def test_an_unguarded_unit_of_work_wakes_waiters(blocked, sets):
+def test_an_unguarded_unit_of_work_wakes_waiters(threads, blocked, sets):
     cls = type("Subject", (Counter,), {})
     for field in ["count", "b", "c"][:sets]:
         atomic_set(field)(cls)
@@ -111,19 +107,19 @@ def test_an_unguarded_unit_of_work_wakes_waiters(blocked, sets):
     for _ in range(3):  # later calls take the short cuts
         waiter = blocked(counter, counter.take)
         counter.add()
-        assert waiter.result(10) == 0
+        assert waiter.result(threads.timeout) == 0
 
 
-def test_a_holding_block_wakes_waiters_even_if_it_raises(blocked):
+def test_a_holding_block_wakes_waiters_even_if_it_raises(threads, blocked):
     counter = Counter()
     waiters = [blocked(counter, counter.take) for _ in range(2)]
     with suppress(LookupError), holding(counter):
         counter.count = 2
         raise LookupError
-    assert {each.result(10) for each in waiters} == {0, 1}
+    assert {each.result(threads.timeout) for each in waiters} == {0, 1}
 
 
-def test_a_change_through_an_alias_wakes_waiters_and_they_do_not_wake_each_other(blocked):
+def test_a_change_through_an_alias_wakes_waiters_and_they_do_not_wake_each_other(threads, blocked):
     looks = []
 
     @atomic_set("cell")
@@ -141,10 +137,10 @@ def test_a_change_through_an_alias_wakes_waiters_and_they_do_not_wake_each_other
     waiters = [blocked(owner, owner.wait) for _ in range(2)]
     assert len(looks) <= 4
     owner.cell.set(7)
-    assert [each.result(10) for each in waiters] == [7, 7]
+    assert [each.result(threads.timeout) for each in waiters] == [7, 7]
 
 
-def test_a_waiter_follows_its_lock_into_an_alias(blocked):
+def test_a_waiter_follows_its_lock_into_an_alias(threads, blocked):
     @atomic_set("part")
     @alias("part")
     class Owner:
@@ -157,10 +153,10 @@ def test_a_waiter_follows_its_lock_into_an_alias(blocked):
     waiter = blocked(counter, counter.take)
     owner.part = counter
     owner.fill()
-    assert waiter.result(10) == 0
+    assert waiter.result(threads.timeout) == 0
 
 
-def test_a_view_wakes_waiters(blocked):
+def test_a_view_wakes_waiters(threads, blocked):
     @view("write", writes=("count",), preferred=("fill",))
     class Viewed(Counter):
         def fill(self):
@@ -169,7 +165,7 @@ def test_a_view_wakes_waiters(blocked):
     counter = Viewed()
     waiter = blocked(counter, counter.take)
     counter.fill()
-    assert waiter.result(10) == 0
+    assert waiter.result(threads.timeout) == 0
 
 
 def test_a_waiter_holds_no_argument(blocked, threads):
@@ -184,7 +180,7 @@ def test_a_waiter_holds_no_argument(blocked, threads):
     waiter = blocked(mover, mover.move, cell)
     threads.run(cell.set, 1)
     mover.add()
-    assert waiter.result(10) == {"n"}
+    assert waiter.result(threads.timeout) == {"n"}
 
 
 def test_a_nested_call_gives_up_the_lock_and_shows_what_came_before(blocked, threads):
@@ -204,7 +200,7 @@ def test_a_nested_call_gives_up_the_lock_and_shows_what_came_before(blocked, thr
     exchange = Exchange()
     answering = blocked(exchange, exchange.answer)
     assert threads.run(exchange.ask) == {"guards"}
-    answering.result(10)
+    answering.result(threads.timeout)
     assert threads.busy(exchange) == set()
 
 

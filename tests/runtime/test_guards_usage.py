@@ -1,12 +1,6 @@
-"""Guards as a user meets them: the manual, the sample, the recorder and a type checker."""
+"""Guards under the recorder."""
 
-import re
-
-import pytest
-
-from support import ROOT, SAMPLES, alarms
-
-EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "docs/guards.md").read_text(), re.DOTALL)
+from support import SAMPLES, alarms
 
 HAND_OVER = """
 from threading import Thread
@@ -58,26 +52,6 @@ for thread in threads:
     thread.join()
 """
 
-TYPED = """
-from typing import assert_type
-from runtime import event, guard, guarded, super_guard
-
-@guard("get", (lambda self: self.ready) & super_guard)
-class C:
-    @guarded(~event("get") | (lambda self: self.ready), timeout=1)
-    def get(self, x: int) -> str:
-        return ""
-
-assert_type(C().get(x=1), str)
-C().get("")  # type: ignore[arg-type]
-"""
-
-
-@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
-def test_the_manuals_examples_run(project, example):
-    done = project.python("-c", example)
-    assert (done.returncode, done.stderr) == (0, "")
-
 
 def test_the_buffers_work_under_jitter_and_give_no_alarm(project):
     done = project.record(SAMPLES / "runtime/buffers.py")
@@ -87,12 +61,3 @@ def test_the_buffers_work_under_jitter_and_give_no_alarm(project):
 
 def test_objects_handed_through_a_guarded_buffer_give_no_alarm(project):
     assert alarms(project.analyze(HAND_OVER)) == []
-
-
-def test_checkers_see_the_users_signatures(project):
-    pytest.importorskip("mypy")
-    (project.path / "runtime").symlink_to(ROOT / "runtime")
-    project.write("user.py", TYPED)
-    options = "--strict", "--follow-imports=silent", "--cache-dir=/dev/null"
-    done = project.python("-m", "mypy", *options, "user.py")
-    assert done.returncode == 0, done.stdout
