@@ -319,7 +319,7 @@ class Flow:
 
     def _try(self, node: ast.Try | ast.TryStar) -> int:
         """A look-up that may fail is the condition of the handlers, and of what a return skips."""
-        catches = any(not isinstance(handler.body[-1], ast.Raise) for handler in node.handlers)
+        catches = not all(_only_passes_on(handler) for handler in node.handlers)
         before, self._seen = self._seen, 0
         self._handlers += catches
         exits = self._block(node.body)
@@ -371,6 +371,11 @@ class Flow:
         for target in targets:
             self._assign(target, value, source)
         return value
+
+
+def _only_passes_on(handler: ast.ExceptHandler) -> bool:
+    last = handler.body[-1]
+    return isinstance(last, ast.Raise) and last.exc is None
 
 
 def _is_verdict(node: ast.expr | None) -> bool:

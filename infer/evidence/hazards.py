@@ -82,8 +82,9 @@ def _store_severity(sharing: Sharing, pair: Pair) -> Severity:
     is_addition = act.container in ("list", "sequence") and act.op == Op.INSERT
     if STATEFUL in made:
         return "warning"  # each goes on with an object of its own
-    if made and not act.container:
-        return "warning"  # a singleton, made twice
+    # A cache whose look-up and store are both locked was meant to compute outside the lock.
+    if made - {"builtins.function"} and not (act.container and act.locks and pair.first.locks):
+        return "warning"
     is_look_up = relation.memoises or (pair.first.op == Op.GET_ITEM and not relation.compares)
     if is_look_up and not relation.stores_argument and not relation.orders:
         return "note"
@@ -122,6 +123,11 @@ def _vanishing(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
     else:
         is_sure = relation.governs or (relation.selects and act.op in NEEDS_ITEM)
     fails = act.op in NEEDS_ITEM
+    # What a thread removes after it saw the contents, it probably saw there.
+    if check.op in (Op.SCAN, Op.ITERATE) and act.op == Op.REMOVE and act.keyed and not is_sure:
+        for rival in splitters(sharing, pair, (act,)) if not relation.is_handled else ():
+            if rival.use == act:
+                yield Hazard("check-then-act", "warning", check, act, rival, pair)
     claims = act.op == Op.DISCARD and check.keyed and relation.claims
     follows = act.op == Op.GET and act.facts.is_dereferenced
     if is_sure and not relation.is_handled and (fails or claims or follows):

@@ -33,6 +33,8 @@ cdef class Pairs:
     cdef Table _marks, _occurrences, _parameters
 
     cdef void forget_thread(self, thread)
+    @cython.locals(marks=list, mark=Mark)
+    cdef void forget_section(self, int64_t thread, int64_t start)
     @cython.locals(owners=dict, marks=list, mark=Mark, mine=Mark, section_start=int64_t)
     cdef void visit(
         self, Thread thread, Context context, Location location, Location item, int64_t key,

@@ -59,6 +59,14 @@ class Pairs:
     def forget_thread(self, thread: int) -> None:
         self._marks.pop(thread)
 
+    def forget_section(self, thread: int, start: int) -> None:
+        """A thread that waits leaves its object in order, and expects it to change."""
+        owners = self._marks.get(thread)
+        for marks in () if owners is None else owners.values():
+            for mark in marks:
+                if mark.time > start:
+                    mark.time = 0
+
     def visit(
         self,
         thread: Thread,
@@ -97,7 +105,7 @@ class Pairs:
                 continue
             if round_start < mark.time < section_start:
                 mark.time = 0
-            elif mark.time > thread.last_wait or not mark.context.writes:
+            else:
                 self._pair(thread, mark, context, location, key)
                 mark.is_spent |= context.writes and mark.time > section_start
         if mine is None:

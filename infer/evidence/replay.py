@@ -189,7 +189,8 @@ class Replay:
         elif section is not None:
             if op == _WAIT:
                 self._calls.block(thread)
-                thread.waiting[number], thread.last_wait = section.depth, self._time
+                thread.waiting[number] = section.depth
+                self._accesses.pairs.forget_section(thread.number, section.start)
             section.depth = 0 if op == _WAIT else section.depth - 1
             if not section.depth:
                 thread.give_up(section)

@@ -56,7 +56,7 @@ cdef class Publication:
 
 @cython.final
 cdef class Thread:
-    cdef int64_t number, last_shared, shared_site, last_wait
+    cdef int64_t number, last_shared, shared_site
     cdef int last_contents_op
     cdef dict waiting
     cdef Clock clock

@@ -105,7 +105,6 @@ class Thread:
         self.waiting: dict[int, int] = {}  # how often it held each lock that it gave up to wait
         self.last_shared = 0  # when it last started a thread or sent to a queue
         self.shared_site = 0
-        self.last_wait = 0  # a thread that waits has left its object in order
         self.last_contents_op = 0  # the one that a RESULT event belongs to
         self.importing: Call | None = None
 

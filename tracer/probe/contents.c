@@ -67,6 +67,9 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
         return;
     }
     uint32_t value_id = identify_item(thread, value, instruction->site, 0);
+    /* A key with a __hash__ of its own is at least the same item as itself. */
+    bool is_opaque = !is_plain(key) && shape != SHAPE_SEQUENCE && safe_hash(key, 0) == -1;
+    uint32_t own_key = is_opaque ? identify_value(thread, key, instruction->site) : 0;
     if (probe.jitter)
         sleeps_before(visit, identify(thread, container, instruction->site));
     if (key && shape == SHAPE_SEQUENCE) {
@@ -81,7 +84,7 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
     }
     else if (key) {
         Py_hash_t hash = safe_hash(key, 0);
-        item = hash == -1 ? KEY_UNKNOWN : opaque_key(hash);
+        item = hash != -1 ? opaque_key(hash) : own_key ? opaque_key(-own_key) : KEY_UNKNOWN;
         if (op == OP_PUT_ITEM || (op == OP_GET_ITEM && (traits & TRAIT_FILLS_GAPS))) {
             if (hash == -1 || !PyDict_Check(container) || !peek_dict(container, hash))
                 op = op == OP_PUT_ITEM ? OP_INSERT : OP_ENSURE;

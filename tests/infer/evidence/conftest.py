@@ -1,4 +1,3 @@
-import os
 import py_compile
 import textwrap
 from pathlib import Path
@@ -16,7 +15,7 @@ def analyze(project):
     """Analyses source text as the module `app`, with the usual imports and `turns` beside it."""
     project.write("turns.py", Path(__file__).with_name("turns.py").read_text(encoding="utf-8"))
 
-    def run(source, *options, compiled=bool(os.environ.get("SOURCELESS"))):
+    def run(source, *options, compiled=False):
         script = project.write("app.py", IMPORTS + textwrap.dedent(source))
         if compiled:
             py_compile.compile(script, script.with_suffix(".pyc"))
