@@ -17,7 +17,7 @@ cdef class Census:
     cdef object _advance
     cdef uint8_t[::1] _sites
     cdef uint32_t[::1] _last_users, _runners
-    cdef set _lock_classes, _plain_locks
+    cdef set _lock_classes, _plain_locks, _started
     cdef dict _earlier_users, _holders, _depths
     cdef int64_t _most_objects, _depth
     cdef uint32_t _thread

@@ -82,6 +82,7 @@ class Census:
         self._depths: dict[int, int] = {}
         self.threads: set[int] = set()
         """Those that ran traced code."""
+        self._started: set[int] = set()
         self.run_by_several: set[int] = set()
         """The entry sites of the functions that more than one thread ran."""
         self.rebound: set[int] = set()
@@ -115,7 +116,7 @@ class Census:
                     return False
                 self._add(number, key)
             elif op == _START:
-                pass
+                self._started.add(number)
             elif number >= len(self.flags) or value >= len(self.flags):
                 return False
             elif op == _FREE:
@@ -145,6 +146,10 @@ class Census:
                 self.flags[number] |= _CHANNEL
             self.events += 1
         return True
+
+    def count_unstarted(self) -> int:
+        """The threads that were not seen to start, such as the main one."""
+        return len((self._depths.keys() | {self._thread}) - self._started - {0})
 
     def _is_site(self, site: int, least: int) -> bool:
         return site < len(self._sites) and self._sites[site] >= least

@@ -4,7 +4,6 @@ Concurrent Objects": read off wait loops, or suggested by the order in which met
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 
-from atomicinfer.infer.catalog import CONSTRUCTORS
 from atomicinfer.infer.evidence import waits
 from atomicinfer.infer.evidence.sharing import Sharing
 from atomicinfer.infer.functions import Functions
@@ -40,7 +39,7 @@ def _always_after(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
         name = attribute_of(function)
         if (
             calls[function] < MIN_SUPPORT
-            or name in CONSTRUCTORS
+            or not name.isidentifier()
             or function not in functions.units_of_work
         ):
             continue

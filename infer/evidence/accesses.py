@@ -268,7 +268,7 @@ class Accesses:
                 group = Group(context)
                 item.groups.append(group)
             self._conflicts.visit(thread, item, group, True, target.site, target.settled, time)
-        if pairs:
+        if pairs and self._order.alive > 1:
             self.pairs.visit(
                 thread, context, location, location if item is None else item, key, time
             )

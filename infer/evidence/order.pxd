@@ -35,7 +35,7 @@ cdef list _joined(list known, Stamp stamp)
 
 @cython.final
 cdef class Order:
-    cdef int64_t _slots
+    cdef int64_t alive, _slots
     cdef dict _clocks, _channels, _ends, _unjoined, _spare
 
     cdef Clock clock(self, thread)

@@ -73,7 +73,9 @@ def _joined(known: list[int], stamp: Stamp) -> list[int]:
 
 
 class Order:
-    def __init__(self) -> None:
+    def __init__(self, unstarted: int) -> None:
+        self.alive = unstarted
+        """The threads that nobody has joined. While there is just one, nothing can interleave."""
         self._slots = 0
         self._clocks: dict[int, Clock] = {}
         self._channels: dict[int, dict[int, Channel]] = {}
@@ -92,6 +94,7 @@ class Order:
         return Clock(self._slots - 1, 1, known)
 
     def start(self, parent: Clock, child: int) -> None:
+        self.alive += 1
         known = _joined(parent.known, parent.stamp())
         spare = self._spare.get(parent.slot)
         if spare:
@@ -112,6 +115,7 @@ class Order:
         for each in [handle] if handle else list(self._unjoined):
             stamp = self._unjoined.pop(each, None)
             if stamp is not None:
+                self.alive -= 1
                 self._spare.setdefault(clock.slot, []).append(stamp)
             else:
                 stamp = self._ends.get(each)

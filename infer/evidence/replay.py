@@ -53,7 +53,7 @@ class Replay:
         self._classes = census.classes
         self._catalog = catalog
         self._heap = Heap(census, catalog)
-        self._order = Order()
+        self._order = Order(max(census.count_unstarted(), 1))
         self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
         self._lock_order = LockOrder(catalog, self.evidence)
         self._calls = Calls(catalog, reading, self.evidence.calling)

@@ -108,7 +108,7 @@ def _is_rechecked(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
         not following or not (isinstance(loop.test, ast.Constant) or _holds_lock(around, loop))
     ):
         return True
-    checks = (ast.If, ast.IfExp, ast.While, ast.Continue)
+    checks = (ast.If, ast.IfExp, ast.While, ast.Try, ast.Continue)
     if any(isinstance(node, checks) for statement in following for node in ast.walk(statement)):
         return True
     is_timed = bool(call.args or call.keywords)

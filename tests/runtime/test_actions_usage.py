@@ -17,10 +17,7 @@ Workers()
 
 @pytest.mark.parametrize("name", ["doubler", "priority_queue", "leaf_tree", "map_reduce"])
 def test_a_sample_is_right_under_jitter_and_gives_no_alarm(project, name):
-    found = alarms(project.analyze(SAMPLES / "runtime" / f"{name}.py"))
-    if found and all(each.functions == ("<untraced>",) for each in found):
-        pytest.xfail("the recorder takes a worker's later turns for calls by its parked action")
-    assert found == []
+    assert alarms(project.analyze(SAMPLES / "runtime" / f"{name}.py")) == []
 
 
 def test_greenlet_is_needed_only_for_a_pool(project):

@@ -374,6 +374,49 @@ IDIOMS["in-flight-gauge"] = """
                 active -= 1
     in_turn(lambda: handle(), lambda: handle())
 """
+IDIOMS["check-then-act-after-all-are-joined"] = """
+    class Stack:
+        def __init__(self):
+            self.lock, self.items = threading.Lock(), [1, 2, 3]
+        def size(self):
+            with self.lock:
+                return len(self.items)
+        def pop(self):
+            with self.lock:
+                return self.items.pop()
+    stack = Stack()
+    in_turn(lambda: stack.size(), lambda: stack.pop())
+    if stack.size():
+        stack.pop()
+"""
+IDIOMS["keys-with-their-own-hash"] = """
+    @dataclasses.dataclass(frozen=True)
+    class Request:
+        number: int
+    pending = {}
+    def serve(request):
+        pending[request] = 1
+        if request in pending:
+            del pending[request]
+    in_turn(lambda: serve(Request(1)), lambda: serve(Request(2)))
+"""
+IDIOMS["try-wait-and-try-again"] = """
+    changed, items, closed = threading.Condition(), collections.deque(), []
+    def take():
+        with changed:
+            if not closed:
+                changed.wait(0.001)
+            try:
+                return items.popleft()
+            except IndexError:
+                raise TimeoutError from None
+    def put():
+        with changed:
+            items.append(1)
+            closed.append(0)
+            closed.clear()
+    in_turn(lambda: put(), lambda: take(), lambda: put(), lambda: take())
+"""
 IDIOMS["optimistic-retry"] = """
     class Ref:
         def __init__(self):

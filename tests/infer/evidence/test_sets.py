@@ -262,3 +262,24 @@ def test_the_seed_changes_neither_sets_nor_alarms(analyze):
     for other in others:
         assert guards(other) == guards(first)
         assert {f.id for f in alarms(other)} == {f.id for f in alarms(first)}
+
+
+def test_a_field_is_no_lock_just_because_its_object_can_be_acquired(analyze):
+    analysis = analyze("""
+        class Handler:
+            def __init__(self):
+                self.lock, self.target = threading.Lock(), None
+            def acquire(self):
+                self.lock.acquire()
+            def handle(self, target=None):
+                self.acquire()
+                self.target = target
+                if self.target:
+                    self.target.handle()
+                self.lock.release()
+        outer, inner = Handler(), Handler()
+        in_turn(lambda: outer.handle(inner), lambda: outer.handle(inner))
+    """)
+    assert [(each.fields, each.guarded_by) for each in analysis.atomic_sets] == [
+        (("app.Handler.target",), ("app.Handler.lock",))
+    ]
