@@ -5,6 +5,7 @@
 #include <time.h>
 
 #define JITTER_NANOSECONDS 20000
+#define LOCKED_VISITS 256
 
 /* By native thread, because a foreign one may get a new thread state for every callback. */
 static pthread_key_t thread_key;
@@ -47,11 +48,15 @@ find_thread(PyThreadState *tstate)
     return probe.thread = thread;
 }
 
-/* The chance falls as 4 / (8 + visits), so a site sleeps some 50 times in a million visits. */
+/* The chance falls as 4 / (8 + visits), so a site sleeps some 50 times in a million visits.
+ * Under a lock it ends after LOCKED_VISITS: a sleep there starts a convoy, in which the threads go
+ * on switching at every acquire long afterwards. */
 bool
 sleep_for_jitter(Thread *thread, Instruction *instruction)
 {
     uint64_t visits = instruction->visits += instruction->visits < INT32_MAX;
+    if (thread->locks && visits > LOCKED_VISITS)
+        return false;
     thread->random += 0x9E3779B97F4A7C15u;
     if ((scramble(thread->random) >> 32) * (8 + visits) >> 32 >= 4)
         return false;
