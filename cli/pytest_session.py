@@ -77,17 +77,11 @@ class Recorder:
         from atomicinfer.cli import analysing
         from atomicinfer.cli.options import Replaying, Reporting, take
 
-        writer = (
-            self._config.get_terminal_writer()
-            if self._config.pluginmanager.has_plugin("terminalreporter")
-            else None
-        )
         text = io.StringIO()
-        console = Console(
-            file=text,
-            force_terminal=bool(writer and writer.hasmarkup),
-            width=writer.fullwidth if writer else 80,
-        )
+        console = Console(file=text)
+        if self._config.pluginmanager.has_plugin("terminalreporter"):
+            writer = self._config.get_terminal_writer()
+            console = Console(file=text, force_terminal=writer.hasmarkup, width=writer.fullwidth)
         how, asked = take(Replaying, self._settings), take(Reporting, self._settings)
         try:
             fails = bool(analysing.analyze([self._folder], how, asked, console))

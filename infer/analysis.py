@@ -1,10 +1,12 @@
 """From merged observations to the analysis."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+
+from msgspec.structs import replace
 
 from atomicinfer.infer import guards, suppression, views
-from atomicinfer.infer.annotations import Annotations, by_field
+from atomicinfer.infer.annotations import by_field
 from atomicinfer.infer.evidence import rules as evidence_rules
 from atomicinfer.infer.evidence.observations import Use
 from atomicinfer.infer.evidence.sharing import Sharing
@@ -17,6 +19,7 @@ from atomicinfer.infer.model import (
     Owner,
     Position,
     Recording,
+    Source,
     owner_of,
 )
 from atomicinfer.infer.paper import formation as paper_rules
@@ -59,13 +62,24 @@ def _owners(merged: Survey, fields: set[str]) -> list[Owner]:
     return sorted(best.values())
 
 
-def _positions(annotations: Annotations, findings: list[Finding]) -> Iterator[Position]:
-    for witness in annotations.witnesses:
-        yield from (witness.access, witness.write)
-    for finding in findings:
-        yield from (step.position for step in finding.steps)
-        yield from (position for party in finding.threads for position in party.stack)
-        yield from filter(None, (finding.position, finding.created_at))
+def _sources(analysis: Analysis, merged: Survey) -> tuple[Source, ...]:
+    """Those that the analysis points into."""
+    units = {unit.function for unit in analysis.units_of_work}
+    positions = [
+        *(each.position for each in analysis.accesses),
+        *(each.position for each in analysis.lock_order),
+        *(each.position for each in analysis.guards),
+        *(each.position for each in analysis.functions if each.sets or each.name in units),
+        *(place for each in analysis.witnesses for place in (each.access, each.write)),
+    ]
+    for finding in analysis.findings:
+        positions += filter(None, (finding.position, finding.created_at))
+        positions += (step.position for step in finding.steps)
+        positions += (position for party in finding.threads for position in party.stack)
+    files = {position.file for position in positions} | {owner.file for owner in analysis.owners}
+    return tuple(
+        {each.path: each for each in sorted(merged.sources) if each.path in files}.values()
+    )
 
 
 def _recording(merged: Survey, owners: list[Owner]) -> Recording:
@@ -96,24 +110,10 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
     fields = non_atomic | {field for each in annotations.atomic_sets for field in each.fields}
     constants = sharing.constants() - fields
     fields |= constants | {field for finding in findings for field in finding.fields}
-    accesses, owners, lock_order = (
-        _accesses(sharing, fields),
-        _owners(merged, fields),
-        _lock_order(sharing),
-    )
+    owners = _owners(merged, fields)
     sets = by_field(annotations.atomic_sets)
     functions = Functions(sharing, sets)
     found_views, lock_plan = views.infer(sharing, functions, sets, annotations.aliases)
-    found_guards = guards.infer(sharing, functions)
-    files = {position.file for position in _positions(annotations, findings)}
-    files |= {each.position.file for each in accesses} | {each.position.file for each in lock_order}
-    files |= {owner.file for owner in owners} | {guard.position.file for guard in found_guards}
-    files |= {
-        functions.places[u.function].file
-        for u in annotations.units_of_work
-        if u.function in functions.places
-    }
-    sources = {source.path: source for source in sorted(merged.sources) if source.path in files}
     analysis = Analysis(
         rules=rules,
         complete=not merged.problems,
@@ -127,12 +127,11 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         findings=tuple(findings),
         views=tuple(found_views),
         lock_plan=tuple(lock_plan),
-        guards=tuple(found_guards),
+        guards=tuple(guards.infer(sharing, functions)),
         functions=tuple(functions.describe()),
         witnesses=tuple(annotations.witnesses),
-        lock_order=tuple(lock_order),
+        lock_order=tuple(_lock_order(sharing)),
         owners=tuple(owners),
-        accesses=tuple(accesses),
-        sources=tuple(sources.values()),
+        accesses=tuple(_accesses(sharing, fields)),
     )
-    return suppression.apply(analysis, ignore)
+    return suppression.apply(replace(analysis, sources=_sources(analysis, merged)), ignore)

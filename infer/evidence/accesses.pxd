@@ -1,6 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
+from atomicinfer.infer.evidence.calls cimport Calls
 from atomicinfer.infer.evidence.conflicts cimport Conflicts, Group, Location
 from atomicinfer.infer.evidence.contexts cimport Context, Contexts
 from atomicinfer.infer.evidence.heap cimport Heap, Object
@@ -21,6 +22,7 @@ cdef class Accesses:
     cdef Order _order
     cdef Conflicts _conflicts
     cdef Contexts _contexts
+    cdef Calls calls
     cdef Pairs pairs
 
     @cython.locals(location=Location)

@@ -2,6 +2,7 @@
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.evidence.calls import Calls
 from atomicinfer.infer.evidence.conflicts import (
     Conflicts,
     Group,
@@ -49,6 +50,7 @@ class Accesses:
         self._order = order
         self._evidence = evidence
         self._conflicts = Conflicts(catalog, evidence)
+        self.calls = Calls(catalog, reading, evidence.calling)
         self.pairs = Pairs(catalog, reading, evidence)
         self._contexts = Contexts(catalog, reading)
         self._awaited_calls: dict[int, bool] = {}
@@ -269,6 +271,7 @@ class Accesses:
                 item.groups.append(group)
             self._conflicts.visit(thread, item, group, True, target.site, target.settled, time)
         if pairs and self._order.alive > 1:
+            self.calls.access(thread.call, context, location.owner)
             self.pairs.visit(
                 thread, context, location, location if item is None else item, key, time
             )
@@ -309,4 +312,5 @@ class Accesses:
 
     def finish(self) -> None:
         self.pairs.finish()
+        self.calls.finish()
         self._contexts.tally(self._evidence)

@@ -1,11 +1,12 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+from atomicinfer.infer.evidence.contexts cimport Context
 from atomicinfer.infer.evidence.heap cimport Object
 from atomicinfer.infer.evidence.table cimport Table
 from atomicinfer.infer.evidence.threads cimport Call, LockSet, Thread
 
-cdef int MAX_HISTORY
+cdef int MAX_HISTORY, MAX_RISES
 
 @cython.final
 cdef class Repeats:
@@ -16,7 +17,7 @@ cdef class Repeats:
 @cython.final
 cdef class Calls:
     cdef object _catalog, _reading, _calling
-    cdef Table _edges, _takes, _histories
+    cdef Table _edges, _takes, _parameters, _histories
     cdef LockSet _no_history
     cdef dict _bodies
 
@@ -25,5 +26,11 @@ cdef class Calls:
     cdef void _note_place(self, function)
     @cython.locals(history=LockSet)
     cdef void exit(self, Call call, Object receiver)
+    @cython.locals(rises=int, number=int64_t)
+    cdef void access(self, Call call, Context context, int64_t owner)
+    cdef void _note_parameter(
+        self, Call call, int64_t index, Context context, int64_t site, int rises
+    )
     cdef void take(self, Thread thread, int64_t site, str name)
     cdef void block(self, Thread thread)
+    cdef void finish(self)

@@ -1,13 +1,15 @@
-"""Watches calls: who calls whom under which locks, who blocks, and what came before."""
+"""Watches calls: who calls whom, with which objects and locks, who blocks, and in what order."""
 
 from atomicinfer.infer.catalog import Catalog, Function
+from atomicinfer.infer.evidence.contexts import Context
 from atomicinfer.infer.evidence.heap import Object
-from atomicinfer.infer.evidence.observations import CallEdge, Calling
+from atomicinfer.infer.evidence.observations import CallEdge, Calling, ParameterUse
 from atomicinfer.infer.evidence.reading import Reading
 from atomicinfer.infer.evidence.table import Table
 from atomicinfer.infer.evidence.threads import Call, LockSet, Thread
 
 MAX_HISTORY = 8  # methods remembered for one object
+MAX_RISES = 3  # calls between a function and an access that counts for its parameter
 
 
 class Repeats:
@@ -24,6 +26,7 @@ class Calls:
         self._calling = calling
         self._edges = Table()
         self._takes = Table()
+        self._parameters = Table()
         self._histories = Table()
         self._no_history = LockSet((), [])  # any interned list of names will do
         self._bodies: dict[int, str] = {}  # "" for a thread that ran several jobs
@@ -66,6 +69,38 @@ class Calls:
         history = self._no_history if receiver.history is None else receiver.history
         if len(history.names) < MAX_HISTORY and not call.function.is_constructor:
             receiver.history = history.extended(call.function.name)
+
+    def access(self, call: Call | None, context: Context, owner: int) -> None:
+        """Note the calls that reach `owner` through a parameter."""
+        site = context.site
+        for rises in range(MAX_RISES + 1):
+            if call is None:
+                return
+            if call.second == owner:
+                self._note_parameter(call, 1, context, site, rises)
+            if call.first == owner and not call.is_method:
+                self._note_parameter(call, 0, context, site, rises)
+            if call.more is not None:
+                for index, number in call.more:
+                    if number == owner:
+                        self._note_parameter(call, index, context, site, rises)
+            site, call = call.site, call.caller
+
+    def _note_parameter(
+        self, call: Call, index: int, context: Context, site: int, rises: int
+    ) -> None:
+        key = site
+        key = ((key << 22 | context.number) << 8 | index & 255) << 1 | (call.caller is None)
+        if self._parameters.get(key) is not None:
+            return
+        self._parameters.put(key, True)
+        function = call.function
+        in_loop = self._reading.in_loop(self._catalog.spot(site))
+        is_body = call.caller is None and (rises or in_loop)
+        drives = in_loop and (rises or not call.is_method)
+        if not is_body and not drives and index < len(function.parameters):
+            use = ParameterUse(function.name, function.parameters[index], context.use)
+            self._calling.parameter_uses.add(use)
 
     def take(self, thread: Thread, site: int, name: str) -> None:
         key = site

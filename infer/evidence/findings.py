@@ -144,20 +144,17 @@ def _deadlocks(sharing: Sharing) -> Iterator[Finding]:
 
 
 def _unchecked_waits(sharing: Sharing) -> Iterator[Finding]:
-    """Only wait's own function is looked at, so one that loops call is given the benefit."""
+    """A helper that is called in a loop under a lock is taken to be re-checked by that loop."""
     looped = {edge.callee for edge in sharing.evidence.calling.edges if edge.in_loop and edge.locks}
     for wait in sharing.waits():
         function = wait.position.function
         if wait.is_rechecked or function in looped:
             continue
         fields = sharing.fields_tested(wait)
-        rivals = (
-            r
-            for f in sorted(fields)
-            for u in sharing.uses[f]
-            if u.position.function == function
-            for r in sharing.rivals.get(u, ())
-        )
+        tests = [
+            u for f in sorted(fields) for u in sharing.uses[f] if u.position.function == function
+        ]
+        rivals = (each for use in tests for each in sharing.rivals.get(use, ()))
         rival = next((each for each in rivals if each.use.writes), None)
         locks = {name for name in sharing.lock_fields if name.endswith(wait.receiver)}
         held = rival.own_party.locks if rival else ()
@@ -183,12 +180,6 @@ def _unchecked_waits(sharing: Sharing) -> Iterator[Finding]:
 def collect(
     hazards: list[Hazard], sharing: Sharing, sets: Mapping[str, AtomicSet]
 ) -> list[Finding]:
-    waits = list(_unchecked_waits(sharing))
-    # A check that goes stale across such a wait is the same bug.
-    explained = {
-        (function, field) for each in waits for function in each.functions for field in each.fields
-    }
-    hazards = [h for h in hazards if (_culprit(h).function, h.first.field) not in explained]
     alarms = [hazard for hazard in hazards if hazard.severity != "note"]
     alarming = {field for hazard in alarms for field in hazard.fields}
     notes = [hazard for hazard in hazards if not hazard.fields & alarming]
@@ -196,6 +187,6 @@ def collect(
         *_by_cause(alarms, sharing, sets),
         *_by_cause(notes, sharing, sets),
         *_deadlocks(sharing),
-        *waits,
+        *_unchecked_waits(sharing),
     ]
     return sorted(findings, key=lambda f: (_SEVERITIES.index(f.severity), f.position, f.id))

@@ -7,7 +7,7 @@ from atomicinfer.infer import annotations
 from atomicinfer.infer.annotations import Annotations
 from atomicinfer.infer.evidence.observations import Cover, Pair
 from atomicinfer.infer.evidence.sharing import Sharing
-from atomicinfer.infer.model import AtomicSet, Tie, UnitOfWork, Witness
+from atomicinfer.infer.model import AtomicSet, Position, Tie, UnitOfWork, Witness
 from atomicinfer.tracefile.events import Op
 
 Guards = dict[str, str | None]
@@ -113,7 +113,7 @@ def _sets(sharing: Sharing, guards: Guards, needed: set[str]) -> list[AtomicSet]
 
 def _units_of_work(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> list[UnitOfWork]:
     counts: Counter[tuple[str, str, str]] = Counter()
-    for found in sharing.evidence.parameter_uses:
+    for found in sharing.evidence.calling.parameter_uses:
         if found.use.field in sets and found.use in sharing.rivals:
             unit = found.function, found.parameter, sets[found.use.field].id
             counts[unit] += sharing.evidence.uses[found.use].count
@@ -122,15 +122,12 @@ def _units_of_work(sharing: Sharing, sets: Mapping[str, AtomicSet]) -> list[Unit
 
 def _witnesses(sharing: Sharing, non_atomic: set[str]) -> list[Witness]:
     observed = {pair.first for pair, sequel in sharing.evidence.pairs.items() if sequel.observed}
-    found: dict[Witness, bool] = defaultdict(bool)
-    for field in non_atomic:
-        for use in sharing.active(field):
-            for rival in sharing.rivals[use]:
-                if rival.use.writes and rival.races:
-                    found[Witness(field, use.position, rival.use.position, False)] |= (
-                        use in observed
-                    )
-    return sorted(Witness(w.field, w.access, w.write, seen) for w, seen in found.items())
+    found: dict[tuple[str, Position, Position], bool] = defaultdict(bool)
+    for use in (use for field in non_atomic for use in sharing.active(field)):
+        for rival in sharing.rivals[use]:
+            if rival.use.writes and rival.races:
+                found[use.field, use.position, rival.use.position] |= use in observed
+    return sorted(Witness(*where, seen) for where, seen in found.items())
 
 
 def form(sharing: Sharing, compound: set[str]) -> Annotations:

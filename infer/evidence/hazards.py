@@ -123,11 +123,6 @@ def _vanishing(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
     else:
         is_sure = relation.governs or (relation.selects and act.op in NEEDS_ITEM)
     fails = act.op in NEEDS_ITEM
-    # What a thread removes after it saw the contents, it probably saw there.
-    if check.op in (Op.SCAN, Op.ITERATE) and act.op == Op.REMOVE and act.keyed and not is_sure:
-        for rival in splitters(sharing, pair, (act,)) if not relation.is_handled else ():
-            if rival.use == act:
-                yield Hazard("check-then-act", "warning", check, act, rival, pair)
     claims = act.op == Op.DISCARD and check.keyed and relation.claims
     follows = act.op == Op.GET and act.facts.is_dereferenced
     if is_sure and not relation.is_handled and (fails or claims or follows):
@@ -136,6 +131,16 @@ def _vanishing(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
             if rival.use.op in _REMOVALS or (follows and rival.use.facts.stores_none):
                 severity: Severity = "error" if fails else "warning"
                 yield Hazard("check-then-act", severity, check, act, rival, pair)
+
+
+def _double_removal(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
+    """What a thread removes after it saw the contents, it probably saw there, as may another."""
+    check, act = pair.first, pair.second
+    saw_contents = check.op in (Op.SCAN, Op.ITERATE)
+    if saw_contents and act.op == Op.REMOVE and act.keyed and not pair.relation.is_handled:
+        for rival in splitters(sharing, pair, (act,)):
+            if rival.use == act:
+                yield Hazard("check-then-act", "warning", check, act, rival, pair)
 
 
 def _double_store(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
@@ -153,13 +158,16 @@ def _double_store(sharing: Sharing, pair: Pair) -> Iterator[Hazard]:
             yield Hazard(kind, severity, check, act, rival, pair, makes_objects=makes_objects)
 
 
+_AFTER_READS = (_lost_update, _vanishing, _double_removal, _double_store)
+
+
 def split_actions(sharing: Sharing) -> Iterator[Hazard]:
     """Lost updates and checks that go stale, on one location."""
     pairs = sorted(pair for pair in sharing.evidence.pairs if pair.same_location)
     rechecks = Rechecks(pairs)
     for pair in pairs:
         reads = not pair.first.writes or pair.first.op == Op.ENSURE
-        for rule in (_lost_update, _vanishing, _double_store) if reads else (_vanishing,):
+        for rule in _AFTER_READS if reads else (_vanishing,):
             for hazard in rule(sharing, pair):
                 if not rechecks.cover(pair, hazard.rival.use):
                     yield blame(sharing, hazard)

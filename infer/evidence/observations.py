@@ -217,6 +217,7 @@ class Calling(Struct):
     places: set[Position] = field(default_factory=set)
     edges: set[CallEdge] = field(default_factory=set)
     takes: set[tuple[str, str]] = field(default_factory=set)
+    parameter_uses: set[ParameterUse] = field(default_factory=set)
     blocks: set[str] = field(default_factory=set)
     thread_bodies: set[str] = field(default_factory=set)
     waits: set[Wait] = field(default_factory=set)
@@ -227,6 +228,7 @@ class Calling(Struct):
         self.places |= other.places
         self.edges |= other.edges
         self.takes |= other.takes
+        self.parameter_uses |= other.parameter_uses
         self.blocks |= other.blocks
         self.thread_bodies |= other.thread_bodies
         self.waits |= other.waits
@@ -253,7 +255,6 @@ class Evidence(Struct):
     covers: set[Cover] = field(default_factory=set)
     contested: set[str] = field(default_factory=set)
     """Fields that hold the same object in two different owners."""
-    parameter_uses: set[ParameterUse] = field(default_factory=set)
     lock_names: set[tuple[str, str]] = field(default_factory=set)
     """A lock's first name, and each of its names."""
     lock_order: set[tuple[str, str, Position]] = field(default_factory=set)
@@ -265,7 +266,9 @@ class Evidence(Struct):
         """Raise ValueError unless it holds together as replay's own does. For loaded files."""
         uses = {use for c in self.conflicts for use in (c.first, c.second)}
         uses |= {use for pair in self.pairs for use in (pair.first, pair.second)}
-        uses |= {each.use for each in self.covers} | {each.use for each in self.parameter_uses}
+        uses |= {each.use for each in self.covers} | {
+            each.use for each in self.calling.parameter_uses
+        }
         nestings = [nesting for cycle in self.cycles for nesting in cycle.nestings]
         if not (
             uses <= self.uses.keys()
@@ -285,7 +288,6 @@ class Evidence(Struct):
             add(self.pairs, pair, sequel)
         self.covers |= other.covers
         self.contested |= other.contested
-        self.parameter_uses |= other.parameter_uses
         self.lock_names |= other.lock_names
         self.lock_order |= other.lock_order
         self.cycles |= other.cycles

@@ -30,7 +30,7 @@ cdef bint _is_same_place(Call earlier, Call later) except -1
 @cython.final
 cdef class Pairs:
     cdef object _catalog, _reading, _evidence
-    cdef Table _marks, _occurrences, _parameters
+    cdef Table _marks, _occurrences
 
     cdef void forget_thread(self, thread)
     @cython.locals(marks=list, mark=Mark)
@@ -53,10 +53,5 @@ cdef class Pairs:
     )
     cdef list _path(self, Call call, Call common, site)
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
-    @cython.locals(rises=int, number=int64_t)
-    cdef void _note_parameters(self, Call call, Context context, int64_t owner)
-    cdef void _note_parameter(
-        self, Call call, int64_t index, Context context, int64_t site, int rises
-    )
     @cython.locals(found=Occurrences)
     cdef void finish(self)

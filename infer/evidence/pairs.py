@@ -1,4 +1,4 @@
-"""Finds the accesses that one thread makes together, and the calls that they belong to."""
+"""Finds the accesses that one thread makes together."""
 
 from atomicinfer.infer.catalog import Catalog, Spot
 from atomicinfer.infer.evidence.conflicts import Location
@@ -6,7 +6,6 @@ from atomicinfer.infer.evidence.contexts import Context
 from atomicinfer.infer.evidence.observations import (
     Evidence,
     Pair,
-    ParameterUse,
     Relation,
     Sequel,
     add,
@@ -54,7 +53,6 @@ class Pairs:
         self._evidence = evidence
         self._marks = Table()  # by thread, a dict of lists by owner
         self._occurrences = Table()
-        self._parameters = Table()
 
     def forget_thread(self, thread: int) -> None:
         self._marks.pop(thread)
@@ -115,7 +113,6 @@ class Pairs:
             marks.append(mine)
         mine.context, mine.item, mine.key, mine.turn = context, item, key, item.turn
         mine.time, mine.call, mine.is_spent = time, thread.call, False
-        self._note_parameters(thread.call, context, location.owner)
 
     def _pair(
         self, thread: Thread, mark: Mark, context: Context, location: Location, key: int
@@ -230,37 +227,6 @@ class Pairs:
         return (is_static or call.first == location.owner) and not any(
             self._reading.in_loop(path[0]) for path in indirect
         )
-
-    def _note_parameters(self, call: Call | None, context: Context, owner: int) -> None:
-        site = context.site
-        for rises in range(MAX_CALLS + 1):
-            if call is None:
-                return
-            if call.second == owner:
-                self._note_parameter(call, 1, context, site, rises)
-            if call.first == owner and not call.is_method:
-                self._note_parameter(call, 0, context, site, rises)
-            if call.more is not None:
-                for index, number in call.more:
-                    if number == owner:
-                        self._note_parameter(call, index, context, site, rises)
-            site, call = call.site, call.caller
-
-    def _note_parameter(
-        self, call: Call, index: int, context: Context, site: int, rises: int
-    ) -> None:
-        key = site
-        key = ((key << 22 | context.number) << 8 | index & 255) << 1 | (call.caller is None)
-        if self._parameters.get(key) is not None:
-            return
-        self._parameters.put(key, True)
-        function = call.function
-        in_loop = self._reading.in_loop(self._catalog.spot(site))
-        is_body = call.caller is None and (rises or in_loop)
-        drives = in_loop and (rises or not call.is_method)
-        if not is_body and not drives and index < len(function.parameters):
-            use = ParameterUse(function.name, function.parameters[index], context.use)
-            self._evidence.parameter_uses.add(use)
 
     def finish(self) -> None:
         for found in self._occurrences.entries.values():

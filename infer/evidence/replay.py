@@ -5,7 +5,6 @@ from array import array
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.evidence.accesses import Accesses
-from atomicinfer.infer.evidence.calls import Calls
 from atomicinfer.infer.evidence.heap import UNNAMED, Heap
 from atomicinfer.infer.evidence.lockorder import LockOrder
 from atomicinfer.infer.evidence.observations import Evidence
@@ -56,7 +55,7 @@ class Replay:
         self._order = Order(max(census.count_unstarted(), 1))
         self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
         self._lock_order = LockOrder(catalog, self.evidence)
-        self._calls = Calls(catalog, reading, self.evidence.calling)
+        self._calls = self._accesses.calls
         self._no_locks = LockSet((), [])
         self._threads: dict[int, Thread] = {}
         self._methods = Table()
@@ -239,7 +238,6 @@ class Replay:
     def finish(self) -> Evidence:
         self._accesses.finish()
         self._lock_order.finish()
-        self._calls.finish()
         self.evidence.lock_names = self._heap.lock_names
         self.evidence.contested = self._heap.contested
         return self.evidence

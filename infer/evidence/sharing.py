@@ -30,23 +30,24 @@ class Rival(NamedTuple):
         return self.conflict.concurrent and not self.conflict.common
 
 
+def _rivals(evidence: Evidence) -> dict[Use, list[Rival]]:
+    rivals = defaultdict(list)
+    for conflict, meeting in sorted(evidence.conflicts.items()):
+        first = meeting.first.party(conflict.first.locks)
+        second = meeting.second.party(conflict.second.locks)
+        rival = Rival(
+            conflict.second, conflict, second, first, min(meeting.created_at, default=None)
+        )
+        rivals[conflict.first].append(rival)
+        if conflict.second != conflict.first:
+            rivals[conflict.second].append(rival.mirror(conflict.first))
+    return dict(rivals)
+
+
 class Sharing:
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
-        self.rivals: dict[Use, list[Rival]] = defaultdict(list)
-        for conflict, meeting in sorted(evidence.conflicts.items()):
-            first = meeting.first.party(conflict.first.locks)
-            second = meeting.second.party(conflict.second.locks)
-            made = next(iter(meeting.created_at), None)
-            self.rivals[conflict.first].append(
-                Rival(conflict.second, conflict, second, first, made)
-            )
-            if conflict.second != conflict.first:
-                self.rivals[conflict.second].append(
-                    Rival(conflict.first, conflict, first, second, made)
-                )
-        self.rivals = dict(self.rivals)
-
+        self.rivals = _rivals(evidence)
         self._lock_names: dict[str, set[str]] = defaultdict(set)
         for first_name, name in evidence.lock_names:
             self._lock_names[first_name].add(name)
@@ -120,12 +121,8 @@ class Sharing:
         fields = list(fields)
         guards = {self.guards[field] for field in fields if self.changes(field)}
         if not guards:  # none of them changes, so go by the reads
-            reads = [
-                u
-                for f in fields
-                for u in self.uses.get(f, ())
-                if self.evidence.uses[u].after_sharing
-            ]
+            uses = (use for field in fields for use in self.uses.get(field, ()))
+            reads = [use for use in uses if self.evidence.uses[use].after_sharing]
             guards = {
                 lock for use in reads for lock in use.locks if all(lock in u.locks for u in reads)
             }
