@@ -151,6 +151,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--alone", action="store_true", help="leave out coverage.py and DynaPyt")
     options = parser.parse_args()
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     tables = options.tables or ["overhead", "growth", "extremes"]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)

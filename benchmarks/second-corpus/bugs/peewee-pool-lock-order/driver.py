@@ -1,0 +1,59 @@
+"""peewee-pool-lock-order: see case.json."""
+
+import threading
+
+from playhouse.pool import PooledSqliteDatabase
+
+TIMEOUT = 60
+
+
+def step(n, i, db, close):
+    db.connect()
+    close()
+
+
+def run_threads(worker, count, *args):
+    """Call worker(n, *args) in `count` threads and return the results."""
+    start = threading.Barrier(count)
+
+    def body(n, box):
+        start.wait(TIMEOUT)
+        box.append(worker(n, *args))
+
+    boxes = [[] for _ in range(count)]
+    threads = [
+        threading.Thread(target=body, args=(n, box), daemon=True)
+        for n, box in enumerate(boxes)
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join(TIMEOUT)
+    assert all(boxes), "a worker failed or did not finish"
+    return [box[0] for box in boxes]
+
+
+def repeat(n, step, count, *args):
+    """Call step(n, i, *args) `count` times and return the names of the exceptions."""
+    errors = []
+    for i in range(count):
+        try:
+            step(n, i, *args)
+        except Exception as exc:
+            errors.append(type(exc).__name__)
+    return errors
+
+
+def report(errors):
+    problems = [error for own in errors for error in own]
+    print(len(problems), "problems", sorted(set(problems))[:3])
+
+
+def main():
+    db = PooledSqliteDatabase(":memory:", max_connections=100, check_same_thread=False)
+    closers = (db.close, db.manual_close) * 2
+    report([run_threads(repeat, 1, step, 5, db, close)[0] for close in closers])
+
+
+if __name__ == "__main__":
+    main()
