@@ -1,7 +1,8 @@
 """mock-child-creation: see case.json."""
 
 import threading
-from unittest.mock import Mock
+
+from mock import Mock
 
 TIMEOUT = 60
 
