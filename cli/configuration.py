@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from atomicinfer import _limited
 from atomicinfer.errors import Error
 
 MAX_BYTES = 1 << 20
@@ -68,19 +69,14 @@ def _nearest(key: str, keys: Iterable[str]) -> str:
 
 
 def _table(path: Path) -> object:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-        if len(content) > MAX_BYTES:
-            raise Error(f"{path} is larger than the limit of {MAX_BYTES >> 20} MB; shorten it")
-        if b"atomicinfer" not in content.replace(b"\0", b""):
-            return {}
-        import tomllib
+    content = _limited.read(path, MAX_BYTES, if_larger="shorten it")
+    if b"atomicinfer" not in content.replace(b"\0", b""):
+        return {}
+    import tomllib
 
+    try:
         is_wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
         tools = tomllib.loads(content.decode("utf-16" if is_wide else "utf-8-sig")).get("tool")
-    except OSError as error:
-        raise Error(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError as error:
         raise Error(f"{path} is not UTF-8, as TOML must be ({error}); save it as UTF-8") from None
     except (ValueError, RecursionError) as error:

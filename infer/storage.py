@@ -6,6 +6,7 @@ from pathlib import Path
 
 import msgspec
 
+from atomicinfer import _limited
 from atomicinfer.errors import Error
 from atomicinfer.infer.model import FORMAT, VERSION, Analysis
 from atomicinfer.infer.survey import Survey
@@ -24,14 +25,7 @@ class _Envelope(msgspec.Struct):
 
 
 def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise Error(f"cannot read {path}: {error.strerror}") from None
-    if len(content) > MAX_BYTES:
-        raise Error(f"{path} is larger than the limit of {MAX_BYTES >> 20} MB; record less code")
-    return content
+    return _limited.read(path, MAX_BYTES, if_larger="record less code")
 
 
 def load_analysis(path: Path) -> Analysis:

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from atomicinfer import _limited
 from atomicinfer.errors import Error
 
 MAX_BYTES = 16 << 20
@@ -15,16 +16,9 @@ INSTALLED = frozenset({"site-packages", "dist-packages", "__pypackages__"})
 
 
 def read(path: Path) -> bytes:
-    try:
-        if path.exists() and not path.is_file():  # reading a pipe would never end
-            raise Error(f"{path} is not a regular file; name a Python file")
-        with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise Error(f"cannot read {path}: {error.strerror}; check the path") from None
-    if len(content) > MAX_BYTES:
-        raise Error(f"{path} is larger than the limit of {MAX_BYTES >> 20} MB; leave it out")
-    return content
+    if os.path.exists(path) and not os.path.isfile(path):  # reading a pipe would never end
+        raise Error(f"{path} is not a regular file; name a Python file")
+    return _limited.read(path, MAX_BYTES, if_larger="leave it out", if_unreadable="check the path")
 
 
 def encoding_of(content: bytes) -> str:
