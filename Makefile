@@ -7,7 +7,7 @@ DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
 
-.PHONY: demo test lint bench schema typed clean
+.PHONY: demo test dev lint bench schema clean
 
 demo: $(VENV)/.built
 	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
@@ -15,11 +15,12 @@ demo: $(VENV)/.built
 test: $(VENV)/.built $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto
 
-lint: $(VENV)/.built $(VENV)/.lint typed
+lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p atomicinfer
+	$(BIN)/mypy
 	$(BIN)/mypy samples setup.py
+	$(BIN)/pyright
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.built $(VENV)/.bench
@@ -28,8 +29,9 @@ bench: $(VENV)/.built $(VENV)/.bench
 schema: $(VENV)/.built
 	$(BIN)/python -m atomicinfer.infer.schema > infer/analysis.schema.json
 
-# The folders install under one package, and the checkers need to see them that way.
-typed:
+# The folders install under one package, and editors and checkers need to see them that way.
+dev: $(VENV)/.built $(VENV)/.test $(VENV)/.lint
+	@[ $(VENV) = .venv ] || [ -e .venv -a ! -L .venv ] || ln -sfn $(VENV) .venv
 	@rm -rf build/typed && mkdir -p build/typed/atomicinfer
 	@cd build/typed/atomicinfer && ln -s $(addprefix ../../../,$(PACKAGES) api/*.py api/py.typed) .
 

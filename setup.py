@@ -1,4 +1,4 @@
-"""The compiled parts; everything else is in pyproject.toml."""
+"""The packages and their compiled parts; everything else is in pyproject.toml."""
 
 import os
 import runpy
@@ -61,4 +61,10 @@ compiled = cythonize(
     compiler_directives={"language_level": 3, "annotation_typing": False, "infer_types": True},
     quiet=True,
 )
-setup(ext_modules=[probe, *compiled], options={"build_ext": {"parallel": str(os.cpu_count() or 1)}})
+FOLDERS = ("cli", "infer", "reports", "runtime", "source", "tracefile", "tracer")
+packages = {".".join(file.parent.parts) for top in FOLDERS for file in Path(top).rglob("*.py")}
+setup(
+    packages=["atomicinfer", *sorted(f"atomicinfer.{name}" for name in packages)],
+    ext_modules=[probe, *compiled],
+    options={"build_ext": {"parallel": str(os.cpu_count() or 1)}},
+)

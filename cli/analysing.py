@@ -53,9 +53,9 @@ def _verdict(analysis: Analysis, how: Replaying, *, fails: bool) -> int:
 def _render(label: str, analysis: Analysis, merged: Survey) -> bytes:
     """Each renderer is imported only if it is needed."""
     if label == "Report":
-        from atomicinfer.reports import html
+        from atomicinfer.reports.html import document
 
-        return html.render(analysis).encode()
+        return document.render(analysis).encode()
     if label == "Observations":
         return storage.encode_observations(merged)
     from atomicinfer.reports import jsonfile, sarif

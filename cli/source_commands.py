@@ -31,7 +31,7 @@ def annotate(analysis: Path, write: bool) -> None:
       atomicinfer annotate server.trace --write
     """
     from atomicinfer.infer.storage import load_analysis
-    from atomicinfer.source import annotate as annotating
+    from atomicinfer.source.annotate import command as annotating
 
     outcome = annotating.annotate(load_analysis(analysis), analysis, write=write)
     if not write:
@@ -54,7 +54,7 @@ def lint(paths: tuple[Path, ...]) -> None:
       atomicinfer lint src/
     """
     from atomicinfer.reports.text import visible
-    from atomicinfer.source import lint as linting
+    from atomicinfer.source.lint import checks as linting
 
     problems = linting.lint(paths)
     encoding = sys.stdout.encoding or "utf-8"

@@ -5,12 +5,8 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from atomicinfer.infer import guards, suppression, views
+from atomicinfer.infer import suppression
 from atomicinfer.infer.annotations import by_field
-from atomicinfer.infer.evidence import rules as evidence_rules
-from atomicinfer.infer.evidence.observations import Use
-from atomicinfer.infer.evidence.sharing import Sharing
-from atomicinfer.infer.functions import Functions
 from atomicinfer.infer.model import (
     Access,
     Analysis,
@@ -22,7 +18,12 @@ from atomicinfer.infer.model import (
     Source,
     owner_of,
 )
+from atomicinfer.infer.observations import Use
 from atomicinfer.infer.paper import formation as paper_rules
+from atomicinfer.infer.rules import findings as evidence_rules
+from atomicinfer.infer.rules import guards, views
+from atomicinfer.infer.rules.functions import Functions
+from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.survey import Survey
 
 
@@ -105,7 +106,7 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
     if rules == "paper":
         annotations = paper_rules.form(merged.paper, sharing.guard_of, sharing.changes)
     else:
-        annotations, findings = evidence_rules.apply(sharing)
+        annotations, findings = evidence_rules.infer(sharing)
     non_atomic = {witness.field for witness in annotations.witnesses}
     fields = non_atomic | {field for each in annotations.atomic_sets for field in each.fields}
     constants = sharing.constants() - fields

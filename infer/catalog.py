@@ -3,11 +3,9 @@
 import re
 from typing import NamedTuple
 
-from atomicinfer.infer.model import OwnerKind, Position
+from atomicinfer.infer.model import CONSTRUCTORS, OwnerKind, Position
 from atomicinfer.tracefile.notes import Class, Code, Span
 from atomicinfer.tracefile.reader import Trace
-
-CONSTRUCTORS = frozenset({"__init__", "__new__", "__post_init__", "__setstate__"})
 
 # A comprehension is a function of its own in 3.11 alone.
 _COMPREHENSION = re.compile(r"(\.<locals>)?\.?<(list|set|dict)comp>")
@@ -15,8 +13,8 @@ _CONTAINERS = ("sequence", "mapping", "set")
 _NOWHERE = Position("", 0, "<untraced>")
 
 
-class Spot(NamedTuple):
-    """A stretch of source. Several sites, in several traces, may stand for one."""
+class Site(NamedTuple):
+    """A stretch of source. Events name it by a number, of which it may have several."""
 
     position: Position
     span: Span
@@ -54,11 +52,11 @@ class Catalog:
     def function_at(self, site: int) -> Function:
         return self.functions[self.tables.sites[site][0].entry]
 
-    def spot(self, site: int) -> Spot:
-        if site not in self.tables.sites:
-            return Spot(_NOWHERE, (0, 0, 0, 0))
-        function, span = self.function_at(site), self.tables.sites[site][1]
-        return Spot(Position(function.file, span[0], function.name), span)
+    def site(self, number: int) -> Site:
+        if number not in self.tables.sites:
+            return Site(_NOWHERE, (0, 0, 0, 0))
+        function, span = self.function_at(number), self.tables.sites[number][1]
+        return Site(Position(function.file, span[0], function.name), span)
 
     def kind(self, number: int, key: int) -> str:
         """The kind of object `number`, whose NEW event had `key`."""

@@ -49,7 +49,7 @@ _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
 _JOIN: int = Op.JOIN
 _ANY_SITE, _ENTRY_SITE = 1, 2
-_ONLY_SEEN = 1 << 31  # marks a last user that only had the object as a value
+_ONLY_SEEN = 1 << 31  # recent a last user that only had the object as a value
 
 
 def _extended(words: "array[int]", more: int) -> "array[int]":

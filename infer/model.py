@@ -5,6 +5,8 @@ the part before its last dot is its owner. The contents of a container go by the
 that holds it. Every list without an order of its own is sorted.
 """
 
+import hashlib
+from collections.abc import Iterable
 from typing import Final, Literal
 
 from msgspec import Struct
@@ -16,19 +18,8 @@ Rules = Literal["evidence", "paper"]
 Confidence = Literal["high", "medium", "low"]
 Severity = Literal["error", "warning", "note"]
 OwnerKind = Literal["class", "module", "function"]
-FindingKind = Literal[
-    "lost-update",
-    "check-then-act",
-    "fields-apart",
-    "half-built-publication",
-    "iteration-during-mutation",
-    "missing-lock",
-    "split-section",
-    "lock-order",
-    "unchecked-wait",
-    "racy-cache",
-    "data-race",
-]
+
+CONSTRUCTORS: Final = frozenset({"__init__", "__new__", "__post_init__", "__setstate__"})
 
 
 class Position(Struct, frozen=True, order=True):
@@ -46,7 +37,7 @@ class Source(Struct, frozen=True, order=True):
     """Relative to the working directory of the recording, or absolute if outside it."""
     recorded_at: str
     text: str
-    """Decoded, without a byte-order mark, and with every line end as a line feed."""
+    """Decoded, without a byte-order last, and with every line end as a line feed."""
 
 
 class Owner(Struct, frozen=True, order=True):
@@ -151,7 +142,7 @@ class Finding(Struct, frozen=True):
 
     id: str
     """Stays the same when lines move."""
-    kind: FindingKind
+    kind: str
     severity: Severity
     observed: bool
     """The interleaving happened in the recording; otherwise it is predicted."""
@@ -282,6 +273,12 @@ class Breach(Struct, frozen=True, order=True):
     field: str
     atomic_set: AtomicSet
     lacks_guard: bool
+
+
+def fingerprint(kind: str, names: Iterable[str]) -> str:
+    """The id of a finding."""
+    digest = hashlib.sha256("\n".join(sorted(set(names))).encode()).hexdigest()
+    return f"{kind}-{digest[:10]}"
 
 
 def owner_of(field: str) -> str:

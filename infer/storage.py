@@ -9,6 +9,7 @@ import msgspec
 from atomicinfer import _limited
 from atomicinfer.errors import Error
 from atomicinfer.infer.model import FORMAT, VERSION, Analysis
+from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.infer.survey import Survey
 
 MAX_BYTES = 256 << 20  # of an analysis, and of observations once unpacked
@@ -45,7 +46,10 @@ def load_analysis(path: Path) -> Analysis:
                 f"{path} has format version {envelope.version}, but this atomicinfer reads "
                 f"version {VERSION}; upgrade atomicinfer to a newer release"
             )
-        return msgspec.json.decode(text, type=Analysis)
+        analysis = msgspec.json.decode(text, type=Analysis)
+        if unknown := {f.kind for f in analysis.findings + analysis.suppressed} - KINDS.keys():
+            raise ValueError(f"there is no kind of finding called {min(unknown)!r}")
+        return analysis
     except _MALFORMED as error:
         raise Error(f"{path} is not a valid analysis ({error}); {again}") from None
 

@@ -10,12 +10,12 @@ from msgspec import Struct, field
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census
-from atomicinfer.infer.evidence import replay as evidence_replay
-from atomicinfer.infer.evidence.observations import Evidence
-from atomicinfer.infer.evidence.reading import Reading
 from atomicinfer.infer.model import Owner, Rules, Source
+from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
 from atomicinfer.infer.paper.observations import PaperObservations
+from atomicinfer.infer.reading.reader import Reading
+from atomicinfer.infer.replay import machine
 from atomicinfer.tracefile.reader import Trace
 
 
@@ -37,17 +37,9 @@ class Survey(Struct):
     sources: set[Source] = field(default_factory=set)
 
     def merge(self, other: "Survey") -> None:
-        self.evidence.merge(other.evidence)
-        self.paper.merge(other.paper)
-        self.events += other.events
-        self.processes += other.processes
-        self.threads = max(self.threads, other.threads)
-        self.runs |= other.runs
-        self.problems |= other.problems
-        self.functions |= other.functions
-        self.run_by_several |= other.run_by_several
-        self.owners |= other.owners
-        self.sources |= other.sources
+        threads = max(self.threads, other.threads)
+        merge(self, other)
+        self.threads = threads
 
 
 def _owners(catalog: Catalog) -> set[Owner]:
@@ -100,7 +92,7 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
     for function in catalog.functions.values():
         codes[function.file].append(function.code)
     reading = Reading({source.path: source.text for source in sources}, codes)
-    evidence = evidence_replay.observe(census, catalog, reading)
+    evidence = machine.observe(census, catalog, reading)
     paper = paper_replay.observe(census, catalog) if rules == "paper" else PaperObservations()
     functions = catalog.functions
     process = trace.process

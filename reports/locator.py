@@ -1,12 +1,31 @@
 """Lines for the names in an analysis, which itself places only owners and accesses."""
 
 from collections import defaultdict
+from functools import cache
 from operator import attrgetter
 from pathlib import PureWindowsPath
 from typing import NamedTuple
 
 from atomicinfer.infer.model import Analysis, OwnerKind, Position, owner_of
-from atomicinfer.reports.outline import Extent, outline
+from atomicinfer.infer.reading import syntax
+from atomicinfer.reports.text import source_lines
+
+
+class Extent(NamedTuple):
+    """The lines of a definition: its first decorator, its header and its last line."""
+
+    first: int
+    header: int
+    last: int
+
+
+def extents(text: str) -> dict[str, Extent]:
+    """The definitions by qualified name; none if this interpreter cannot parse the text."""
+    try:  # the parser would count a lone carriage return as a line
+        found = syntax.definitions(syntax.parse("\n".join(source_lines(text)).replace("\r", " ")))
+        return {n: Extent(syntax.first_line(d), d.lineno, d.end_lineno or 0) for n, d in found}
+    except syntax.UNPARSABLE:
+        return {}
 
 
 class Place(NamedTuple):
@@ -29,7 +48,7 @@ class Locator:
     def __init__(self, analysis: Analysis) -> None:
         self._owners = {owner.name: owner for owner in analysis.owners}
         self._texts = {source.path: source.text for source in analysis.sources}
-        self._outlines: dict[str, dict[str, Extent]] = {}
+        self._extents = cache(lambda path: extents(self._texts[path]))
         self._modules: dict[str, list[str]] = defaultdict(list)
         for path in self._texts:
             self._modules[_module_parts(path)[-1]].append(path)
@@ -70,7 +89,7 @@ class Locator:
             elif len(paths) > 1:
                 paths = [path for path in paths if _module_parts(path)[-cut:] == parts[:cut]]
             for path in paths:
-                if extent := self._outline(path).get(".".join(parts[cut:])):
+                if extent := self._extents(path).get(".".join(parts[cut:])):
                     return path, extent
         return None
 
@@ -81,11 +100,6 @@ class Locator:
             return "function"
         is_file = "." not in scope or scope.rpartition(".")[2] == _module_parts(position.file)[-1]
         return "module" if is_file and not self.definition(scope) else "class"
-
-    def _outline(self, path: str) -> dict[str, Extent]:
-        if path not in self._outlines:
-            self._outlines[path] = outline(self._texts[path])
-        return self._outlines[path]
 
 
 def _module_parts(path: str) -> list[str]:

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from urllib.parse import quote
 
 from atomicinfer.infer.model import Analysis, Finding, Position
-from atomicinfer.reports.kinds import KINDS
+from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports.text import visible
 
 Json = dict[str, object]

@@ -18,8 +18,8 @@ from atomicinfer.infer.model import (
     UnitOfWork,
     Witness,
 )
+from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports import advice
-from atomicinfer.reports.kinds import KINDS
 from atomicinfer.reports.locator import Locator, Place
 from atomicinfer.reports.text import counted, relative, visible
 

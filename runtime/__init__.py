@@ -1,12 +1,12 @@
 """Declare what belongs together and what a method waits for, and get the synchronisation."""
 
-from ._actions import Workers, action
-from ._attributes import circular, collection, inherited, memoised
-from ._classes import alias, atomic_set, view
-from ._formulas import always, event, previous, since, sometime, super_guard
-from ._guards import guard, guarded
-from ._hold import holding
-from ._units import unit_for, unit_of_work
+from ._actions.decorators import Workers, action
+from ._attributes.decorators import circular, collection, inherited, memoised
+from ._classes.decorators import alias, atomic_set, view
+from ._guards.decorators import guard, guarded
+from ._guards.formulas import always, event, previous, since, sometime, super_guard
+from ._sets.hold import holding
+from ._sets.units import unit_for, unit_of_work
 
 __all__ = [
     "Workers",

@@ -10,7 +10,7 @@ import pytest
 
 from atomicinfer.cli import configuration
 from atomicinfer.cli.main import main
-from atomicinfer.reports.kinds import KINDS
+from atomicinfer.infer.rules.kinds import KINDS
 from support import ROOT
 
 PAGES = sorted([ROOT / "README.md", ROOT / "samples/README.md", *ROOT.glob("docs/*.md")])

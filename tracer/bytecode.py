@@ -1,6 +1,6 @@
 """Finds the instructions that matter and their operands.
 
-All knowledge of opcodes is here and in outline.py.
+All knowledge of opcodes is here and in sourceless.py.
 """
 
 import dis

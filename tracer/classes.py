@@ -38,7 +38,7 @@ _LOCKS = {
     "_thread.RLock",
     "_multiprocessing.SemLock",
     "threading.Semaphore",
-    "atomicinfer.runtime._viewlocks.ViewLocks",
+    "atomicinfer.runtime._views.locks.ViewLocks",
 }
 _ITERATOR_MODULES = {"builtins", "collections", "_collections", "itertools", "array"}
 _SCANNERS = {

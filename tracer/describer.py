@@ -16,9 +16,9 @@ from types import CodeType, ModuleType, TracebackType
 
 from atomicinfer.tracefile.events import Layout
 from atomicinfer.tracer import _probe, bytecode, classes, effects, primitives
-from atomicinfer.tracer.outline import outline
 from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
 from atomicinfer.tracer.selection import Selection
+from atomicinfer.tracer.sourceless import outline
 
 Namespace = dict[str, object]
 

@@ -14,7 +14,7 @@ _READS_FIRST = (Watch(When.START, Op.SCAN),)
 _READS_SECOND = (Watch(When.START, Op.SCAN, subject=1),)
 _BLOCKS = (Watch(When.START, Op.AWAIT, subject=NONE),)
 _SELECTORS = ("Select", "_PollLike", "Epoll", "Kqueue")
-_VIEWS = "atomicinfer.runtime._viewlocks"
+_VIEWS = "atomicinfer.runtime._views.locks"
 _CALLBACKS = 1  # a future's second channel: from adding a callback to running it
 
 _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
@@ -60,7 +60,7 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "_BaseSelectorImpl.register": (_SIGNAL,),
         **{f"{name}Selector.select": (Watch(When.RETURN, Op.AWAIT),) for name in _SELECTORS},
     },
-    "atomicinfer.runtime._locks": {"announce": (Watch(When.START, Op.GET),)},
+    "atomicinfer.runtime._sets.locks": {"announce": (Watch(When.START, Op.GET),)},
     _VIEWS: {
         "ViewLocks.taken": (Watch(When.START, Op.ACQUIRE),),
         "ViewLocks.released": (Watch(When.START, Op.RELEASE),),

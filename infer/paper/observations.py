@@ -38,11 +38,3 @@ class Status(Struct, frozen=True):
 
 class PaperObservations(Struct):
     statuses: dict[tuple[Method, Path], Status] = field(default_factory=dict)
-
-    def add(self, method: Method, path: Path, status: Status) -> None:
-        known = self.statuses.get((method, path))
-        self.statuses[method, path] = known.join(status) if known else status
-
-    def merge(self, other: "PaperObservations") -> None:
-        for (method, path), status in other.statuses.items():
-            self.add(method, path, status)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from atomicinfer.infer.catalog import Catalog, Function
 from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.observations import add
 from atomicinfer.infer.paper.machine import ROOT, Machine, Observation, Scope
 from atomicinfer.infer.paper.observations import (
     ITEM,
@@ -146,7 +147,7 @@ class _Replay:
         call = self._stack[-1]
         if op in (Op.ACQUIRE, Op.WAKE) and not before:
             call.sections -= op == Op.WAKE and not call.blocks and call.sections > 0
-            self._open(call, lock, self._catalog.spot(site).position.line)
+            self._open(call, lock, self._catalog.site(site).position.line)
         elif count <= 0:
             self._close_released(call)
 
@@ -209,12 +210,12 @@ class _Replay:
         }
         for seen in self._machine.exit(self._thread, scope):
             if not (seen.interleaved and seen.path[-1] in monitors):
-                self.observations.add(method, seen.path, self._status(seen))
+                add(self.observations.statuses, (method, seen.path), self._status(seen))
 
     def _status(self, seen: Observation) -> Status:
         if not seen.interleaved:
             return Status(False, seen.direct, 1, None)
-        access, write = (self._catalog.spot(site).position for site in (seen.access, seen.write))
+        access, write = (self._catalog.site(site).position for site in (seen.access, seen.write))
         return Status(True, seen.direct, 1, (access, write))
 
 

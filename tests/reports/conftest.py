@@ -8,7 +8,7 @@ import pytest
 from msgspec.structs import replace
 
 from atomicinfer.infer import model
-from atomicinfer.reports import html
+from atomicinfer.reports.html import document
 
 SHOP = '''\
 """A shop whose carts are filled by many threads."""
@@ -403,7 +403,7 @@ def visit(browser, tmp_path):
             complaints.append(f"request for {request.url}")
 
     def open_report(analysis, fragment="", width=1440, **options):
-        text = analysis if isinstance(analysis, str) else html.render(analysis)
+        text = analysis if isinstance(analysis, str) else document.render(analysis)
         report.write_text(text, encoding="utf-8")
         page = browser.new_page(viewport={"width": width, "height": 800}, offline=True, **options)
         pages.append(page)

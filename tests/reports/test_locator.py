@@ -1,8 +1,7 @@
 from msgspec.structs import replace
 
 from atomicinfer.infer.model import Source
-from atomicinfer.reports.locator import Locator
-from atomicinfer.reports.outline import outline
+from atomicinfer.reports.locator import Locator, extents
 
 
 def test_a_function_is_at_its_header_even_without_accesses(shop):
@@ -24,12 +23,12 @@ def test_modules_of_one_name_are_told_apart(empty):
     assert Locator(replace(empty, sources=sources)).function("b.util.run") == (paths[1], 1)
 
 
-def test_outline_sees_decorators_and_conditional_definitions():
-    assert outline("if x:\n  @final\n  class A:\n    async def f(): '\\d'\n") == {
+def test_extents_sees_decorators_and_conditional_definitions():
+    assert extents("if x:\n  @final\n  class A:\n    async def f(): '\\d'\n") == {
         "A": (2, 3, 4),
         "A.f": (4, 4, 4),
     }
 
 
-def test_text_that_does_not_parse_has_no_outline():
-    assert outline("class (") == outline("\0") == {}
+def test_text_that_does_not_parse_has_no_extents():
+    assert extents("class (") == extents("\0") == {}

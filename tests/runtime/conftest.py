@@ -4,9 +4,10 @@ from concurrent.futures import Future
 
 import pytest
 
-from atomicinfer.runtime import _viewlocks, holding
-from atomicinfer.runtime._locks import give_back
-from atomicinfer.runtime._state import state_of
+from atomicinfer.runtime import holding
+from atomicinfer.runtime._classes.state import state_of
+from atomicinfer.runtime._sets.locks import give_back
+from atomicinfer.runtime._views import locks as view_locks
 
 
 class Threads:
@@ -54,7 +55,7 @@ class Threads:
                 lock = state.locks[name].current()
                 got = lock.raw.acquire(False)
             else:
-                lock = _viewlocks.Request({state.views: state.layout.modes[name]})
+                lock = view_locks.Request({state.views: state.layout.modes[name]})
                 got = lock.acquire(False)
             give_back([lock])
             return not got
@@ -62,7 +63,7 @@ class Threads:
         return self.run(lambda: set(filter(is_busy, [*state.locks, *state.layout.views])))
 
     def queue_length(self):
-        return len(_viewlocks._waiting)
+        return len(view_locks._waiting)
 
     def await_queue(self, length):
         self.until(lambda: self.queue_length() == length)

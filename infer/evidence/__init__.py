@@ -1,1 +1,0 @@
-"""The evidence rules: what could interleave, whatever the schedule."""

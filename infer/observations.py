@@ -1,0 +1,287 @@
+"""What replay found out, in static names, so that traces merge in any order.
+
+The names of the fields are the keys of saved observations.
+"""
+
+from typing import Any, Self, TypeVar
+
+from msgspec import Struct, field
+
+from atomicinfer.infer.model import Party, Position
+from atomicinfer.tracefile.events import Op
+
+STATEFUL = "<stateful>"
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class Facts(Struct, frozen=True, order=True):
+    """What the source says of one access."""
+
+    is_tested: bool = False
+    """It is read as a flag: for truth, or against a constant."""
+    is_awaited: bool = False
+    is_dereferenced: bool = False
+    stores_constant: bool = False
+    stores_flag: bool = False
+    """A constant other than a number."""
+    stores_none: bool = False
+
+
+class Relation(Struct, frozen=True, order=True):
+    """What the source says of two accesses. All but `adjacent` take the first to be a read."""
+
+    feeds: bool = False
+    """The second stores something computed from the first."""
+    selects: bool = False
+    """The first gives the second its key or index."""
+    governs: bool = False
+    """The first decides whether the second runs."""
+    meets: bool = False
+    """One statement uses both."""
+    compares: bool = False
+    """The first is compared with something, rather than tested for presence."""
+    orders: bool = False
+    claims: bool = False
+    """The first decides on other work besides."""
+    memoises: bool = False
+    """What the first finds is returned."""
+    stores_argument: bool = False
+    is_handled: bool = False
+    """A failure of the second is caught."""
+    adjacent: bool = False
+    """No other work lies between them, or they store parts of the same thing."""
+
+
+class Use(Struct, frozen=True, order=True, cache_hash=True):
+    """An access in the source, with the locks that were held there."""
+
+    field: str
+    op: int
+    position: Position
+    column: int
+    locks: tuple[str, ...]
+    """Outermost first."""
+    container: str
+    """The kind of container, or "list" for one that may change under an iterator; else empty."""
+    keyed: bool
+    published_at: tuple[Position, ...]
+    """Where its object was made visible, if this write is still building it; else empty."""
+    facts: Facts
+
+    @property
+    def writes(self) -> bool:
+        return self.op in (Op.PUT, Op.DELETE) or self.op >= Op.PUT_ITEM
+
+
+class Example(Struct, frozen=True, order=True):
+    thread: str
+    stack: tuple[Position, ...]
+
+    def party(self, locks: tuple[str, ...]) -> Party:
+        return Party(self.thread, self.stack, locks)
+
+
+class UseSummary(Struct, frozen=True):
+    count: int
+    after_sharing: bool
+    """It ran when a second thread had touched the object."""
+    on_receiver: bool
+    """It ran in a method of the object."""
+    own_locks: frozenset[str]
+    """The held locks that are fields of the same object."""
+    stores: frozenset[str]
+    """Of each object that it stored as soon as it was made: its class, or STATEFUL."""
+
+    def join(self, other: Self) -> "UseSummary":
+        return UseSummary(
+            self.count + other.count,
+            self.after_sharing or other.after_sharing,
+            self.on_receiver or other.on_receiver,
+            self.own_locks | other.own_locks,
+            self.stores | other.stores,
+        )
+
+
+class Conflict(Struct, frozen=True, order=True):
+    """Two threads' accesses to one location, of which at least one writes; `first <= second`."""
+
+    first: Use
+    second: Use
+    common: tuple[str, ...]
+    """The locks that both held: the same objects, not only the same names."""
+    concurrent: bool
+    """No start, join or hand-off ordered them."""
+    same_item: bool
+    """False if they are only known to be in the same container."""
+
+
+class ConflictSummary(Struct, frozen=True, order=True):
+    """An occurrence of a conflict."""
+
+    first: Example
+    second: Example
+    created_at: tuple[Position, ...]
+    premature: bool
+    """A read came before the write that was to finish building its object."""
+
+    def join(self, other: Self) -> "ConflictSummary":
+        return min(self, other, key=lambda summary: (not summary.premature, summary))
+
+
+class Pair(Struct, frozen=True, order=True, cache_hash=True):
+    """Two accesses by one thread to the fields of one object, one soon after the other."""
+
+    first: Use
+    second: Use
+    position: Position
+    """Of the second, or the call that leads to it, in the innermost function that ran both."""
+    held: tuple[str, ...]
+    """The locks held all the way from the first to the second."""
+    same_location: bool
+    together: bool
+    """That function is a unit of work for both, not a thread body or a loop over units."""
+    relation: Relation
+
+
+class PairSummary(Struct, frozen=True):
+    """The occurrences of a pair."""
+
+    observed: bool
+    """Another thread wrote in between or, if the first is a write, came at all."""
+    repeated: bool
+    example: Example
+
+    def join(self, other: Self) -> "PairSummary":
+        return PairSummary(
+            self.observed or other.observed,
+            self.repeated or other.repeated,
+            min(self.example, other.example),
+        )
+
+
+class IndirectUse(Struct, frozen=True, order=True):
+    """An access to an object that the field `holder` of another holds."""
+
+    holder: str
+    elements: bool
+    use: Use
+    in_method: bool
+    """It ran inside a method of the holding object."""
+    lock: str
+    """A held lock that is a field of the holding object, if any."""
+
+
+class ParameterUse(Struct, frozen=True, order=True):
+    function: str
+    parameter: str
+    use: Use
+
+
+class Nesting(Struct, frozen=True, order=True):
+    """A lock asked for while another was held."""
+
+    held: str
+    taken: str
+    held_at: Position
+    locks: tuple[str, ...]
+    example: Example
+
+
+class Cycle(Struct, frozen=True, order=True):
+    nestings: tuple[Nesting, ...]
+    observed: bool
+    """The threads were still waiting for each other when the trace ended."""
+    created_at: tuple[Position, ...]
+
+
+class CallEdge(Struct, frozen=True, order=True):
+    caller: str
+    """Empty for untraced code."""
+    callee: str
+    is_own: bool
+    """Both are methods of one object."""
+    in_loop: bool
+    locks: tuple[str, ...]
+
+
+class Wait(Struct, frozen=True, order=True):
+    """A call of `wait` or `wait_for`, on what may be a Condition, in a function that ran."""
+
+    position: Position
+    receiver: str
+    """The last name of what it is called on."""
+    condition: str
+    """What must hold for the function to go on; empty if the source does not say."""
+    lines: tuple[int, int]
+    """The first and last line of that condition."""
+    is_rechecked: bool
+
+
+class Calling(Struct):
+    """How functions ran, by their names."""
+
+    functions: set[Position] = field(default_factory=set, name="places")
+    edges: set[CallEdge] = field(default_factory=set)
+    takes: set[tuple[str, str]] = field(default_factory=set)
+    parameter_uses: set[ParameterUse] = field(default_factory=set)
+    blocks: set[str] = field(default_factory=set)
+    thread_bodies: set[str] = field(default_factory=set)
+    waits: set[Wait] = field(default_factory=set)
+    histories: dict[tuple[str, tuple[str, ...]], int] = field(default_factory=dict)
+    """How often a method began after just these methods had changed its object."""
+
+
+class Evidence(Struct):
+    uses: dict[Use, UseSummary] = field(default_factory=dict)
+    conflicts: dict[Conflict, ConflictSummary] = field(default_factory=dict)
+    pairs: dict[Pair, PairSummary] = field(default_factory=dict)
+    indirect: set[IndirectUse] = field(default_factory=set, name="covers")
+    contested: set[str] = field(default_factory=set)
+    """Fields that hold the same object in two different owners."""
+    lock_names: set[tuple[str, str]] = field(default_factory=set)
+    """A lock's first name, and each of its names."""
+    lock_order: set[tuple[str, str, Position]] = field(default_factory=set)
+    cycles: set[Cycle] = field(default_factory=set)
+    calling: Calling = field(default_factory=Calling)
+    shared_objects: int = 0
+
+    def validate(self) -> None:
+        """Raise ValueError unless it holds together as replay's own does. For loaded files."""
+        uses = {use for c in self.conflicts for use in (c.first, c.second)}
+        uses |= {use for pair in self.pairs for use in (pair.first, pair.second)}
+        uses |= {each.use for each in self.indirect}
+        uses |= {each.use for each in self.calling.parameter_uses}
+        nestings = [nesting for cycle in self.cycles for nesting in cycle.nestings]
+        if not (
+            uses <= self.uses.keys()
+            and all(Op.GET <= use.op < Op.RESULT for use in self.uses)
+            and all(c.first.field == c.second.field for c in self.conflicts)
+            and all(cycle.nestings for cycle in self.cycles)
+            and all(each.held in each.locks and each.example.stack for each in nestings)
+        ):
+            raise ValueError("they contradict each other")
+
+
+def add(table: dict[K, V], key: K, value: V) -> None:
+    """Counts add up, and summaries join."""
+    known: Any = table.get(key)
+    if known is not None:
+        value = known + value if type(value) is int else known.join(value)
+    table[key] = value
+
+
+def merge(into: Struct, other: Struct) -> None:
+    """Field by field, and the same in any order."""
+    for name in into.__struct_fields__:
+        match getattr(into, name), getattr(other, name):
+            case set() as mine, theirs:
+                mine |= theirs
+            case dict() as mine, theirs:
+                for key, value in theirs.items():
+                    add(mine, key, value)
+            case int() as mine, theirs:
+                setattr(into, name, mine + theirs)
+            case Struct() as mine, theirs:
+                merge(mine, theirs)

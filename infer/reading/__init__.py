@@ -1,0 +1,1 @@
+"""Answers questions about Python source, for replay, reports, `annotate` and `lint`."""

@@ -1,0 +1,372 @@
+"""What depends on what inside a function, read off its source.
+
+A trace says that a read came before a write; only the source says whether the write used what
+was read. Sets of expressions are bit masks, a bit for each node of the function's syntax tree.
+"""
+
+import ast
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from atomicinfer.infer.reading import waits
+from atomicinfer.infer.reading.syntax import (
+    Comprehension,
+    Definition,
+    calls,
+    last_name,
+    paired,
+    results,
+)
+
+Body = Definition | ast.Lambda | ast.Module
+
+_REMARKS = {"print", "warn", "warning", "debug", "info", "error", "exception", "critical", "log"}
+_NO_WORK = _REMARKS | {"sleep", "acquire", "release", "len"}
+_ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_NESTED = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
+
+PARAMETER = 1  # the bit for all parameters but the receiver
+
+
+class Value(NamedTuple):
+    """Where a value may come from."""
+
+    data: int = 0
+    """Everything that it is computed from."""
+    plain: int = 0
+    """Of those, what it is a mere copy or test of."""
+    choice: int = 0
+    """The conditions that chose it."""
+
+    def __or__(self, other: "Value") -> "Value":
+        return Value(self.data | other.data, self.plain | other.plain, self.choice | other.choice)
+
+    @property
+    def influence(self) -> int:
+        return self.data | self.choice
+
+
+@dataclass
+class Term:
+    """One expression, with what it depends on."""
+
+    bit: int
+    control: int = 0
+    """The conditions that decide whether it runs."""
+    stored: Value = Value()  # noqa: RUF009 - immutable
+    """What is assigned to it, or passed if it is a call."""
+    key: int = 0
+    stored_node: ast.expr | None = None
+    in_loop: bool = False
+    is_handled: bool = False
+    is_dereferenced: bool = False
+
+
+class Comparison(NamedTuple):
+    """Of values: not a test for None, identity or membership."""
+
+    bit: int
+    operands: int
+    orders: bool
+
+
+def is_constant(node: ast.expr | None) -> bool:
+    """A literal, or a name that is spelled like a constant."""
+    if isinstance(node, ast.Tuple | ast.List | ast.Set):
+        return bool(node.elts) and all(map(is_constant, node.elts))
+    if isinstance(node, ast.UnaryOp):
+        return is_constant(node.operand)
+    return isinstance(node, ast.Constant) or last_name(node).isupper()
+
+
+class Flow:
+    """The dependencies of one function. Loops are followed once round."""
+
+    def __init__(self, body: Body) -> None:
+        self.terms: dict[ast.AST, Term] = {}
+        self.returned = Value()
+        self.tested = 0
+        """What conditions test as a flag: for truth, or against a constant."""
+        self.comparisons: list[Comparison] = []
+        self.awaited = 0
+        """What a loop waits for."""
+        self.joints: list[int] = []
+        """For each statement, all that it uses."""
+        self.effects: list[tuple[int, int]] = []
+        """The control and the nodes of each statement that does something."""
+        self.work: list[int] = []
+        """The nodes of each statement that calls something that may take a while."""
+        self._variables: dict[str, Value] = {}
+        self._fields: set[str] = set()  # global and nonlocal names: each use is a read of its own
+        self._control = self._loops = self._handlers = self._seen = 0
+        if not isinstance(body, ast.Module):
+            names = [each.arg for each in ast.walk(body.args) if isinstance(each, ast.arg)]
+            given = Value(PARAMETER, PARAMETER)
+            self._variables = {name: given for name in names if name not in ("self", "cls")}
+        if isinstance(body, ast.Lambda):
+            self._return(self._value(body.body))
+        else:
+            self._block(body.body)
+
+    def _term(self, node: ast.AST) -> Term:
+        term = self.terms.setdefault(node, Term(2 << len(self.terms)))
+        term.control |= self._control
+        term.in_loop, term.is_handled = bool(self._loops), bool(self._handlers)
+        self._seen |= term.bit
+        return term
+
+    def _value(self, node: ast.AST | None) -> Value:
+        if not isinstance(node, ast.expr) or isinstance(node, (ast.Constant, *_NESTED)):
+            return Value()
+        term = self._term(node)
+        return Value(term.bit, term.bit) | self._operands(node, term)
+
+    def _computed(self, nodes: Iterable[ast.AST | None]) -> Value:
+        value = Value()
+        for node in nodes:
+            value |= self._value(node.value if isinstance(node, ast.keyword) else node)
+        return value._replace(plain=0)
+
+    def _operands(self, node: ast.expr, term: Term) -> Value:
+        match node:
+            case ast.Name():
+                return self._variables.get(node.id, Value())
+            case ast.NamedExpr():
+                return self._assign(node.target, self._value(node.value), node.value)
+            case ast.UnaryOp(op=ast.Not()):
+                return self._value(node.operand)
+            case ast.Await():
+                return self._value(node.value)
+            case ast.BoolOp():
+                return self._alternatives(node.values[:-1], node.values[-1:], keeps_tests=True)
+            case ast.IfExp():
+                return self._alternatives([node.test], [node.body, node.orelse], keeps_tests=False)
+            case ast.Compare():
+                return self._comparison(node, term)
+            case ast.Attribute():
+                return self._dereference(node.value)
+            case ast.Subscript():
+                value, key = self._dereference(node.value), self._computed([node.slice])
+                term.key = key.data
+                return value | key
+            case ast.Call():
+                return self._call(node, term)
+            case ast.Yield() | ast.YieldFrom():
+                self._return(self._value(node.value))
+                return Value()
+        if isinstance(node, Comprehension):
+            return self._comprehension(node)
+        return self._computed(ast.iter_child_nodes(node))
+
+    def _dereference(self, node: ast.expr) -> Value:
+        value = self._computed([node])
+        if node in self.terms:
+            self.terms[node].is_dereferenced = True
+        return value
+
+    def _call(self, node: ast.Call, term: Term) -> Value:
+        function = self._dereference(node.func)
+        for argument in (*node.args, *(keyword.value for keyword in node.keywords)):
+            term.stored |= self._value(argument)
+        term.key = term.stored.data
+        term.stored_node = node.args[-1] if node.args else None
+        return (function | term.stored)._replace(plain=0)
+
+    def _comparison(self, node: ast.Compare, term: Term) -> Value:
+        operands = [node.left, *node.comparators]
+        value = Value()
+        for operand in operands:
+            value |= self._value(operand)
+        against_none = any(isinstance(n, ast.Constant) and n.value is None for n in operands)
+        orders = any(isinstance(op, _ORDERINGS) for op in node.ops)
+        equates = not against_none and any(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops)
+        if orders or equates:
+            self.comparisons.append(Comparison(term.bit, value.data, orders))
+        is_plain = not orders and any(map(is_constant, operands))
+        return value if is_plain else value._replace(plain=0)
+
+    def _test(self, node: ast.expr) -> Value:
+        value = self._value(node)
+        self.tested |= value.plain
+        self.joints.append(value.data)
+        return value
+
+    def _alternatives(
+        self, tests: list[ast.expr], results: list[ast.expr], *, keeps_tests: bool
+    ) -> Value:
+        outer, value = self._control, Value()
+        for test in tests:
+            tested = self._test(test)
+            self._control |= tested.influence
+            value |= tested if keeps_tests else Value(choice=tested.influence)
+        for result in results:
+            value |= self._value(result)
+        self._control = outer
+        return value
+
+    def _comprehension(self, node: Comprehension) -> Value:
+        outer, variables, value = self._control, dict(self._variables), Value()
+        for generator in node.generators:
+            value |= self._assign(generator.target, self._computed([generator.iter]), None)
+            for condition in generator.ifs:
+                self._control |= self._test(condition).influence
+        self._loops += 1
+        value |= self._computed(results(node))
+        self._loops -= 1
+        value |= Value(choice=self._control & ~outer)
+        self._control, self._variables = outer, variables
+        return value
+
+    def _assign(self, target: ast.expr, value: Value, source: ast.expr | None) -> Value:
+        if isinstance(target, ast.Tuple | ast.List):
+            for element in target.elts:
+                self._assign(element, value._replace(plain=0), None)
+            return value
+        if isinstance(target, ast.Starred):
+            return self._assign(target.value, value, None)
+        term = self._term(target)
+        term.stored |= value
+        term.stored_node = source
+        if not isinstance(target, ast.Name):
+            self._operands(target, term)
+        elif target.id not in self._fields:
+            self._variables[target.id] = value | Value(choice=self._control)
+        return value
+
+    def _return(self, value: Value) -> None:
+        self.returned |= value | Value(choice=self._control)
+        self.joints.append(value.data)
+
+    def _block(self, statements: list[ast.stmt]) -> int:
+        """Give the conditions under which the block is left early; they govern what follows."""
+        outer, exits = self._control, 0
+        for statement in statements:
+            exits |= self._statement(statement)
+            self._control |= exits
+        self._control = outer
+        return exits
+
+    def _branches(self, condition: int, blocks: Iterable[list[ast.stmt]]) -> int:
+        outer, before, exits = self._control, self._variables, 0
+        after: dict[str, Value] = {}
+        self._control |= condition
+        for block in blocks:
+            self._variables = dict(before)
+            exits |= self._block(block)
+            if not (block and isinstance(block[-1], ast.Return | ast.Raise)):
+                for name, value in self._variables.items():
+                    after[name] = after.get(name, value) | value
+        self._control, self._variables = outer, after
+        return exits
+
+    def _loop(self, condition: int, node: ast.For | ast.AsyncFor | ast.While) -> int:
+        self._loops += 1
+        exits = self._branches(condition, [node.body, []])
+        self._loops -= 1
+        return exits | self._block(node.orelse)
+
+    def _statement(self, node: ast.stmt) -> int:
+        match node:
+            case ast.If():
+                return self._branches(self._test(node.test).influence, [node.body, node.orelse])
+            case ast.While():
+                condition = self._test(node.test).influence
+                exits = self._loop(condition, node)
+                if waits.polls(node):
+                    self.awaited |= condition | (exits & ~self._control)
+                return condition | exits
+            case ast.For() | ast.AsyncFor():
+                self._assign(node.target, self._computed([node.iter]), None)
+                return self._loop(0, node)
+            case ast.With() | ast.AsyncWith():
+                return self._with(node)
+            case ast.Try() | ast.TryStar():
+                return self._try(node)
+            case ast.Match():
+                cases = [case.body for case in node.cases]
+                return self._branches(self._test(node.subject).influence, [*cases, []])
+            case ast.Global() | ast.Nonlocal():
+                self._fields.update(node.names)
+            case ast.ClassDef():
+                return self._block(node.body)
+            case ast.Assert():
+                self._test(node.test)
+            case ast.Break() | ast.Continue():
+                return self._control
+            case ast.Return() | ast.Raise():
+                self._simple(node)
+                return self._control
+            case _ if not isinstance(node, _NESTED):
+                self._simple(node)
+        return 0
+
+    def _with(self, node: ast.With | ast.AsyncWith) -> int:
+        for item in node.items:
+            value = self._computed([item.context_expr])
+            if item.optional_vars:
+                self._assign(item.optional_vars, value, None)
+        suppresses = "suppress" in calls(node.items)
+        self._handlers += suppresses
+        exits = self._block(node.body)
+        self._handlers -= suppresses
+        return exits
+
+    def _try(self, node: ast.Try | ast.TryStar) -> int:
+        """A look-up that may fail is the condition of the handlers, and of what a return skips."""
+        catches = not all(_only_passes_on(handler) for handler in node.handlers)
+        before, self._seen = self._seen, 0
+        self._handlers += catches
+        exits = self._block(node.body)
+        self._handlers -= catches
+        attempt, self._seen = self._seen if node.handlers else 0, self._seen | before
+        exits |= self._branches(attempt, [node.orelse, *(each.body for each in node.handlers)])
+        if any(isinstance(each, ast.Return) for step in node.body for each in ast.walk(step)):
+            exits |= attempt
+        return exits | self._block(node.finalbody)
+
+    def _simple(self, node: ast.stmt) -> None:
+        before, self._seen = self._seen, 0
+        targets: list[ast.expr] = []
+        match node:
+            case ast.Assign():
+                targets, value = node.targets, self._assignment(node.targets, node.value)
+            case ast.AnnAssign(value=ast.expr() as source):
+                targets, value = [node.target], self._assignment([node.target], source)
+            case ast.AugAssign():
+                targets, value = [node.target], self._computed([node.target, node.value])
+                self._assign(node.target, value, None)
+            case ast.Return():
+                self._return(value := self._value(node.value))
+            case _:
+                value = self._computed(ast.iter_child_nodes(node))
+        self.joints.append(value.data)
+        stores = any(not isinstance(each, ast.Name) or each.id in self._fields for each in targets)
+        answers = isinstance(node, ast.Return) and _is_verdict(node.value)
+        acts = isinstance(node, ast.Expr | ast.Assign) and set(calls([node])) - _REMARKS
+        is_remark = isinstance(node, ast.Expr) and next(calls([node]), "") in _REMARKS
+        if stores or answers or (acts and not is_remark):
+            self.effects.append((self._control, self._seen))
+        if not is_remark and set(calls([node])) - _NO_WORK:
+            self.work.append(self._seen)
+        self._seen |= before
+
+    def _assignment(self, targets: list[ast.expr], source: ast.expr) -> Value:
+        if parts := paired(targets[0], source):
+            values = [self._value(each) for _, each in parts]
+            for (target, each), value in zip(parts, values, strict=True):
+                self._assign(target, value, each)
+            return Value()
+        value = self._value(source)
+        for target in targets:
+            self._assign(target, value, source)
+        return value
+
+
+def _only_passes_on(handler: ast.ExceptHandler) -> bool:
+    last = handler.body[-1]
+    return isinstance(last, ast.Raise) and last.exc is None
+
+
+def _is_verdict(node: ast.expr | None) -> bool:
+    return isinstance(node, ast.Constant) and node.value is not None

@@ -1,0 +1,1 @@
+"""Sees every event of a trace, and leaves observations."""

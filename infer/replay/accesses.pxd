@@ -1,0 +1,66 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t
+
+from atomicinfer.infer.replay.calls cimport Calls
+from atomicinfer.infer.replay.conflicts cimport Conflicts, Group, Location
+from atomicinfer.infer.replay.contexts cimport Context, Contexts
+from atomicinfer.infer.replay.heap cimport Heap, Object
+from atomicinfer.infer.replay.order cimport Order
+from atomicinfer.infer.replay.pairs cimport Pairs
+from atomicinfer.infer.replay.threads cimport Section, Thread
+
+cdef int _CONDITION, _GET, _PUT, _PUT_ITEM, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
+cdef int MAX_ITEMS, MAX_PUBLICATIONS
+
+@cython.final
+cdef class Accesses:
+    cdef uint8_t[::1] _flags
+    cdef object _catalog, _reading, _evidence
+    cdef set _rebound
+    cdef dict _awaited_calls
+    cdef Heap _heap
+    cdef Order _order
+    cdef Conflicts _conflicts
+    cdef Contexts _contexts
+    cdef Calls calls
+    cdef Pairs pairs
+
+    @cython.locals(location=Location)
+    cdef void field(
+        self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t held,
+        int64_t time,
+    )
+    cdef void _get(
+        self, Thread thread, int64_t site, Object target, Location location, Object value,
+        int64_t time,
+    )
+    cdef void _put(
+        self, Thread thread, int op, int64_t site, Object target, Location location, Object value,
+        int64_t time,
+    )
+    cdef void contents(
+        self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t held,
+        int64_t time,
+    )
+    @cython.locals(location=Location, item=Location)
+    cdef void _visit_contents(
+        self, Thread thread, int op, int64_t site, Object target, int64_t key, Object value,
+        int64_t time,
+    )
+    cdef bint _is_private(self, Thread thread, Object target) except -1
+    cdef void _arrive(self, Thread thread, Object value, Object holder, int64_t stored)
+    cdef void call(self, Thread thread, site)
+    cdef void _await_condition(self, Thread thread)
+    cdef void _note_stored(self, Thread thread, Context context, Object value)
+    @cython.locals(group=Group)
+    cdef void _record(
+        self, Thread thread, Context context, Object target, Location location, Location item,
+        int64_t key, bint pairs, int64_t time,
+    )
+    @cython.locals(section=Section, owner=Object)
+    cdef void _first_use(
+        self, Thread thread, Context context, Object target, Location location
+    )
+    @cython.locals(changed=Object)
+    cdef void _note_change(self, Object target)
+    cdef void finish(self)

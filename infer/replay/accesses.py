@@ -1,0 +1,312 @@
+"""Replays reads and writes of shared objects, and the order that reading a write implies."""
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.observations import Evidence
+from atomicinfer.infer.reading.reader import Reading
+from atomicinfer.infer.replay.calls import Calls
+from atomicinfer.infer.replay.conflicts import Conflicts, Group, Location
+from atomicinfer.infer.replay.contexts import Context, Contexts
+from atomicinfer.infer.replay.heap import ELEMENT, MAX_NESTING, VARIABLE, Heap, Object
+from atomicinfer.infer.replay.order import Order
+from atomicinfer.infer.replay.pairs import Pairs
+from atomicinfer.infer.replay.threads import MAX_STACK, Thread
+from atomicinfer.tracefile.events import Op
+
+MAX_ITEMS = 4096  # of one container that are told apart at a time
+MAX_PUBLICATIONS = 8
+
+_CONDITION: int = Flag.CONDITION
+_GET: int = Op.GET
+_PUT: int = Op.PUT
+_PUT_ITEM: int = Op.PUT_ITEM
+_ENSURE: int = Op.ENSURE
+_REMOVE: int = Op.REMOVE
+_DISCARD: int = Op.DISCARD
+_REWRITE: int = Op.REWRITE
+_RESULT: int = Op.RESULT
+_PLAIN_ITEMS = 1  # the channel of a container's items that have no identity
+
+
+class Accesses:
+    def __init__(
+        self,
+        census: Census,
+        catalog: Catalog,
+        reading: Reading,
+        heap: Heap,
+        order: Order,
+        evidence: Evidence,
+    ) -> None:
+        self._flags = census.flags
+        self._rebound = census.rebound
+        self._catalog = catalog
+        self._reading = reading
+        self._heap = heap
+        self._order = order
+        self._evidence = evidence
+        self._conflicts = Conflicts(catalog, evidence)
+        self.calls = Calls(catalog, reading, evidence.calling)
+        self.pairs = Pairs(catalog, reading, evidence)
+        self._contexts = Contexts(catalog, reading)
+        self._awaited_calls: dict[int, bool] = {}
+
+    def field(
+        self, thread: Thread, op: int, site: int, number: int, key: int, held: int, time: int
+    ) -> None:
+        target, value = self._heap.get(number), self._heap.get(held)
+        if target is None or not site:
+            if value is not None:
+                self._heap.name_by_field(value, number, self._heap.field_name(number, key, site))
+            return
+        location = target.fields.get(key)
+        if location is None:
+            name = self._heap.field_name(number, key, site)
+            location = target.fields[key] = Location(name, self._heap.owner_number(number, name))
+            location.changes = key in self._rebound
+        if value is not None and location.value != held:
+            self._heap.name_by_field(value, number, location.field)
+        if op == _GET:
+            location.value = held
+            self._get(thread, site, target, location, value, time)
+        elif not held or held != location.value:  # `items += more` stores the list that was there
+            self._put(thread, op, site, target, location, value, time)
+            location.value = held
+
+    def _get(
+        self,
+        thread: Thread,
+        site: int,
+        target: Object,
+        location: Location,
+        value: Object | None,
+        time: int,
+    ) -> None:
+        if self._is_private(thread, target):
+            return
+        context = self._contexts.find(
+            thread, _GET, site, target.kind, target.key, location.field, False, 0
+        )
+        if context.is_awaited:
+            self._await_condition(thread)
+        # A field that never changes goes with no other, unless it may be an alias.
+        pairs = location.changes or (value is not None and value.is_instance)
+        self._record(thread, context, target, location, None, 0, pairs, time)
+        if context.is_tested:
+            thread.receive(location.flag, False)
+        if value is not None:
+            thread.receive(location.publication, True)
+            self._arrive(thread, value, target, location.written)
+
+    def _put(
+        self,
+        thread: Thread,
+        op: int,
+        site: int,
+        target: Object,
+        location: Location,
+        value: Object | None,
+        time: int,
+    ) -> None:
+        if value is not None:
+            self._heap.store(thread, value, target, site, time)
+        if thread.call is not None and thread.call.first == target.number:
+            thread.call.changes_receiver = True
+        if not self._is_private(thread, target):
+            published = self._heap.publication_site(thread, target, not location.written)
+            context = self._contexts.find(
+                thread, op, site, target.kind, target.key, location.field, False, published
+            )
+            self._record(thread, context, target, location, None, 0, True, time)
+            self._note_stored(thread, context, value)
+            # A flag says that what came before it is done; setting it again says nothing new.
+            if location.last_write is None or (
+                context.stores_flag and location.last_write is not context
+            ):
+                location.flag = thread.publish()
+            location.last_write, location.changes = context, True
+            is_locked = thread.held is not None
+            location.publication = thread.publish() if is_locked and value is not None else None
+            displaced = self._heap.get(location.value)
+            if is_locked and displaced is not None and displaced.holder == location.owner:
+                displaced.settled = time  # swapped out under the lock, to be used outside it
+        location.note_write(thread.number, time)
+
+    def contents(
+        self, thread: Thread, op: int, site: int, number: int, key: int, held: int, time: int
+    ) -> None:
+        target, value = self._heap.get(number), self._heap.get(held)
+        if target is None:
+            return
+        if value is not None:
+            self._heap.name_by_container(value, target)
+        stores = _PUT_ITEM <= op < _REMOVE or op == _REWRITE
+        if stores and value is not None:
+            self._heap.store(thread, value, target, site, time)
+        if self._is_private(thread, target):
+            return
+        if op == _RESULT:
+            op = thread.last_contents_op
+        else:
+            thread.last_contents_op = op
+            self._visit_contents(thread, op, site, target, key, value, time)
+        removes = op in (_REMOVE, _DISCARD)
+        if value is None:
+            if thread.held is not None and stores:
+                self._order.signal(thread.clock, number, _PLAIN_ITEMS)
+            elif thread.held is not None and op == _REMOVE:
+                self._order.await_signal(thread.clock, number, _PLAIN_ITEMS)
+        elif stores and not (op == _ENSURE and number in value.publications):
+            if len(value.publications) >= MAX_PUBLICATIONS:
+                del value.publications[next(iter(value.publications))]
+            value.publications[number] = thread.publish()
+            value.stored = time
+        else:
+            thread.receive(value.publications.get(number), not removes)
+            self._arrive(thread, value, target, value.stored)
+            if op == _REMOVE and number in value.publications:
+                value.settled = max(value.settled, value.stored)  # it has changed hands
+
+    def _visit_contents(
+        self,
+        thread: Thread,
+        op: int,
+        site: int,
+        target: Object,
+        key: int,
+        value: Object | None,
+        time: int,
+    ) -> None:
+        named = self._heap.outermost(target)
+        name = named.name or self._heap.name_of(named)
+        location = target.contents
+        if location is None or location.field != name:
+            owner = named.holder if named.rank >= VARIABLE else named.number
+            location = target.contents = Location(name, owner)
+            target.items.clear()
+        item = None
+        if key:
+            item = target.items.get(key)
+            if item is None:
+                if len(target.items) >= MAX_ITEMS:
+                    target.items = dict(list(target.items.items())[MAX_ITEMS // 2 :])
+                item = target.items[key] = Location(name, location.owner)
+        writes = op >= _PUT_ITEM
+        published = self._heap.publication_site(thread, target, False) if writes else 0
+        context = self._contexts.find(
+            thread, op, site, target.kind, target.key, name, key != 0, published
+        )
+        if context.is_awaited:
+            self._await_condition(thread)
+        self._record(thread, context, target, location, item, key, True, time)
+        if writes:
+            self._note_stored(thread, context, value)
+            location.note_write(thread.number, time)
+            if item is not None:
+                item.note_write(thread.number, time)
+
+    def _is_private(self, thread: Thread, target: Object) -> bool:
+        if not target.is_shared:
+            target.toucher = target.toucher or thread.number
+            if target.toucher != thread.number:
+                target.is_shared = target.is_exposed = True
+                self._evidence.shared_objects += 1
+        return self._heap.is_private(thread, target)
+
+    def _arrive(self, thread: Thread, value: Object, holder: Object, stored: int) -> None:
+        """No thread can use an object before it gets it, so all before its storing is over."""
+        if not value.is_shared and value.toucher != thread.number:
+            value.settled = max(value.settled, stored, holder.settled)
+        elif value.holder == holder.number:
+            value.settled = max(value.settled, holder.settled)
+
+    def call(self, thread: Thread, site: int) -> None:
+        """A condition may be checked by a helper, as in `while self.is_empty(): wait()`."""
+        if site not in self._awaited_calls:
+            self._awaited_calls[site] = self._reading.facts(self._catalog.site(site)).is_awaited
+        if self._awaited_calls[site]:
+            self._await_condition(thread)
+
+    def _await_condition(self, thread: Thread) -> None:
+        """A thread that checks a condition might have waited for it, and is ordered as if so."""
+        held = thread.held
+        while held is not None:
+            if self._flags[held.section.lock] & _CONDITION:
+                self._order.await_signal(thread.clock, held.section.lock, 0)
+            held = held.outer
+
+    def _note_stored(self, thread: Thread, context: Context, value: Object | None) -> None:
+        if value is not None and value.creator == thread.number and not value.is_shared:
+            value.stored_by = context
+            if value.is_lock or value.is_instance:
+                context.stores.add(0 if value.is_lock else value.key)
+
+    def _record(
+        self,
+        thread: Thread,
+        context: Context,
+        target: Object,
+        location: Location,
+        item: Location | None,
+        key: int,
+        pairs: bool,
+        time: int,
+    ) -> None:
+        context.count += 1
+        context.after_sharing |= target.is_shared
+        group = location.group(context)
+        if group is None:
+            group = Group(context)
+            location.groups.append(group)
+            self._first_use(thread, context, target, location)
+        self._conflicts.visit(thread, location, group, False, target.site, target.settled, time)
+        if item is not None:
+            group = item.group(context)
+            if group is None:
+                group = Group(context)
+                item.groups.append(group)
+            self._conflicts.visit(thread, item, group, True, target.site, target.settled, time)
+        if pairs and self._order.alive > 1:
+            self.calls.access(thread.call, context, location.owner)
+            self.pairs.visit(
+                thread, context, location, location if item is None else item, key, time
+            )
+
+    def _first_use(
+        self, thread: Thread, context: Context, target: Object, location: Location
+    ) -> None:
+        """What is looked at once for each object and context."""
+        owner = self._heap.get(location.owner) if location.owner > 0 else None
+        context.on_receiver |= thread.runs_method_of(location.owner, 1)
+        if context.writes:
+            self._note_change(target)
+        locks: dict[int, str] = {}
+        for section in [] if thread.held is None else thread.held.sections():
+            lock = self._heap.get(section.lock)
+            if lock is not None:
+                for holder in lock.lock_holders:
+                    locks[holder] = section.name
+        if location.owner in locks:
+            context.own_locks.add(locks[location.owner])
+        for holder, field, elements in [] if owner is None else owner.holders:
+            if holder > 0 and holder != location.owner and self._heap.get(holder) is not None:
+                in_method = thread.runs_method_of(holder, MAX_STACK)
+                context.indirect.add((field, elements, in_method, locks.get(holder, "")))
+
+    def _note_change(self, target: Object) -> None:
+        """An object that changes after it is built, and whatever holds it, has state."""
+        changed: Object | None = target
+        for _ in range(MAX_NESTING):
+            if changed is None:
+                return
+            if changed.stored_by is not None:
+                changed.stored_by.stores.add(0)
+            if changed.is_instance and (changed.is_shared or changed.publisher is not None):
+                self._contexts.changed_classes.add(changed.key)
+            is_part = changed.is_container and changed.rank >= ELEMENT and changed.holder > 0
+            changed = self._heap.get(changed.holder) if is_part else None
+
+    def finish(self) -> None:
+        self.pairs.finish()
+        self.calls.finish()
+        self._contexts.summarise(self._evidence)

@@ -1,0 +1,36 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from atomicinfer.infer.replay.contexts cimport Context
+from atomicinfer.infer.replay.heap cimport Object
+from atomicinfer.infer.replay.table cimport Table
+from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread
+
+cdef int MAX_HISTORY, MAX_RISES
+
+@cython.final
+cdef class Repeats:
+    cdef readonly str function
+    cdef readonly tuple history
+    cdef readonly int64_t count
+
+@cython.final
+cdef class Calls:
+    cdef object _catalog, _reading, _calling
+    cdef Table _edges, _takes, _parameters, _histories
+    cdef LockSet _no_history
+    cdef dict _bodies
+
+    @cython.locals(repeats=Repeats, is_own=bint, history=LockSet, key=int64_t)
+    cdef void enter(self, Thread thread, Call call, int64_t entry, Object receiver)
+    cdef void _note_function(self, function)
+    @cython.locals(history=LockSet)
+    cdef void exit(self, Call call, Object receiver)
+    @cython.locals(rises=int, number=int64_t)
+    cdef void access(self, Call call, Context context, int64_t owner)
+    cdef void _note_parameter(
+        self, Call call, int64_t index, Context context, int64_t site, int rises
+    )
+    cdef void take(self, Thread thread, int64_t site, str name)
+    cdef void block(self, Thread thread)
+    cdef void finish(self)

@@ -1,0 +1,55 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from atomicinfer.infer.replay.contexts cimport Context
+from atomicinfer.infer.replay.table cimport Table
+from atomicinfer.infer.replay.threads cimport Call, Held, LockSet, Publication, Thread
+
+@cython.final
+@cython.no_gc
+cdef class Visit:
+    cdef int64_t thread, slot, tick, time
+    cdef Held held
+    cdef Call call
+
+@cython.final
+@cython.no_gc
+cdef class Group:
+    cdef Context context
+    cdef Visit latest, other
+    cdef int64_t turn, signature
+
+@cython.final
+@cython.no_gc
+cdef class Location:
+    cdef str field
+    cdef list groups
+    cdef int64_t owner, thread, turn, value, writer, written, written_by_another
+    cdef bint changes
+    cdef Context last_write
+    cdef Publication flag, publication
+
+    cdef void note_write(self, int64_t thread, int64_t time)
+    cdef int64_t foreign_write(self, int64_t thread) noexcept
+    @cython.locals(group=Group)
+    cdef Group group(self, Context context)
+
+@cython.final
+cdef class Conflicts:
+    cdef object _catalog, _evidence
+    cdef Table _seen
+
+    @cython.locals(other=Group, visit=Visit, same_item=bint, signature=int64_t)
+    cdef void visit(
+        self, Thread thread, Location location, Group group, bint is_item, int64_t made_at,
+        int64_t settled, int64_t time,
+    )
+    @cython.locals(concurrent=bint)
+    cdef void _meet(
+        self, Thread thread, Context mine, Context theirs, Visit visit, bint same_item,
+        int64_t made_at, int64_t settled,
+    )
+    cdef void _record(
+        self, Thread thread, Context mine, Context theirs, Visit visit, LockSet common,
+        bint concurrent, bint same_item, int64_t made_at,
+    )

@@ -1,0 +1,28 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from atomicinfer.infer.replay.threads cimport LockSet, Thread
+
+@cython.final
+cdef class Context:
+    cdef object use
+    cdef str field
+    cdef LockSet locks
+    cdef int64_t number, site, published, count
+    cdef int op
+    cdef bint keyed, writes, is_tested, is_awaited, stores_flag, after_sharing, on_receiver
+    cdef set own_locks, stores, indirect
+
+@cython.final
+cdef class Contexts:
+    cdef object _catalog, _reading
+    cdef list _by_site, _all
+    cdef set changed_classes
+
+    @cython.locals(contexts=list, context=Context)
+    cdef Context find(
+        self, Thread thread, int op, int64_t site, str kind, int64_t key, str field, bint keyed,
+        int64_t published,
+    )
+    @cython.locals(context=Context)
+    cdef void summarise(self, evidence)

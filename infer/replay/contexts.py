@@ -1,0 +1,101 @@
+"""Gives each distinct use of a field one object, which the hot loop finds by its site."""
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.observations import STATEFUL, Evidence, IndirectUse, Use, UseSummary, add
+from atomicinfer.infer.reading.reader import Reading
+from atomicinfer.infer.replay.threads import LockSet, Thread
+from atomicinfer.tracefile.events import Op
+
+
+class Context:
+    """A Use, and what replay counts of it."""
+
+    def __init__(self, number: int, use: Use, site: int, locks: LockSet, published: int) -> None:
+        self.number = number
+        self.use = use
+        self.site = site
+        self.locks = locks
+        self.published = published
+        self.field = use.field
+        self.op = use.op
+        self.keyed = use.keyed
+        self.writes = use.writes
+        self.is_tested = use.facts.is_tested
+        self.is_awaited = use.facts.is_awaited
+        self.stores_flag = use.facts.stores_flag
+        self.count = 0
+        self.after_sharing = self.on_receiver = False
+        self.own_locks: set[str] = set()
+        self.stores: set[int] = set()  # the classes of new objects; 0 for one with state
+        self.indirect: set[tuple[str, bool, bool, str]] = set()
+
+
+class Contexts:
+    def __init__(self, catalog: Catalog, reading: Reading) -> None:
+        self._catalog = catalog
+        self._reading = reading
+        self._by_site: list[list[Context] | None] = [None] * (
+            max(catalog.tables.sites, default=0) + 1
+        )
+        self._all: list[Context] = []
+        self.changed_classes: set[int] = set()
+
+    def find(
+        self,
+        thread: Thread,
+        op: int,
+        site: int,
+        kind: str,
+        key: int,
+        field: str,
+        keyed: bool,
+        published: int,
+    ) -> Context:
+        """`kind` and `key` are those of the object that is accessed."""
+        contexts = self._by_site[site]
+        if contexts is None:
+            contexts = self._by_site[site] = []
+        for context in contexts:
+            if (
+                context.op == op
+                and context.locks is thread.locks
+                and context.keyed == keyed
+                and context.published == published
+                and (context.field is field or context.field == field)
+            ):
+                return context
+        source = self._catalog.site(site)
+        container = kind if op > Op.DELETE else ""
+        if container == "sequence" and "collections.deque" not in self._catalog.class_names(key):
+            container = "list"
+        use = Use(
+            field=field,
+            op=op,
+            position=source.position,
+            column=source.span[1],
+            locks=thread.locks.names,
+            container=container,
+            keyed=keyed,
+            published_at=(self._catalog.site(published).position,) if published else (),
+            facts=self._reading.facts(source),
+        )
+        context = Context(len(self._all), use, site, thread.locks, published)
+        contexts.append(context)
+        self._all.append(context)
+        return context
+
+    def summarise(self, evidence: Evidence) -> None:
+        for context in self._all:
+            seen = context.count, context.after_sharing, context.on_receiver
+            locks, stores = (
+                frozenset(context.own_locks),
+                frozenset(map(self._stored, context.stores)),
+            )
+            add(evidence.uses, context.use, UseSummary(*seen, locks, stores))
+            for holder, elements, in_method, lock in context.indirect:
+                evidence.indirect.add(IndirectUse(holder, elements, context.use, in_method, lock))
+
+    def _stored(self, key: int) -> str:
+        if not key or key in self.changed_classes:
+            return STATEFUL
+        return "".join(self._catalog.class_names(key)[:1])

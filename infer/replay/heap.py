@@ -1,0 +1,231 @@
+"""The shared objects during replay: what they are called, and whether they are still private."""
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.replay.conflicts import Location
+from atomicinfer.infer.replay.contexts import Context
+from atomicinfer.infer.replay.table import Table
+from atomicinfer.infer.replay.threads import Call, LockSet, Publication, Thread
+
+_SHARED: int = Flag.SHARED
+_LOCK: int = Flag.LOCK
+MAX_NESTING = 6  # holders followed from an object outwards
+MAX_HOLDERS = 3
+MAX_ALIKE = 20_000  # live objects of one class and site that are followed; the rest are like them
+
+# How good a name is; an object keeps the first of the best that it gets.
+UNNAMED, PARAMETER, ELEMENT, VARIABLE, FIELD = range(5)
+
+
+class Object:
+    def __init__(self, kind: str) -> None:
+        self.number = 0
+        self.key = 0  # its class
+        self.kind = kind
+        self.is_container = kind in ("sequence", "mapping", "set")
+        self.is_lock = kind == "lock"
+        self.is_instance = kind == "object"
+        self.site = self.born = self.creator = 0
+
+        self.is_fresh = False  # its creator is known to have made it, not only met it first
+        self.is_exposed = False  # another thread could get hold of it
+        self.is_shared = False  # another thread has touched it
+        self.toucher = 0
+        self.settled = 0  # accesses before this time come before all later ones
+        self.parent = 0  # the private object that it was first stored in
+        self.constructor: Call | None = None
+        self.publisher: Call | None = None  # the call that exposed it by storing it
+        self.published_site = 0
+        self.stored = 0  # when it was last put in a container
+        self.stored_by: Context | None = None  # the write that stored it when it was new
+        self.is_in_field = False
+
+        self.rank = UNNAMED
+        self.name = ""
+        self.holder = 0
+        self.holders: list[tuple[int, str, bool]] = []  # owner, field, through elements
+        self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
+        self.carries_order = False
+        self.history: LockSet | None = None  # the methods that have changed it
+
+        self.fields: dict[int, Location] = {}
+        self.contents: Location | None = None
+        self.items: dict[int, Location] = {}
+        self.publications: dict[int, Publication] = {}  # by the container that it was put in
+
+
+def _sort(key: int, site: int) -> int:
+    return key << 24 | site
+
+
+class Heap:
+    def __init__(self, census: Census, catalog: Catalog) -> None:
+        self._flags = census.flags
+        self._classes = census.classes
+        self._catalog = catalog
+        self._objects = Table()
+        self._alike = Table()
+        self._kinds = Table()
+        self._fields = Table()
+        self._closures: dict[str, int] = {}
+        self.lock_names: set[tuple[str, str]] = set()
+        self.contested: set[str] = set()
+
+    def get(self, number: int) -> Object | None:
+        """None for an object that no second thread ever meets."""
+        if not self._flags[number] & (_SHARED | _LOCK):
+            return None
+        found: Object | None = self._objects.get(number)
+        return found
+
+    def add(self, thread: Thread, number: int, site: int, time: int) -> None:
+        key = self._classes[number]
+        alike = self._alike.get(_sort(key, site)) or 0
+        if alike >= MAX_ALIKE and not self._flags[number] & _LOCK:
+            return
+        self._alike.put(_sort(key, site), alike + 1)
+        found = Object(self._kind(number))
+        self._objects.put(number, found)
+        found.number, found.key = number, key
+        found.site, found.born, found.creator = site, time, thread.number
+        # Import is a constructor, of the module and of all that the module makes.
+        importing = thread.importing
+        found.is_fresh = importing is not None and importing.start > thread.last_shared
+
+    def construct(self, thread: Thread, found: Object, call: Call) -> None:
+        if found.creator == thread.number and found.constructor is None and not found.toucher:
+            found.constructor, found.is_fresh = call, True
+
+    def forget(self, number: int) -> None:
+        found = self._objects.pop(number)
+        if found is not None:
+            sort = _sort(found.key, found.site)
+            self._alike.put(sort, self._alike.get(sort) - 1)
+
+    def _kind(self, number: int) -> str:
+        key = self._classes[number]
+        if key == number:
+            return self._catalog.kind(number, key)
+        if self._kinds.get(key) is None:
+            self._kinds.put(key, self._catalog.kind(number, key))
+        kind: str = self._kinds.get(key)
+        return kind
+
+    def field_name(self, number: int, key: int, site: int) -> str:
+        cls = self._classes[number]
+        cached = self._fields.get(_sort(cls, site))
+        if cached is None or cached[0] != key:
+            cached = key, self._catalog.field(cls, key, site)
+            self._fields.put(_sort(cls, site), cached)
+        name: str = cached[1]
+        return name
+
+    def owner_number(self, number: int, field: str) -> int:
+        """The cells of one function are one owner, with a negative number."""
+        if self._kind(number) != "cell":
+            return number
+        return self._closures.setdefault(field.rpartition(".")[0], -1 - len(self._closures))
+
+    def outermost(self, found: Object) -> Object:
+        """The container whose name this one goes by."""
+        for _ in range(MAX_NESTING):
+            holder = self.get(found.holder) if found.rank == ELEMENT else None
+            if holder is None:
+                break
+            found = holder
+        return found
+
+    def name_of(self, found: Object) -> str:
+        named = self.outermost(found)
+        if not named.name:
+            position = self._catalog.site(named.site).position
+            kind = self._catalog.class_names(named.key)[:1] or ["object"]
+            named.name = self._catalog.variable(position.function, f"<{kind[0].split('.')[-1]}>")
+        return named.name
+
+    def name_by_parameter(self, found: Object, call: Call, index: int) -> None:
+        parameters = call.function.parameters
+        if index < len(parameters) and parameters[index] != "self":
+            found.rank = PARAMETER
+            found.name = self._catalog.variable(call.function.name, parameters[index])
+
+    def name_by_field(self, found: Object, holder: int, field: str) -> None:
+        owner = self.owner_number(holder, field)
+        rank = FIELD if owner > 0 else VARIABLE
+        if found.is_instance:
+            self._add_holder(found, owner, field, False)
+        if found.rank < rank:
+            found.rank, found.name, found.holder = rank, field, owner
+        if found.is_lock:
+            self._add_lock_name(found, owner, field)
+
+    def name_by_wrapper(self, number: int, call: Call) -> None:
+        """A lock also goes by the name of an object that its owner uses as a lock."""
+        lock, outer = self.get(number), self.get(call.first)
+        if lock is None or outer is None or outer.rank < VARIABLE or call.caller is None:
+            return
+        is_static = outer.holder < 0 or self._classes[outer.holder] == outer.holder
+        if call.caller.first != call.first and (is_static or call.caller.first == outer.holder):
+            self._add_lock_name(lock, outer.holder, outer.name)
+
+    def _add_lock_name(self, lock: Object, owner: int, field: str) -> None:
+        self.lock_names.add((lock.name or field, field))
+        if owner not in lock.lock_holders and len(lock.lock_holders) < MAX_HOLDERS:
+            lock.lock_holders.append(owner)
+
+    def name_by_container(self, found: Object, container: Object) -> None:
+        if found.is_instance and container.rank >= VARIABLE:
+            self._add_holder(found, container.holder, container.name, True)
+        if found.rank < ELEMENT and found is not container:
+            found.rank, found.holder = ELEMENT, container.number
+
+    def _add_holder(self, found: Object, owner: int, field: str, elements: bool) -> None:
+        for known_owner, known_field, _ in found.holders:
+            if known_field == field:
+                if known_owner != owner:
+                    self.contested.add(field)
+                return
+        if len(found.holders) < MAX_HOLDERS:
+            found.holders.append((owner, field, elements))
+
+    def is_private(self, thread: Thread, found: Object) -> bool:
+        """Whether `thread` made the object, and has not yet let it out."""
+        if found.is_exposed or not found.is_fresh or found.creator != thread.number:
+            return False
+        outer: Object | None = found
+        for _ in range(MAX_NESTING):
+            if outer is None:
+                break
+            if outer.is_exposed or outer.is_shared or outer.born < thread.last_shared:
+                found.is_exposed = True
+                return False
+            outer = self.get(outer.parent)
+        return True
+
+    def store(self, thread: Thread, value: Object, holder: Object, site: int, time: int) -> None:
+        """`thread` stores `value` in `holder`, which may let it out."""
+        if value.creator != thread.number or value.is_shared or value.publisher is not None:
+            return
+        value.is_fresh |= value.born == time - 1 and value.site == site
+        if self.is_private(thread, holder):
+            value.parent = value.parent or holder.number
+            return
+        value.is_exposed = True
+        value.publisher, value.published_site = thread.call, site
+        value.is_in_field = not holder.is_container
+
+    def publication_site(self, thread: Thread, found: Object, is_new_field: bool) -> int:
+        """If a write now is still building an object that is already out: where it got out."""
+        outer = self.get(found.parent) if found.is_container and found.parent else None
+        if outer is not None:
+            found = outer
+        if found.creator != thread.number:
+            return 0
+        if found.constructor is not None and found.constructor.is_running:
+            return found.published_site or thread.shared_site
+        call = found.publisher
+        if call is None or not call.is_running or found.born < call.start:
+            return 0
+        if found.is_in_field or is_new_field:
+            return found.published_site if thread.last_shared < found.born else 0
+        return 0

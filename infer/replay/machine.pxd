@@ -1,0 +1,51 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+
+from atomicinfer.infer.replay.accesses cimport Accesses
+from atomicinfer.infer.replay.calls cimport Calls
+from atomicinfer.infer.replay.heap cimport Heap, Object
+from atomicinfer.infer.replay.lockorder cimport LockOrder
+from atomicinfer.infer.replay.order cimport Order
+from atomicinfer.infer.replay.table cimport Table
+from atomicinfer.infer.replay.threads cimport Call, LockSet, Section, Thread
+
+cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _SITE_BITS, MAX_HELD
+cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
+cdef int _REQUEST, _ACQUIRE, _RELEASE, _WAIT, _WAKE
+cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN
+
+@cython.final
+cdef class Replay:
+    cdef object evidence, _catalog
+    cdef uint8_t[::1] _flags
+    cdef uint32_t[::1] _classes
+    cdef Heap _heap
+    cdef Order _order
+    cdef Accesses _accesses
+    cdef Calls _calls
+    cdef LockOrder _lock_order
+    cdef LockSet _no_locks
+    cdef dict _threads
+    cdef Table _methods
+    cdef int64_t _time
+    cdef Thread _thread
+
+    @cython.locals(thread=Thread)
+    cdef Thread _find_thread(self, number)
+    @cython.locals(events=uint32_t[::1], op=int, site=int)
+    cpdef play(self, chunk)
+    cdef void _free(self, int64_t number)
+    @cython.locals(call=Call)
+    cdef void _enter(
+        self, Thread thread, int64_t entry, int64_t first, int64_t site, int64_t second
+    )
+    cdef void _argument(self, Thread thread, int64_t index, int64_t value)
+    cdef void _name_argument(self, Call call, int64_t index, int64_t value)
+    @cython.locals(receiver=Object)
+    cdef void _exit(self, Thread thread)
+    @cython.locals(section=Section)
+    cdef void _lock(
+        self, Thread thread, int op, int64_t site, int64_t number, int64_t untraced
+    )
+    cdef void _pass_gate(self, Thread thread, int op, int64_t gate)
+    cdef void _hand_off(self, Thread thread, int op, int64_t site, number, key)

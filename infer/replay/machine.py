@@ -1,0 +1,250 @@
+"""Replays a trace to find out what could have interleaved."""
+
+from array import array
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.observations import Evidence
+from atomicinfer.infer.reading.reader import Reading
+from atomicinfer.infer.replay.accesses import Accesses
+from atomicinfer.infer.replay.heap import UNNAMED, Heap
+from atomicinfer.infer.replay.lockorder import LockOrder
+from atomicinfer.infer.replay.order import Order
+from atomicinfer.infer.replay.table import Table
+from atomicinfer.infer.replay.threads import Call, LockSet, Section, Thread
+from atomicinfer.tracefile.events import Layout, Op
+
+MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more
+
+_SHARED: int = Flag.SHARED
+_LOCK: int = Flag.LOCK
+_GATE: int = Flag.GATE
+_LIMITER: int = Flag.LIMITER
+_CONDITION: int = Flag.CONDITION
+_SITE_BITS: int = Layout.SITE_BITS
+_SWITCH: int = Op.SWITCH
+_NEW: int = Op.NEW
+_FREE: int = Op.FREE
+_ENTER: int = Op.ENTER
+_ARGUMENT: int = Op.ARGUMENT
+_EXIT: int = Op.EXIT
+_DELETE: int = Op.DELETE
+_RESULT: int = Op.RESULT
+_REQUEST: int = Op.REQUEST
+_ACQUIRE: int = Op.ACQUIRE
+_RELEASE: int = Op.RELEASE
+_WAIT: int = Op.WAIT
+_WAKE: int = Op.WAKE
+_SEND: int = Op.SEND
+_RECEIVE: int = Op.RECEIVE
+_SIGNAL: int = Op.SIGNAL
+_AWAIT: int = Op.AWAIT
+_START: int = Op.START
+_END: int = Op.END
+_JOIN: int = Op.JOIN
+_LOCK_METHODS = ("acquire", "__enter__")
+
+
+class Replay:
+    def __init__(self, census: Census, catalog: Catalog, reading: Reading) -> None:
+        self.evidence = Evidence()
+        self._flags = census.flags
+        self._classes = census.classes
+        self._catalog = catalog
+        self._heap = Heap(census, catalog)
+        self._order = Order(max(census.count_unstarted(), 1))
+        self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
+        self._lock_order = LockOrder(catalog, self.evidence)
+        self._calls = self._accesses.calls
+        self._no_locks = LockSet((), [])
+        self._threads: dict[int, Thread] = {}
+        self._methods = Table()
+        self._time = 0
+        self._thread = self._find_thread(0)
+
+    def _find_thread(self, number: int) -> Thread:
+        thread = self._threads.get(number)
+        if thread is None:
+            thread = Thread(number, self._order.clock(number), self._no_locks)
+            self._threads[number] = thread
+        return thread
+
+    def play(self, chunk: "array[int]") -> None:
+        events = chunk
+        for at in range(0, len(events), 4):
+            op, site = events[at] >> _SITE_BITS, events[at] & ((1 << _SITE_BITS) - 1)
+            number, key, value = events[at + 1], events[at + 2], events[at + 3]
+            thread = self._thread
+            if op == _SWITCH:
+                self._thread = self._find_thread(number)
+                continue
+            if op == _FREE:
+                self._free(number)
+                continue
+            self._time += 1
+            if op == _NEW:
+                if self._flags[number] & (_SHARED | _LOCK):
+                    self._heap.add(thread, number, site, self._time)
+            elif op == _ENTER:
+                self._enter(thread, site, number, key, value)
+            elif op == _ARGUMENT:
+                self._argument(thread, key, value)
+            elif op == _EXIT:
+                self._exit(thread)
+            elif op <= _DELETE:
+                self._accesses.field(thread, op, site, number, key, value, self._time)
+            elif op <= _RESULT:
+                self._accesses.contents(thread, op, site, number, key, value, self._time)
+            elif op <= _WAKE:
+                self._lock(thread, op, site, number, key)
+            else:
+                self._hand_off(thread, op, site, number, key)
+
+    def _free(self, number: int) -> None:
+        self._heap.forget(number)
+        self._order.forget(number)
+        if self._flags[number] & _LOCK:
+            self._lock_order.forget(number)
+
+    def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
+        function = self._catalog.functions[entry]
+        call = thread.call = Call(function, thread.call)
+        call.site, call.start, call.first, call.second = site, self._time, first, second
+        if thread.held is not None and self._flags[thread.held.section.lock] & _CONDITION:
+            self._accesses.call(thread, site)
+        if function.is_module:
+            call.outer_import, thread.importing = thread.importing, call
+        found = self._heap.get(first)
+        if first:
+            key = entry
+            key = key << 32 | self._classes[first]
+            if self._methods.get(key) is None:
+                self._methods.put(key, self._catalog.is_method(function, self._classes[first]))
+            call.is_method = self._methods.get(key)
+            if found is not None and function.is_constructor:
+                self._heap.construct(thread, found, call)
+            elif found is not None and function.is_finaliser:
+                found.settled = self._time  # every other thread has let go of it
+        self._calls.enter(thread, call, entry, found)
+        self._name_argument(call, 0, first)
+        self._name_argument(call, 1, second)
+
+    def _argument(self, thread: Thread, index: int, value: int) -> None:
+        call = thread.call
+        if call is not None and self._flags[value] & (_SHARED | _LOCK):
+            if call.more is None:
+                call.more = []
+            call.more.append((index, value))
+            self._name_argument(call, index, value)
+
+    def _name_argument(self, call: Call, index: int, value: int) -> None:
+        found = self._heap.get(value)
+        if found is not None and found.rank == UNNAMED and not found.is_instance:
+            self._heap.name_by_parameter(found, call, index)
+
+    def _exit(self, thread: Thread) -> None:
+        call = thread.call
+        if call is None:
+            return
+        call.is_running = False
+        thread.call = call.caller
+        if call is thread.importing:
+            thread.importing = call.outer_import
+        receiver = self._heap.get(call.first) if call.changes_receiver and call.is_method else None
+        if receiver is not None:
+            self._calls.exit(call, receiver)
+        held = thread.held
+        if held is None or held.section.start < call.start:
+            return
+        if call.is_method and call.function.short_name in _LOCK_METHODS:
+            self._heap.name_by_wrapper(held.section.lock, call)
+
+    def _lock(self, thread: Thread, op: int, site: int, number: int, untraced: int) -> None:
+        lock, flags = self._heap.get(number), self._flags[number]
+        if lock is None or (flags & (_GATE | _LIMITER)) == _LIMITER:
+            return
+        section = None if thread.held is None else thread.held.find(number)
+        if flags & _GATE:
+            self._pass_gate(thread, op, number)
+        elif op == _REQUEST:
+            if section is None:
+                self._lock_order.request(thread, number, self._heap.name_of(lock), site, lock.site)
+        elif op in (_ACQUIRE, _WAKE):
+            if section is not None:
+                section.depth += 1
+                return
+            if thread.held is not None:
+                self._lock_order.blocked.pop(thread.number, None)
+                if thread.held.count == MAX_HELD:
+                    return
+            section = Section(self._heap.name_of(lock))
+            section.lock, section.site, section.start = number, site, self._time
+            section.depth = thread.waiting.pop(number, 1) if op == _WAKE else 1
+            thread.take(section)
+            self._calls.take(thread, site, section.name)
+            # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
+            if op == _WAKE or lock.carries_order or (untraced and flags & _CONDITION):
+                self._order.await_signal(thread.clock, number, 0)
+        elif section is not None:
+            if op == _WAIT:
+                self._calls.block(thread)
+                thread.waiting[number] = section.depth
+                self._accesses.pairs.forget_section(thread.number, section.start)
+            section.depth = 0 if op == _WAIT else section.depth - 1
+            if not section.depth:
+                thread.give_up(section)
+                if section.publishes:
+                    section.end = thread.clock.stamp()
+                if lock.carries_order or flags & _CONDITION:
+                    self._order.signal(thread.clock, number, 0)
+
+    def _pass_gate(self, thread: Thread, op: int, gate: int) -> None:
+        if op in (_ACQUIRE, _WAKE):
+            self._calls.block(thread)
+            self._order.await_signal(thread.clock, gate, 0)
+        elif op != _REQUEST:
+            self._order.signal(thread.clock, gate, 0)
+        # A thread that holds a lock here passes the gate for all who take that lock, as the
+        # first reader of a reader-writer lock does.
+        held = thread.held
+        while held is not None:
+            lock = self._heap.get(held.section.lock)
+            if lock is not None and op == _ACQUIRE:
+                lock.carries_order = True
+            held = held.outer
+
+    def _hand_off(self, thread: Thread, op: int, site: int, number: int, key: int) -> None:
+        order, clock = self._order, thread.clock
+        if op in (_SEND, _START):
+            thread.last_shared, thread.shared_site = self._time, site
+        if op in (_RECEIVE, _AWAIT, _JOIN):
+            self._calls.block(thread)
+        if op == _SEND:
+            order.send(clock, number, key)
+        elif op == _RECEIVE:
+            order.receive(clock, number, key)
+        elif op == _SIGNAL:
+            order.signal(clock, number, key)
+        elif op == _AWAIT:
+            order.await_signal(clock, number, key)
+        elif op == _START:
+            order.start(clock, number)
+        elif op == _JOIN:
+            order.join(clock, number)
+        elif op == _END:
+            thread.clock = order.end(thread.number, number)
+            self._accesses.pairs.forget_thread(thread.number)
+
+    def finish(self) -> Evidence:
+        self._accesses.finish()
+        self._lock_order.finish()
+        self.evidence.lock_names = self._heap.lock_names
+        self.evidence.contested = self._heap.contested
+        return self.evidence
+
+
+def observe(census: Census, catalog: Catalog, reading: Reading) -> Evidence:
+    replay = Replay(census, catalog, reading)
+    for chunk in census.relevant(False):
+        replay.play(chunk)
+    return replay.finish()

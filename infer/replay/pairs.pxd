@@ -1,0 +1,57 @@
+cimport cython
+from libc.stdint cimport int64_t, uint64_t
+
+from atomicinfer.infer.replay.conflicts cimport Location
+from atomicinfer.infer.replay.contexts cimport Context
+from atomicinfer.infer.replay.table cimport Table
+from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread
+
+cdef int MAX_CALLS, MAX_RECENT, MAX_OWNERS, _ITERATE
+cdef uint64_t _MASK, _MIX
+
+@cython.final
+@cython.no_gc
+cdef class LastAccess:
+    cdef Context context
+    cdef Location location, item
+    cdef Call call
+    cdef readonly int64_t time
+    cdef int64_t key, turn
+    cdef bint is_spent
+
+@cython.final
+cdef class Occurrences:
+    cdef object pair, summary
+    cdef int64_t count
+    cdef bint observed
+
+cdef bint _is_same_place(Call earlier, Call later) except -1
+
+@cython.final
+cdef class Pairs:
+    cdef object _catalog, _reading, _evidence
+    cdef Table _recent, _occurrences
+
+    cdef void forget_thread(self, thread)
+    @cython.locals(recent=list, last=LastAccess)
+    cdef void forget_section(self, int64_t thread, int64_t start)
+    @cython.locals(owners=dict, recent=list, last=LastAccess, mine=LastAccess, section_start=int64_t)
+    cdef void visit(
+        self, Thread thread, Context context, Location location, Location item, int64_t key,
+        int64_t time,
+    )
+    @cython.locals(
+        digest=uint64_t, rises=int, found=Occurrences, locks=LockSet, same=bint, is_near=bint,
+        is_next_round=bint, is_receiver=bint, is_spent=bint,
+    )
+    cdef void _pair(
+        self, Thread thread, LastAccess last, Context context, Location location, int64_t key
+    )
+    cdef Occurrences _describe(
+        self, Thread thread, LastAccess last, Context context, Location location, Call common,
+        int64_t site, LockSet locks, bint same, bint is_related, bint is_spent,
+    )
+    cdef list _path(self, Call call, Call common, site)
+    cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
+    @cython.locals(found=Occurrences)
+    cdef void finish(self)

@@ -1,0 +1,72 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from atomicinfer.infer.replay.order cimport Clock, Stamp
+
+@cython.final
+@cython.trashcan(True)
+@cython.freelist(32)
+cdef class Call:
+    cdef readonly object function
+    cdef readonly Call caller
+    cdef readonly int64_t site
+    cdef Call outer_import
+    cdef int64_t start, depth, first, second
+    cdef bint is_running, is_method, changes_receiver
+    cdef list more
+
+@cython.final
+cdef class LockSet:
+    cdef tuple names
+    cdef int64_t number
+    cdef list _family
+    cdef dict _extended
+
+    @cython.locals(found=LockSet)
+    cdef LockSet extended(self, str name)
+
+@cython.final
+@cython.no_gc
+@cython.freelist(32)
+cdef class Section:
+    cdef readonly int64_t lock
+    cdef int64_t site, start, depth
+    cdef str name
+    cdef bint publishes
+    cdef Stamp end
+
+@cython.final
+@cython.trashcan(True)
+@cython.freelist(32)
+cdef class Held:
+    cdef Section section
+    cdef Held outer
+    cdef LockSet names
+    cdef int64_t signature, count
+
+    cdef Section find(self, int64_t lock)
+    cdef list sections(self)
+
+@cython.final
+@cython.no_gc
+@cython.freelist(32)
+cdef class Publication:
+    cdef Stamp stamp
+    cdef Held held
+
+@cython.final
+cdef class Thread:
+    cdef int64_t number, last_shared, shared_site
+    cdef int last_contents_op
+    cdef dict waiting
+    cdef Clock clock
+    cdef Call call, importing
+    cdef Held held
+    cdef LockSet no_locks, locks
+
+    cdef void take(self, Section section)
+    @cython.locals(other=Section)
+    cdef void give_up(self, Section section)
+    cdef Publication publish(self)
+    cdef void receive(self, Publication publication, bint needs_lock)
+    cdef bint runs_method_of(self, int64_t number, int calls) except -1

@@ -1,0 +1,165 @@
+"""A thread during replay: its calls, and the locks that it holds.
+
+Here and in the other compiled modules, constructors take no numbers if they run often: those
+would have to become Python integers on the way.
+"""
+
+from atomicinfer.infer.catalog import Catalog, Function
+from atomicinfer.infer.observations import Example
+from atomicinfer.infer.replay.order import Clock, Stamp
+
+MAX_STACK = 32  # frames of an example
+
+
+class Call:
+    def __init__(self, function: Function, caller: "Call | None") -> None:
+        self.function = function
+        self.caller = caller
+        self.site = 0  # in the caller
+        self.start = 0
+        self.depth: int = 0 if self.caller is None else self.caller.depth + 1
+        self.is_running = True
+        self.is_method = self.changes_receiver = False
+        self.outer_import: Call | None = None
+        self.first = self.second = 0
+        self.more: list[tuple[int, int]] | None = None  # the index and object of later arguments
+
+
+class LockSet:
+    """The names of some locks, outermost first. There is one instance for each such list."""
+
+    def __init__(self, names: tuple[str, ...], family: "list[LockSet]") -> None:
+        self.names = names
+        self.number = len(family)
+        family.append(self)
+        self._family = family
+        self._extended: dict[str, LockSet] = {}
+
+    def extended(self, name: str) -> "LockSet":
+        """Holding many locks of one name reads the same as holding one."""
+        found = self._extended.get(name)
+        if found is None:
+            found = self if name in self.names else LockSet((*self.names, name), self._family)
+            self._extended[name] = found
+        return found
+
+
+class Section:
+    """One thread's hold on one lock, from taking it to giving it up."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.lock = self.site = self.start = 0
+        self.depth = 1
+        self.publishes = False
+        self.end: Stamp | None = None  # taken only if it publishes
+
+
+class Held:
+    """The open sections, innermost first, as a list that accesses can keep without a copy."""
+
+    def __init__(self, section: Section, outer: "Held | None", names: LockSet) -> None:
+        self.section = section
+        self.outer = outer
+        self.names = names
+        self.signature: int = self.section.lock
+        self.count = 1
+        if self.outer is not None:
+            self.count += self.outer.count
+            self.signature += (self.outer.signature & 0xFFFFFFFF) * 1000003
+
+    def find(self, lock: int) -> Section | None:
+        held: Held | None = self
+        while held is not None:
+            if held.section.lock == lock:
+                return held.section
+            held = held.outer
+        return None
+
+    def sections(self) -> list[Section]:
+        """Outermost first."""
+        found = []
+        held: Held | None = self
+        while held is not None:
+            found.append(held.section)
+            held = held.outer
+        return found[::-1]
+
+
+class Publication:
+    """A write that a later read may be ordered after."""
+
+    def __init__(self, stamp: Stamp, held: Held | None) -> None:
+        self.stamp = stamp
+        self.held = held
+
+
+class Thread:
+    def __init__(self, number: int, clock: Clock, no_locks: LockSet) -> None:
+        self.number = number
+        self.clock = clock
+        self.call: Call | None = None
+        self.held: Held | None = None
+        self.no_locks = no_locks
+        self.locks = no_locks
+        self.waiting: dict[int, int] = {}  # how often it held each lock that it gave up to wait
+        self.last_shared = 0  # when it last started a thread or sent to a queue
+        self.shared_site = 0
+        self.last_contents_op = 0  # the one that a RESULT event belongs to
+        self.importing: Call | None = None
+
+    def take(self, section: Section) -> None:
+        self.locks = self.locks.extended(section.name)
+        self.held = Held(section, self.held, self.locks)
+
+    def give_up(self, section: Section) -> None:
+        held = self.held
+        if held is None:
+            return
+        if held.section is section:
+            self.held = held.outer
+            self.locks = self.no_locks if self.held is None else self.held.names
+            return
+        self.held, self.locks = None, self.no_locks
+        for other in held.sections():
+            if other is not section:
+                self.take(other)
+
+    def publish(self) -> Publication:
+        held = self.held
+        while held is not None:
+            held.section.publishes = True
+            held = held.outer
+        return Publication(self.clock.stamp(), self.held)
+
+    def receive(self, publication: Publication | None, needs_lock: bool) -> None:
+        """Come after a write that was read; under a common lock, after its whole section."""
+        if publication is None:
+            return
+        held = self.held
+        while held is not None and publication.held is not None:
+            section = publication.held.find(held.section.lock)
+            if section is not None and section.end is not None:
+                self.clock.learn(section.end)
+            held = held.outer
+        if not needs_lock:
+            self.clock.learn(publication.stamp)
+
+    def runs_method_of(self, number: int, calls: int) -> bool:
+        """Whether one of so many innermost calls does."""
+        call = self.call
+        for _ in range(calls):
+            if call is None:
+                break
+            if call.first == number and call.is_method:
+                return True
+            call = call.caller
+        return False
+
+
+def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Example:
+    stack = [catalog.site(site).position]
+    while call is not None and call.caller is not None and len(stack) < MAX_STACK:
+        stack.append(catalog.site(call.site).position)
+        call = call.caller
+    return Example(catalog.tables.thread_name(thread), tuple(stack))

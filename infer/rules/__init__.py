@@ -1,0 +1,1 @@
+"""The evidence rules: from observations to annotations and findings."""

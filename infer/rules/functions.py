@@ -1,0 +1,103 @@
+"""What each function does, its callees included."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+
+import networkx as nx
+
+from atomicinfer.infer.model import CONSTRUCTORS, AtomicSet, Function, attribute_of
+from atomicinfer.infer.observations import CallEdge, Use
+from atomicinfer.infer.rules.sharing import Sharing
+
+
+def _gathered(graph: "nx.DiGraph[str]", own: Mapping[str, set[str]]) -> dict[str, set[str]]:
+    """For each function, what it has itself and what all that it calls has."""
+    knots = nx.condensation(graph)
+    found: dict[int, set[str]] = {}
+    for knot in reversed(list(nx.topological_sort(knots))):
+        inner = [own.get(name, set()) for name in knots.nodes[knot]["members"]]
+        found[knot] = set().union(*inner, *(found[callee] for callee in knots[knot]))
+    return {name: found[knot] for name, knot in knots.graph["mapping"].items()}
+
+
+class Functions:
+    def __init__(self, sharing: Sharing, sets: Mapping[str, AtomicSet]) -> None:
+        self._sharing = sharing
+        self._sets = sets
+        self._calling = sharing.evidence.calling
+        self.positions = {
+            place.function: place for place in sorted(self._calling.functions, reverse=True)
+        }
+        self.callers: dict[str, list[CallEdge]] = defaultdict(list)
+        for edge in self._calling.edges:
+            self.callers[edge.callee].append(edge)
+        self._calls = self._graph(lambda edge: True)
+        helpers = self._graph(lambda edge: edge.is_own and not edge.in_loop)
+        own = [use for use in sharing.evidence.uses if self._is_own(use)]
+        self.reads = _gathered(helpers, _by_function(use for use in own if not use.writes))
+        self.writes = _gathered(helpers, _by_function(use for use in own if use.writes))
+
+    def _is_own(self, use: Use) -> bool:
+        return use.field in self._sets and self._sharing.evidence.uses[use].on_receiver
+
+    def _graph(self, wanted: Callable[[CallEdge], bool]) -> "nx.DiGraph[str]":
+        graph: nx.DiGraph[str] = nx.DiGraph()
+        graph.add_nodes_from(self.positions)
+        graph.add_edges_from(
+            (e.caller, e.callee) for e in self._calling.edges if e.caller and wanted(e)
+        )
+        return graph
+
+    def through_calls(self, own: Mapping[str, set[str]]) -> dict[str, set[str]]:
+        return _gathered(self._calls, own)
+
+    @cached_property
+    def units_of_work(self) -> list[str]:
+        """The methods that others call to use the sets of their object."""
+        return sorted(
+            name
+            for name in self.positions
+            if (self.reads[name] or self.writes[name])
+            and attribute_of(name) not in CONSTRUCTORS
+            and not all(edge.is_own and not edge.in_loop for edge in self.callers[name])
+        )
+
+    def describe(self) -> list[Function]:
+        """The functions that lead to a member of a set, to a lock, or to a wait."""
+        calling = self._calling
+        taking: dict[str, set[str]] = defaultdict(set)
+        for name, lock in calling.takes:
+            taking[name].add(lock)
+        takes = self.through_calls(taking)
+        waiting = {wait.position.function for wait in self._sharing.waits()}
+        blocks = self.through_calls({name: {name} for name in calling.blocks | waiting})
+        members = (use for use in self._sharing.evidence.uses if use.field in self._sets)
+        uses = self.through_calls(_by_function(members))
+        callees: dict[tuple[str, bool], set[str]] = defaultdict(set)
+        for edge in calling.edges:
+            callees[edge.caller, edge.is_own].add(edge.callee)
+        return [
+            Function(
+                name=name,
+                position=place,
+                sets=tuple(
+                    sorted({self._sets[f].id for f in self.reads[name] | self.writes[name]})
+                ),
+                is_thread_body=name in calling.thread_bodies,
+                blocks=bool(blocks[name]),
+                takes=tuple(sorted(takes[name])),
+                entered_under=tuple(sorted({lock for e in self.callers[name] for lock in e.locks})),
+                calls_own=tuple(sorted(callees[name, True])),
+                calls_other=tuple(sorted(callees[name, False])),
+            )
+            for name, place in sorted(self.positions.items())
+            if uses[name] or takes[name] or blocks[name]
+        ]
+
+
+def _by_function(uses: Iterable[Use]) -> dict[str, set[str]]:
+    fields = defaultdict(set)
+    for use in uses:
+        fields[use.position.function].add(use.field)
+    return fields

@@ -1,0 +1,11 @@
+"""The kinds of finding. Each module here is one: how it is found, its words and its advice."""
+
+from importlib import import_module
+from pkgutil import iter_modules
+
+from atomicinfer.infer.rules.hazards import Kind
+
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
+
+KINDS = {kind.name: kind() for kind in sorted(Kind.__subclasses__(), key=lambda k: k.precedence)}

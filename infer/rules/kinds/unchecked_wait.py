@@ -1,0 +1,66 @@
+from collections.abc import Iterator
+
+from atomicinfer.infer.model import Finding, Party, Step, fingerprint
+from atomicinfer.infer.observations import Use, Wait
+from atomicinfer.infer.rules.guards import declaration
+from atomicinfer.infer.rules.hazards import Kind
+from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.wording import short, step
+
+
+class UncheckedWait(Kind):
+    name, title, precedence = "unchecked-wait", "Unchecked wait", 90
+    meaning = "A thread goes on after waking without checking what it waited for."
+
+    def findings(self, sharing: Sharing) -> Iterator[Finding]:
+        """A helper that a loop calls under a lock is taken to be re-checked by that loop."""
+        looped = {e.callee for e in sharing.evidence.calling.edges if e.in_loop and e.locks}
+        for wait in sharing.waits():
+            function = wait.position.function
+            if wait.is_rechecked or function in looped:
+                continue
+            fields = sharing.fields_tested(wait)
+            uses = (use for field in sorted(fields) for use in sharing.uses[field])
+            tests = (use for use in uses if use.position.function == function)
+            rivals = (each for use in tests for each in sharing.rivals.get(use, ()))
+            rival = next((each for each in rivals if each.use.writes), None)
+            locks = {name for name in sharing.lock_fields if name.endswith(wait.receiver)}
+            held = rival.own_party.locks if rival else ()
+            thread = rival.own_party.thread if rival else "a waiting thread"
+            waiter = Party(thread, (wait.position,), held)
+            yield Finding(
+                id=fingerprint(self.name, [function, wait.receiver, wait.condition]),
+                kind=self.name,
+                severity="warning",
+                observed=False,
+                fields=tuple(sorted(fields or locks)),
+                functions=(function,),
+                message=_message(wait),
+                fix=_fix(wait),
+                position=wait.position,
+                threads=(waiter, rival.party) if rival else (waiter,),
+                steps=_steps(wait, held, rival.use if rival else None),
+                created_at=rival.created_at if rival else None,
+            )
+
+
+def _steps(wait: Wait, locks: tuple[str, ...], rival: Use | None) -> tuple[Step, ...]:
+    between = [step(1, rival, " first")] if rival else []
+    waiting = Step(0, "waits, and is notified", wait.position, locks)
+    return waiting, *between, Step(0, "goes on without checking", wait.position, locks)
+
+
+def _message(wait: Wait) -> str:
+    who = short(wait.position.function)
+    if not wait.condition:
+        return f"{who} waits without checking for anything, so it misses a notify that comes early."
+    return (
+        f"{who} waits for `{wait.condition}` but does not check it again on waking, and another "
+        "thread can get the lock first and undo it."
+    )
+
+
+def _fix(wait: Wait) -> str:
+    loop = f"Wait in a `while` loop, or with wait_for(lambda: {wait.condition or '...'})."
+    guard = declaration(wait.condition)
+    return f"{loop} Or declare the method {guard}, from atomicinfer.runtime." if guard else loop

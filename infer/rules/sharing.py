@@ -1,0 +1,171 @@
+"""Which fields threads compete for, and which lock guards each."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from atomicinfer.infer.model import Party, Position, attribute_of, owner_of
+from atomicinfer.infer.observations import Conflict, Evidence, Pair, Use, Wait
+
+
+class Rival(NamedTuple):
+    """Another thread's side of a conflict, as seen from one use."""
+
+    use: Use
+    conflict: Conflict
+    party: Party
+    own_party: Party
+    created_at: Position | None
+
+    def can_split(self, held: Iterable[str]) -> bool:
+        """Whether it can run in the middle of something that holds these locks throughout."""
+        return self.conflict.concurrent and set(self.conflict.common).isdisjoint(held)
+
+    def mirror(self, use: Use) -> "Rival":
+        """The conflict as the rival sees it; `use` is the side that this one is seen from."""
+        return Rival(use, self.conflict, self.own_party, self.party, self.created_at)
+
+    @property
+    def races(self) -> bool:
+        return self.conflict.concurrent and not self.conflict.common
+
+
+def _rivals(evidence: Evidence) -> dict[Use, list[Rival]]:
+    rivals = defaultdict(list)
+    for conflict, summary in sorted(evidence.conflicts.items()):
+        first = summary.first.party(conflict.first.locks)
+        second = summary.second.party(conflict.second.locks)
+        created_at = min(summary.created_at, default=None)
+        rival = Rival(conflict.second, conflict, second, first, created_at)
+        rivals[conflict.first].append(rival)
+        if conflict.second != conflict.first:
+            rivals[conflict.second].append(rival.mirror(conflict.first))
+    return dict(rivals)
+
+
+class Sharing:
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.rivals = _rivals(evidence)
+        self._lock_names: dict[str, set[str]] = defaultdict(set)
+        for first_name, name in evidence.lock_names:
+            self._lock_names[first_name].add(name)
+        self.lock_fields = {name for _, name in evidence.lock_names}
+
+        self.uses: dict[str, list[Use]] = defaultdict(list)
+        for use in sorted(evidence.uses):
+            if use.field not in self.lock_fields or use.writes or use in self.rivals:
+                self.uses[use.field].append(use)
+        self.contended = {use.field for use in self.rivals}
+        self.guards = {field: self._guard(field) for field in self.uses}
+        self._checks: dict[Use, list[Pair]] = defaultdict(list)
+        for pair in evidence.pairs:
+            if pair.relation.governs and pair.held and not pair.first.writes:
+                self._checks[pair.second].append(pair)
+
+    def rechecks(self, pair: Pair, rival: Use) -> bool:
+        """Double-checked locking: the action's own section checks again, and bars the rival."""
+        return any(
+            (set(other.held) - set(pair.held)) & set(rival.locks)
+            for other in self._checks.get(pair.second, ())
+            if other.same_location or not pair.same_location
+        )
+
+    def active(self, field: str) -> list[Use]:
+        """The uses that say how a field is shared: not setting up, nor reading the outcome."""
+        uses = self.uses.get(field, [])
+        if field in self.contended:
+            return [use for use in uses if use in self.rivals]
+        return [use for use in uses if use.writes and self.evidence.uses[use].after_sharing]
+
+    def count(self, fields: Iterable[str]) -> int:
+        return sum(self.evidence.uses[use].count for f in fields for use in self.uses.get(f, ()))
+
+    def _guard(self, field: str) -> str | None:
+        """The lock that half the writes or half of all uses hold; the owner's own by choice."""
+        uses = self.active(field)
+        writes = [use for use in uses if use.writes]
+        own = {lock for use in uses for lock in self.evidence.uses[use].own_locks}
+        rivals = (rival for use in uses for rival in self.rivals.get(use, ()))
+        common = {lock for rival in rivals for lock in rival.conflict.common}
+
+        def share(lock: str, among: list[Use]) -> float:
+            places = {use.position for use in among}
+            missed = {use.position for use in among if lock not in use.locks}
+            return 1 - len(missed) / len(places) if places else 0
+
+        def depth(lock: str) -> int:
+            return max(use.locks.index(lock) for use in uses if lock in use.locks)
+
+        candidates = [
+            lock
+            for lock in sorted((own | common) & {lock for use in uses for lock in use.locks})
+            if max(share(lock, writes), share(lock, uses)) >= 0.5 or lock in own & common
+        ]
+        return max(
+            candidates,
+            key=lambda lock: (share(lock, writes), share(lock, uses), lock in own, depth(lock)),
+            default=None,
+        )
+
+    def all_names(self, lock: str) -> set[str]:
+        return self._lock_names.get(lock) or {lock}
+
+    def names_near(self, lock: str, fields: Iterable[str]) -> list[str]:
+        """A lock's names on the owners of some fields, or else its first name."""
+        owners = set(map(owner_of, fields))
+        near = {name for name in self.all_names(lock) if owner_of(name) in owners}
+        return sorted(
+            near or {n for n in self.all_names(lock) if owner_of(n) == owner_of(lock)} or {lock}
+        )
+
+    def name_near(self, lock: str, fields: Iterable[str]) -> str:
+        names = self.names_near(lock, fields)
+        return lock if lock in names else names[0]
+
+    def guard_of(self, fields: Iterable[str]) -> list[str]:
+        """The names of the lock that guards every one of the fields that needs a guard."""
+        fields = list(fields)
+        guards = {self.guards[field] for field in fields if self.changes(field)}
+        if not guards:  # none of them changes, so go by the reads
+            uses = (use for field in fields for use in self.uses.get(field, ()))
+            reads = [use for use in uses if self.evidence.uses[use].after_sharing]
+            guards = {
+                lock for use in reads for lock in use.locks if all(lock in u.locks for u in reads)
+            }
+        lock = guards.pop() if len(guards) == 1 else None
+        return self.names_near(lock, fields) if lock else []
+
+    def changes(self, field: str) -> bool:
+        return bool(self.active(field))
+
+    def waits(self) -> list[Wait]:
+        """Those that are on a Condition, going by the names of the fields that held locks."""
+        names = {attribute_of(field) for field in self.lock_fields}
+        return sorted(
+            wait
+            for wait in self.evidence.calling.waits
+            if wait.receiver in names
+            or any(name.endswith(wait.receiver) for name in names if wait.receiver.startswith("__"))
+        )
+
+    def fields_tested(self, wait: Wait) -> set[str]:
+        first, last = wait.lines
+        return {
+            use.field
+            for field in self.contended - self.lock_fields
+            for use in self.uses.get(field, ())
+            if use.position.file == wait.position.file and first <= use.position.line <= last
+        }
+
+    def constants(self) -> set[str]:
+        """Fields that several threads use and none changes."""
+        summaries = self.evidence.uses
+        return {
+            field
+            for field, uses in self.uses.items()
+            if field not in self.contended
+            and "<locals>.<" not in field
+            and any(summaries[use].after_sharing for use in uses)
+            and not any(use.writes and summaries[use].after_sharing for use in uses)
+        }

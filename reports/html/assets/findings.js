@@ -1,0 +1,66 @@
+// The parts of a finding that appear in several views.
+
+const SEVERITIES = ["error", "warning", "note"];
+const SEVERITY_SIGNS = { error: "problem", warning: "caution", note: "remark" };
+
+const capitalised = (word) => word[0].toUpperCase() + word.slice(1);
+
+function severitySign(severity) {
+  const element = sign(SEVERITY_SIGNS[severity]);
+  element.ariaLabel = severity;
+  return element;
+}
+
+const severityLabel = (severity, text = capitalised(severity)) =>
+  h(`span.severity.${severity}`, h("span", { "aria-hidden": "true" }, severitySign(severity)), text);
+
+const evidenceLabel = ({ observed }) =>
+  observed
+    ? h("span.evidence.observed", { title: "It happened in the recording" }, "Observed")
+    : h("span.evidence", { title: "Nothing in the recording rules it out" }, "Predicted");
+
+/** What a finding is about, in a few words. */
+function findingSubject({ fields }) {
+  const names = fields.slice(0, 2).map(shortName).join(", ");
+  return fields.length > 2 ? `${names} and ${fields.length - 2} more` : names;
+}
+
+const findingRow = (finding) =>
+  h(
+    `li.finding-row${finding.suppressed ? ".suppressed" : ""}`,
+    severityLabel(finding.severity),
+    h(
+      "div",
+      h(
+        "a.finding-link",
+        { href: findingAddress(finding), title: finding.meaning },
+        h("strong", finding.title),
+        " ",
+        h("code", dotted(findingSubject(finding))),
+      ),
+      !finding.suppressed && h("p.message", finding.message),
+      h("p.facts", evidenceLabel(finding), placeLink(finding.position.place)),
+    ),
+  );
+
+const findingList = (findings, limit) =>
+  shortList(h("ul.card.plain.findings"), findings, findingRow, limit, (button) =>
+    h("li.rest", button),
+  );
+
+const suppressedList = (findings) =>
+  findings.length > 0 &&
+  h(
+    "details.aside",
+    h("summary", counted(findings.length, "suppressed finding")),
+    findingList(findings, 25),
+  );
+
+/** How many findings there are of each severity, the most severe first. */
+const severityCounts = (findings) =>
+  SEVERITIES.map((severity) => findings.filter((each) => each.severity === severity).length);
+
+const findingTally = (findings) =>
+  severityCounts(findings).map(
+    (count, rank) => count > 0 && severityLabel(SEVERITIES[rank], counted(count, SEVERITIES[rank])),
+  );

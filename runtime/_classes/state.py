@@ -1,0 +1,104 @@
+"""The locks of each instance.
+
+They are kept beside the instance, under its `id`. So `vars`, copies and pickles never see them,
+and the instance needs no `__dict__` and no hash.
+"""
+
+import os
+import weakref
+from _thread import get_ident
+from functools import partial
+
+from .._finalisers import forget_when_finalised
+from .._guards.monitor import Monitor
+from .._sets.locks import SetLock, announce
+from .._views.locks import ViewLocks
+from .declarations import DECLARED, Alias
+from .layout import Layout, layout_of
+
+
+class State:
+    __slots__ = (
+        "adopted",
+        "adopters",
+        "exempt",
+        "layout",
+        "locks",
+        "monitor",
+        "quick",
+        "views",
+        "watch",
+    )
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.locks = {name: SetLock() for name in layout.sets}
+        self.views = ViewLocks() if layout.modes else None
+        self.monitor = Monitor(layout, self.locks) if layout.guards else None
+        self.quick: dict[str, tuple[object, ...]] = {}  # what the short cuts in wrappers.py take
+        self.adopted: dict[Alias, set[int]] = {}  # the ids of the elements aliased so far
+        self.adopters: tuple[weakref.ref[set[int]], ...] = ()  # where this instance's id is listed
+        self.exempt: list[int] = []  # the threads that are in a constructor
+        self.watch: object = None
+
+    def lock(self, owner: object, name: str) -> SetLock:
+        """The present lock of a set."""
+        lock = self.locks[name]
+        if lock.into is not None:
+            lock = self.locks[name] = lock.current()
+            announce(owner, name, lock.raw)
+        return lock
+
+
+STATES: dict[int, State] = {}
+
+
+def state_of(obj: object) -> State | None:
+    """None if the object's class declares nothing."""
+    cls, key = type(obj), id(obj)
+    state = STATES.get(key)
+    if state is not None:
+        if state.layout.class_id == id(cls) or state.watch is not None:
+            return state
+        _forget(key)  # left by an object that was used after its finaliser ran
+    if not hasattr(cls, DECLARED):
+        return None
+    new = State(layout_of(cls))
+    if cls.__weakrefoffset__:
+        new.watch = weakref.ref(obj, partial(_forget, key))
+    else:
+        forget_when_finalised(cls, _forget)
+    state = STATES.setdefault(key, new)  # atomic, so racing threads agree
+    if state is new:
+        for name, lock in new.locks.items():
+            announce(obj, name, lock.raw)
+        if new.views:
+            announce(obj, "views", new.views)
+    return state
+
+
+def _forget(key: int, _: object = None, states: dict[int, State] = STATES) -> None:
+    # `states` is bound here because globals may be gone when the interpreter shuts down.
+    if state := states.pop(key, None):
+        for adopter in state.adopters:
+            if ids := adopter():
+                ids.discard(key)
+
+
+def _free_locks_of_lost_threads() -> None:
+    for state in STATES.copy().values():
+        for first in state.locks.values():
+            lock: SetLock | None = first
+            while lock is not None:
+                if not lock.raw._is_owned():
+                    lock.raw._at_fork_reinit()
+                lock = lock.into
+        if state.monitor:
+            for thread in state.monitor.running.keys() - {get_ident()}:
+                del state.monitor.running[thread]
+        if state.views:
+            state.views.forget_other_threads()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_free_locks_of_lost_threads)

@@ -1,0 +1,1 @@
+"""Atomic sets, aliases and units of work."""

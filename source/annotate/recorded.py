@@ -1,0 +1,150 @@
+"""Ties the names in an analysis to the classes and functions of the source that it holds."""
+
+import ast
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import PurePath
+
+from atomicinfer.errors import Error
+from atomicinfer.infer import model
+from atomicinfer.source.program import declarations, files
+from atomicinfer.source.program.bodies import Call, Path
+from atomicinfer.source.program.entities import Class, Function, Module
+from atomicinfer.source.program.kinds import Container, Kinds
+
+_BUILT_IN_METHODS = frozenset(
+    name for kind in (list, dict, set, str, bytes, int) for name in dir(kind)
+) | {"popleft", "appendleft", "acquire", "release", "set", "put", "read", "write", "close"}
+
+
+class Recorded:
+    def __init__(self, analysis: model.Analysis) -> None:
+        self.analysis = analysis
+        self.unreadable: dict[str, str] = {}
+        self.program = declarations.read(self._modules())
+        self.kinds = Kinds(self.program)
+        self.classes = {each.name: each for each in self.program.classes}
+        self.functions: dict[str, list[Function]] = defaultdict(list)
+        self._methods: dict[str, list[Function]] = defaultdict(list)
+        for function in self.program.functions:
+            if "overload" not in function.decorators:
+                self.functions[function.name].append(function)
+                if function.receiver:
+                    self._methods[function.attribute].append(function)
+        self.runs: dict[Function, model.Function] = {}
+        for run in analysis.functions:
+            if ran := self.at(run.position):
+                self.runs[ran] = run
+        self._teach()
+        self._guess_parameters()
+
+    def _modules(self) -> Iterator[Module]:
+        names: dict[str, list[str]] = defaultdict(list)
+        for owner in self.analysis.owners:
+            names[owner.file].append(owner.name)
+        for run in self.analysis.functions:
+            names[run.position.file].append(run.name)
+        for access in self.analysis.accesses:
+            names[access.position.file].append(access.position.function)
+        for path, text in {each.path: each.text for each in self.analysis.sources}.items():
+            try:
+                tree = files.parse(text, path)
+            except Error as error:
+                self.unreadable[path] = str(error)
+            else:
+                name = _module_name(PurePath(path), tree, names[path])
+                yield Module(path, name, tree)
+
+    def _teach(self) -> None:
+        owners = {each.id: self.classes.get(each.owner) for each in self.analysis.atomic_sets}
+        for unit in self.analysis.units_of_work:
+            for function in self.functions.get(unit.function, ()):
+                if (owner := owners.get(unit.set)) and unit.parameter in function.parameters:
+                    self.kinds.teach(function, unit.parameter, owner)
+        for alias in self.analysis.aliases:
+            holder = self.classes.get(model.owner_of(alias.field))
+            target, attribute = self.classes.get(alias.target), model.attribute_of(alias.field)
+            if holder and target and self.kinds.field(holder, attribute) in (None, Container()):
+                kind = Container(target) if alias.elements else target
+                self.kinds.fields[holder][attribute] = kind
+
+    def _guess_parameters(self) -> None:
+        """An untyped parameter that is used like `self` is taken to be of the same class."""
+        members = {field for each in self.analysis.atomic_sets for field in each.fields}
+        for function, body in self.kinds.bodies.items():
+            for use in body.uses if (owner := function.owner) else ():
+                name, attribute = use.path[:2]
+                is_untyped = name in function.parameters and not self.kinds.of(function, (name,))
+                if owner and is_untyped and function.receiver:
+                    is_member = any(f"{each.name}.{attribute}" in members for each in owner.lineage)
+                    if is_member or (
+                        owner.method(attribute) and attribute not in _BUILT_IN_METHODS
+                    ):
+                        self.kinds.teach(function, name, owner)
+
+    def at(self, position: model.Position) -> Function | None:
+        """A property's accessors share a name, and a lambda belongs to the function around it."""
+        name = position.function
+        while name:
+            for function in self.functions.get(name, ()):
+                if function.first_line <= position.line <= (function.node.end_lineno or 0):
+                    return function
+            name, _, last = name.rpartition(".<locals>.")
+            if not last.startswith("<"):
+                break
+        return None
+
+    def callees(self, function: Function, call: Call) -> tuple[Path | None, list[Function]]:
+        """As `Kinds.callees`, but a receiver of unknown class may be any that has the method."""
+        receiver, found = self.kinds.callees(function, call)
+        callee = call.node.func
+        if found or not isinstance(callee, ast.Attribute):
+            return receiver, found
+        if receiver and (
+            self.kinds.of(function, receiver) or receiver[0] in function.module.imports.names
+        ):
+            return receiver, []
+        candidates = self._methods.get(function.mangle(callee.attr), [])
+        run = self.runs.get(function)
+        seen = [each for each in candidates if run and each.name in run.calls_other]
+        return receiver, seen or ([] if callee.attr in _BUILT_IN_METHODS else candidates)
+
+    def recorded_callees(self, function: Function) -> list[Function]:
+        run = self.runs.get(function)
+        names = (*run.calls_own, *run.calls_other) if run else ()
+        return [each for name in names for each in self.functions.get(name, ())]
+
+    def is_class_attribute(self, owner: Class, attribute: str) -> bool:
+        """No instance has a value of its own for it."""
+        family = [*owner.lineage, *self.program.descendants(owner)]
+        if any(attribute in self.kinds.assigned[each] for each in family):
+            return False
+        is_generated = any(
+            word in ast.unparse(each)
+            for each in owner.node.decorator_list
+            for word in ("dataclass", "define", "attr")
+        )
+        for node in owner.node.body:
+            match node:
+                case ast.AnnAssign(ast.Name(name), annotation, value):
+                    if owner.mangle(name) == attribute:
+                        is_shared = value is not None and not is_generated
+                        return is_shared or "ClassVar" in ast.unparse(annotation)
+                case ast.Assign([ast.Name(name), *_]) if owner.mangle(name) == attribute:
+                    return True
+        return attribute not in self.kinds.fields[owner]
+
+
+def _module_name(path: PurePath, tree: ast.Module, recorded: list[str]) -> str:
+    """The start of the recorded names, before the first part that the file defines."""
+    is_package = path.stem == "__init__"
+    stem = path.parent.name if is_package else path.stem
+    defined = {getattr(node, "name", None) for node in ast.walk(tree) if isinstance(node, ast.stmt)}
+    starts = [
+        parts[:at]
+        for parts in (name.split(".") for name in dict.fromkeys(recorded))
+        for at in range(1, len(parts))
+        if parts[at] in defined
+    ]
+    fitting = [parts for parts in starts if parts[-1] == stem]
+    return ".".join([*(fitting or starts or [[stem]])[0], *["__init__"] * is_package])

@@ -1,0 +1,1 @@
+"""What `annotate` and `lint` both know of a program."""

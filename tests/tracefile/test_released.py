@@ -1,0 +1,50 @@
+"""Files of every released format version must open, whole. Never regenerate them."""
+
+import json
+from pathlib import Path
+
+import msgspec
+import pytest
+
+import atomicinfer
+from atomicinfer.infer import comparison, storage
+from atomicinfer.tracefile import listing, reader
+from support import alarms, sets_of
+
+VERSION_1 = Path(__file__).parent / "version1"
+
+
+def test_a_version_1_trace():
+    analysis = atomicinfer.analyze(VERSION_1 / "shop.atrace")
+    events = list(listing.records(reader.Trace(VERSION_1 / "shop.atrace")))
+    assert analysis.complete
+    assert analysis.events == len(events) == storage.load_analysis(VERSION_1).events
+    assert ["items", "total"] in sets_of(analysis, "shop.Cart")
+    assert [finding.kind for finding in alarms(analysis)] == ["missing-lock", "lock-order"]
+    assert "class Cart" in analysis.sources[0].text
+
+
+@pytest.mark.parametrize("rules", ["evidence", "paper"])
+def test_version_1_observations(rules):
+    saved = atomicinfer.analyze(VERSION_1 / "shop.seen", rules=rules)
+    assert saved == atomicinfer.analyze(VERSION_1 / "shop.atrace", rules=rules)
+    assert saved.atomic_sets
+
+
+def assert_contains(whole, part):
+    if isinstance(part, dict):
+        for key, value in part.items():
+            assert_contains(whole[key], value)
+    elif isinstance(part, list):
+        for each, value in zip(whole, part, strict=True):
+            assert_contains(each, value)
+    else:
+        assert whole == part
+
+
+def test_a_version_1_analysis():
+    accepted = storage.load_analysis(VERSION_1 / "analysis.json")
+    assert_contains(
+        msgspec.to_builtins(accepted), json.loads((VERSION_1 / "analysis.json").read_text())
+    )
+    assert comparison.compare(atomicinfer.analyze(VERSION_1 / "shop.atrace"), accepted) == ([], [])
