@@ -1,6 +1,7 @@
 # Every target sets up what it needs. Choose the interpreter with: make test PYTHON=python3.13
+# and the tests with TESTS=tests/tracer
 PYTHON ?= python3
-VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
+VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2] + sys.abiflags)')
 BIN = $(VENV)/bin
 PACKAGES = cli infer reports runtime source tracefile tracer
 DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
@@ -13,7 +14,7 @@ demo: $(VENV)/.built
 	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
 
 test: $(VENV)/.built $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto $(TESTS)
 
 lint: dev
 	$(BIN)/ruff check .

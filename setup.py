@@ -58,7 +58,12 @@ loops = [
 compiled = cythonize(
     loops,
     include_path=[str(STAGE.parent)],
-    compiler_directives={"language_level": 3, "annotation_typing": False, "infer_types": True},
+    compiler_directives={
+        "language_level": 3,
+        "annotation_typing": False,
+        "infer_types": True,
+        "freethreading_compatible": True,  # a replay's objects belong to one thread
+    },
     quiet=True,
 )
 FOLDERS = ("cli", "infer", "reports", "runtime", "source", "tracefile", "tracer")

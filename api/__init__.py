@@ -40,9 +40,9 @@ def record(
     The trace goes into the folder `path`. The options are those of `atomicinfer record`;
     `max_size` is in bytes. Raises Error if this process cannot be recorded.
     """
-    from atomicinfer.tracer.support import require_supported_python
+    from atomicinfer.tracer.support import load_probe
 
-    require_supported_python()
+    load_probe()
     from atomicinfer.tracer import region
 
     return region.record(path, include, exclude, seed=seed, jitter=jitter, max_size=max_size)

@@ -10,7 +10,7 @@ from atomicinfer.cli import configuration
 from atomicinfer.errors import Error
 from atomicinfer.tracer import folder
 from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
-from atomicinfer.tracer.support import require_supported_python
+from atomicinfer.tracer.support import load_probe
 
 
 class Recorder:
@@ -29,7 +29,7 @@ class Recorder:
         self._summary = ""
 
     def _start(self) -> None:
-        require_supported_python()
+        load_probe()
         from atomicinfer.tracer import region, session
 
         config = self._config

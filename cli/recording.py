@@ -11,7 +11,7 @@ from atomicinfer.cli.options import Recording, say
 from atomicinfer.errors import Error
 from atomicinfer.tracer import folder, launch
 from atomicinfer.tracer.settings import Settings
-from atomicinfer.tracer.support import require_supported_python
+from atomicinfer.tracer.support import GIL_NOTICE, IS_FREE_THREADED, require_supported_python
 
 _STOPPED = (-signal.SIGINT, -signal.SIGTERM, -signal.SIGHUP)
 
@@ -31,6 +31,8 @@ class Plan:
             is_glob = any(mark in name for mark in "*?[")
             if not is_glob and not launch.can_import(name, self._program.roots):
                 say(f"warning: --include {name} names no module that can be imported from here")
+        if IS_FREE_THREADED:
+            say(GIL_NOTICE)
         self.folder = asked.output or Path(f"{self._program.name}.trace")
         self._runs = asked.runs
         self._settings = Settings(

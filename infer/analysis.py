@@ -94,6 +94,7 @@ def _recording(merged: Survey, owners: list[Owner]) -> Recording:
         threads=merged.threads,
         shared_objects=merged.evidence.shared_objects,
         problems=tuple(sorted(merged.problems)),
+        caveats=tuple(sorted(merged.caveats)),
         single_threaded=tuple(sorted(name for name in lonely if owner_of(name) in classes)),
     )
 

@@ -235,6 +235,8 @@ class Recording(Struct, frozen=True):
     """Why the analysis is not complete, a sentence each."""
     single_threaded: tuple[str, ...]
     """Methods of the owners that no more than one thread of a process ran, constructors aside."""
+    caveats: tuple[str, ...] = ()
+    """What a complete analysis may still lack, a sentence each."""
 
 
 class Analysis(Struct, frozen=True, kw_only=True):

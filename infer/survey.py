@@ -30,6 +30,7 @@ class Survey(Struct):
     runs: set[tuple[str, str, int, int]] = field(default_factory=set)
     """The program, Python, seed and number of each."""
     problems: set[str] = field(default_factory=set)
+    caveats: set[str] = field(default_factory=set)
     functions: set[str] = field(default_factory=set)
     """Those that ran, constructors aside."""
     run_by_several: set[str] = field(default_factory=set)
@@ -96,6 +97,14 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
     paper = paper_replay.observe(census, catalog) if rules == "paper" else PaperObservations()
     functions = catalog.functions
     process = trace.process
+    problems, caveats = set(trace.problems), set()
+    for file, is_outlined in reading.too_new.items():
+        unread = f"this Python cannot parse {file}, so parts of it were"
+        cure = f"analyze with Python {process.python} to read it all"
+        if is_outlined:
+            caveats.add(f"{unread} read off the bytecode, where waits go unchecked; {cure}")
+        else:
+            problems.add(f"{unread} not checked; {cure}")
     return Survey(
         rules=rules,
         evidence=evidence,
@@ -104,7 +113,8 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
         processes=1,
         threads=len(census.threads),
         runs={(process.program, process.python, process.seed, process.run)},
-        problems=set(trace.problems),
+        problems=problems,
+        caveats=caveats,
         functions={f.name for f in functions.values() if not (f.is_constructor or f.code.is_body)},
         run_by_several={functions[entry].name for entry in census.run_by_several},
         owners=_owners(catalog),

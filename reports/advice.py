@@ -75,10 +75,16 @@ def incompleteness(analysis: Analysis) -> Advice | None:
     )
 
 
+def caveats(analysis: Analysis) -> Advice | None:
+    found = analysis.recording.caveats
+    return Advice("caution", "What may be missing", details=found) if found else None
+
+
 def trust(analysis: Analysis) -> list[Advice]:
     """The strengths and limits of the recording, the worst first."""
     recording = analysis.recording
     notes = [incompleteness(analysis) or Advice("good", "Every trace is complete")]
+    notes += filter(None, [caveats(analysis)])
     if recording.threads < 2:
         action = "Start a second thread, or trace the code that it runs with `--include NAME`."
         title = "Only one thread ran traced code" if recording.threads else "No traced code ran"

@@ -106,6 +106,8 @@ class _Summary:
         if problem := advice.incompleteness(self.analysis):
             self.section(problem.title, problem.details, self.bullet, "bold red")
             self.line(2, (problem.action, ""))
+        if caution := advice.caveats(self.analysis):
+            self.section(caution.title, caution.details, self.bullet, "bold yellow")
 
     def section(
         self, title: str, items: Sequence[_T], show: Callable[[_T], None], style: str = "bold"

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import atomicinfer
 from atomicinfer.tracefile import listing, reader
+from atomicinfer.tracer.support import GIL_NOTICE
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "samples"
@@ -29,7 +30,7 @@ class Project:
         return file
 
     def execute(self, *words, env=None, **options):
-        return subprocess.run(
+        done = subprocess.run(
             list(map(str, words)),
             cwd=self.path,
             env=os.environ | {"COLUMNS": "200"} | (env or {}),
@@ -38,6 +39,10 @@ class Project:
             timeout=TIMEOUT,
             **options,
         )
+        # Each recording on a free-threaded build says this; tests/tracer/test_versions.py checks.
+        done.mentions_gil = GIL_NOTICE in done.stderr
+        done.stderr = done.stderr.replace(f"atomicinfer: {GIL_NOTICE}\n", "")
+        return done
 
     def python(self, *words, **options):
         return self.execute(sys.executable, *words, **options)

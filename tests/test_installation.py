@@ -26,7 +26,7 @@ DRIVER = """
 """
 
 
-@pytest.mark.skipif(sys.version_info[:2] != (3, 13), reason="one build from scratch is enough")
+@pytest.mark.skipif(sys.version_info[:2] != (3, 15), reason="one build from scratch is enough")
 @pytest.mark.timeout(600)
 def test_a_wheel_built_from_the_sdist_does_the_main_job(project):
     def run(*words):

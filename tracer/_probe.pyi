@@ -4,6 +4,12 @@ from types import CodeType
 CALLBACKS: dict[str, Callable[..., object]]
 """For sys.monitoring, by the name of the event. From 3.12 on."""
 
+def learn_layout(threshold: int, count: int, /) -> bool:
+    """Whether the interpreter is as the probe expects, given its youngest generation's figures.
+
+    It writes nothing. Only if it is true may a recording start.
+    """
+
 def start(
     describer: object,
     names: dict[str, int],

@@ -6,6 +6,7 @@ from typing import Any
 
 from atomicinfer.errors import Error
 from atomicinfer.tracer import _probe
+from atomicinfer.tracer.bytecode import UNWINDS_BY_CODE
 
 
 class TraceHook:
@@ -17,7 +18,7 @@ class TraceHook:
         if sys.gettrace() is not None:
             raise Error(
                 "another tracer, such as a debugger or coverage.py, is active, and Python 3.11 "
-                "has room for one only; turn it off, or use Python 3.12 or 3.13"
+                "has room for one only; turn it off, or use Python 3.12 or later"
             )
 
     def hook(self, code: CodeType, traced: bool) -> None:
@@ -42,18 +43,23 @@ class Monitoring:
         self.tool = free[0]
         self._set_local_events = self._monitoring.set_local_events
         self._events = vars(self._monitoring.events)
+        self._everywhere = self._events["PY_START"] | self._events["PY_RESUME"]
+        self._by_code = self._events["PY_RETURN"] | self._events["PY_YIELD"]
+        exceptions = self._events["PY_THROW"] | self._events["PY_UNWIND"]
+        if UNWINDS_BY_CODE:
+            self._by_code |= exceptions
+        else:
+            self._everywhere |= exceptions
 
     def hook(self, code: CodeType, traced: bool) -> None:
-        events = self._events["PY_RETURN"] | self._events["PY_YIELD"]
-        self._set_local_events(self.tool, code, events | (traced and self._events["INSTRUCTION"]))
+        events = self._by_code | (traced and self._events["INSTRUCTION"])
+        self._set_local_events(self.tool, code, events)
 
     def attach(self) -> None:
         self._monitoring.use_tool_id(self.tool, "atomicinfer")
         for name, callback in _probe.CALLBACKS.items():
             self._monitoring.register_callback(self.tool, self._events[name], callback)
-        # Throwing and unwinding cannot be asked for by code object (gh-142186).
-        everywhere = ("PY_START", "PY_RESUME", "PY_THROW", "PY_UNWIND")
-        self._monitoring.set_events(self.tool, sum(self._events[name] for name in everywhere))
+        self._monitoring.set_events(self.tool, self._everywhere)
         self._monitoring.restart_events()  # an earlier recording disabled what it had no use for
 
     def detach(self, hooked: list[CodeType]) -> None:

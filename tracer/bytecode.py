@@ -24,12 +24,19 @@ _TRUTH_TESTS = (
     else {"UNARY_NOT", *(n for n in dis.opmap if "_IF_TRUE" in n or "_IF_FALSE" in n)}
 )
 _COMPARISON_SHIFT = {11: 0, 12: 4}.get(sys.version_info.minor, 5)
+# From 3.14 on, a starred call always has a slot for its keywords.
+_HAS_KEYWORDS_SLOT = sys.version_info >= (3, 14)
+# From 3.15 on, a loop keeps an index above its iterator, which may then be the list itself.
+ITERATOR_SLOTS = 1 + (sys.version_info >= (3, 15))
+# From 3.15 on, throwing and unwinding can be monitored by code object (gh-142186).
+UNWINDS_BY_CODE = sys.version_info >= (3, 15)
 
-_JUMPS = frozenset(dis.hasjrel)
+_JUMPS = frozenset(dis.hasjrel) - {dis.opmap["END_ASYNC_FOR"]}  # which only points back
 _NO_FALL_THROUGH = {
     *("RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"),
     *("JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"),
 }
+CONSTANTS = {"LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT", "LOAD_COMMON_CONSTANT"}
 _GIVE_BOOLEANS = {"COMPARE_OP", "IS_OP", "CONTAINS_OP", "UNARY_NOT", "CHECK_EXC_MATCH"}
 _FIELD_OPS = {"LOAD": Op.GET, "IMPORT": Op.GET, "STORE": Op.PUT, "DELETE": Op.DELETE}
 _FIELD_ACTIONS = {
@@ -51,8 +58,8 @@ _CONTENTS: dict[str, tuple[Op, str, int, int, int]] = {
     "CONTAINS_OP": (Op.FIND, "__contains__", 1, 2, 0),
     "MATCH_KEYS": (Op.FIND, "get", 2, 0, 0),
     "GET_LEN": (Op.SIZE, "__len__", 1, 0, 0),
-    "FOR_ITER": (Op.ITERATE, "__next__", 1, 0, 0),
-    "SEND": (Op.ITERATE, "__next__", 2, 0, 0),
+    "FOR_ITER": (Op.ITERATE, "__next__", ITERATOR_SLOTS, 0, 0),
+    "SEND": (Op.ITERATE, "__next__", ITERATOR_SLOTS + 1, 0, 0),
     "FORMAT_SIMPLE": (Op.SCAN, "__repr__", 1, 0, 0),
     **dict.fromkeys(_TRUTH_TESTS, (Op.SIZE, "__len__", 1, 0, 0)),
     **dict.fromkeys(
@@ -77,6 +84,10 @@ _OPERATORS = {
 }
 _BINARY_SYMBOLS = [symbol for _, symbol in dis._nb_ops]  # type: ignore[attr-defined]
 _VARIABLE_OPCODES = frozenset(dis.haslocal + dis.hasfree)
+_COMPILERS_OWN = (
+    *("__class__", "__classdict__", "__doc__"),
+    *("__annotations__", "__annotate__", "__conditional_annotations__"),
+)
 _LONGEST_CLAUSE = 6
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
 
@@ -90,6 +101,17 @@ class Step(NamedTuple):
     argument: int
 
 
+def _name(opcode: int, argument: int) -> str:
+    """The same for what is the same to us, on every version."""
+    name = dis.opname[opcode].replace("_BORROW", "")
+    return "BINARY_SUBSCR" if name == "BINARY_OP" and _BINARY_SYMBOLS[argument] == "[]" else name
+
+
+def stack_effect(step: Step, *, jump: bool = False) -> int:
+    given = step.argument if step.opcode >= dis.HAVE_ARGUMENT else None
+    return dis.stack_effect(step.opcode, given, jump=jump)
+
+
 def _decode(code: CodeType) -> list[Step]:
     steps = []
     raw = code.co_code
@@ -99,7 +121,7 @@ def _decode(code: CodeType) -> list[Step]:
             first, extension = position if first == NONE else first, (extension | argument) << 8
         elif opcode:  # not a cache entry
             start = position if first == NONE else first
-            steps.append(Step(start, opcode, dis.opname[opcode], extension | argument))
+            steps.append(Step(start, opcode, _name(opcode, argument), extension | argument))
             first, extension = NONE, 0
     return steps
 
@@ -117,20 +139,17 @@ def _stack_depths(code: CodeType, steps: list[Step]) -> tuple[dict[int, int], di
         while index < len(steps) and index not in depths:
             depths[index] = depth
             _, opcode, name, argument = steps[index]
-            given = argument if opcode >= dis.HAVE_ARGUMENT else None
             if opcode in _JUMPS:
                 end = (
                     steps[index + 1].position if index + 1 < len(steps) else len(code.co_code) // 2
                 )
                 target = index_at[end - argument if "BACKWARD" in name else end + argument]
                 targets[index] = target
-                todo.append((target, depth + dis.stack_effect(opcode, given, jump=True)))
+                todo.append((target, depth + stack_effect(steps[index], jump=True)))
             if name in _NO_FALL_THROUGH:
                 break
             # A generator's first resumption pushes a value, which dis counts only from 3.13 on.
-            depth += (
-                1 if name == "RETURN_GENERATOR" else dis.stack_effect(opcode, given, jump=False)
-            )
+            depth += 1 if name == "RETURN_GENERATOR" else stack_effect(steps[index])
             index += 1
     return depths, targets
 
@@ -172,7 +191,8 @@ class Reader:
         if name in ("BINARY_OP", "COMPARE_OP"):
             return self.operator(index)
         if name == "CALL_FUNCTION_EX":
-            callee, positional = (self.slot(index, down + (argument & 1)) for down in (3, 1))
+            keywords = _HAS_KEYWORDS_SLOT or argument & 1
+            callee, positional = (self.slot(index, down + keywords) for down in (3, 1))
             return Instruction(position, Action.STARRED_CALL, subject=callee, key=positional)
         if name == "LOAD_SUPER_ATTR":
             receiver, cls = self.slot(index, 1), self.slot(index, 2)
@@ -194,6 +214,12 @@ class Reader:
             return self.variables[step.argument]
         flag_bits = {"LOAD_GLOBAL": 1, "LOAD_ATTR": _ATTRIBUTE_FLAG_BITS}.get(step.name, 0)
         return self.code.co_names[step.argument >> flag_bits]
+
+    def constant(self, step: Step) -> object:
+        if step.name == "LOAD_SMALL_INT":
+            return step.argument
+        is_common = step.name == "LOAD_COMMON_CONSTANT"
+        return (vars(dis)["_common_constants"] if is_common else self.code.co_consts)[step.argument]
 
     def symbol(self, step: Step) -> str:
         if step.name == "BINARY_OP":
@@ -217,8 +243,8 @@ class Reader:
         field = self.field_name(self.steps[index])
         if action == Action.ATTRIBUTE:
             subject, value_down = self.slot(index, 1), 2
-        elif field in ("__class__", "__classdict__", "__doc__", "__annotations__"):
-            return None  # the compiler's own
+        elif field in _COMPILERS_OWN:
+            return None
         value = self.slot(index, value_down) if op == Op.PUT else NONE
         return self.named(Instruction(position, action, op, subject, value=value), field)
 
@@ -236,8 +262,8 @@ class Reader:
             return None
         # No container meets a number or a string in one of these.
         right = self.producer(index)
-        if right and right.name == "LOAD_CONST" and symbol != "*=":
-            kind = type(self.code.co_consts[right.argument])
+        if right and right.name in CONSTANTS and symbol != "*=":
+            kind = type(self.constant(right))
             if kind is int or kind is float or (kind is str and symbol != "+="):
                 return None
         op, method = _OPERATORS[symbol]

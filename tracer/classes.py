@@ -165,7 +165,7 @@ def declared_fields(cls: type) -> list[str]:
             fields.add(name)
         for function in functions:
             fields.update(assigned_attributes(function.__code__))
-    annotations = own.get("__annotations__")
-    if "__dataclass_fields__" in own and type(annotations) is dict:
-        fields.update(name for name in annotations if type(name) is str)
+    generated = own.get("__dataclass_fields__")  # its annotations may be yet to be computed
+    if type(generated) is dict:
+        fields.update(name for name in generated if type(name) is str)
     return sorted(fields)

@@ -18,7 +18,7 @@ from atomicinfer.tracefile.events import Layout
 from atomicinfer.tracer import _probe, bytecode, classes, effects, primitives
 from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
 from atomicinfer.tracer.selection import Selection
-from atomicinfer.tracer.sourceless import outline
+from atomicinfer.tracer.sourceless import may_be_too_new, outline
 
 Namespace = dict[str, object]
 
@@ -94,7 +94,7 @@ class Describer:
         self._hook = hook
         self._name_ids = count(1)
         self._site_ids = count(1)
-        self._has_source: dict[str, bool] = {}
+        self._is_readable: dict[str, bool] = {}
 
     def name_id(self, name: str) -> int:
         if name not in self.names:
@@ -131,11 +131,11 @@ class Describer:
 
     def _note_source(self, path: str, namespace: Namespace) -> str:
         absolute = self._selection.absolute(path)
-        if absolute not in self._has_source and not path.startswith("<"):
+        if absolute not in self._is_readable and not path.startswith("<"):
             if (source := _read_source(path, absolute, namespace)) is not None:
                 # The bytes as they are; the reader minds the coding line.
                 write_note("source", {"path": absolute, "latin1": source.decode("latin-1")})
-            self._has_source[absolute] = source is not None
+            self._is_readable[absolute] = source is not None and not may_be_too_new(source)
         return absolute
 
     def _note_code(
@@ -172,7 +172,7 @@ class Describer:
             "suspends": bool(code.co_flags & _SUSPENDS),
             "sites": [(number, *place) for place, number in ids.items()],
         }
-        if not self._has_source.get(path) and not path.startswith("<"):
+        if not self._is_readable.get(path) and not path.startswith("<"):
             fields["outline"] = outline(code, sites)
         write_note("code", fields)
         return entry, tuple(sites)

@@ -32,7 +32,7 @@ _METHODS: dict[int, dict[str, Effect]] = {
         ("frombytes fromlist", Effect(Op.INSERT, scans=1)),
         ("pop popleft", Effect(Op.REMOVE, returns_item=True)),
         ("remove", Effect(Op.REMOVE, value=1)),
-        ("sort reverse rotate", Effect(Op.REWRITE)),
+        ("sort reverse rotate resize take_bytes", Effect(Op.REWRITE)),
         ("index count find rfind startswith endswith", Effect(Op.FIND)),
         ("decode hex split splitlines partition strip replace tobytes tolist", Effect(Op.SCAN)),
     ),
@@ -71,10 +71,10 @@ _FUNCTIONS = {
         ("vars", Effect(Op.GET)),
     ),
     "_heapq": _table(
-        ("heappush", Effect(Op.INSERT, value=1)),
-        ("heappop", Effect(Op.REMOVE, returns_item=True)),
-        ("heapreplace heappushpop", Effect(Op.REWRITE, value=1)),
-        ("heapify", Effect(Op.REWRITE)),
+        ("heappush heappush_max", Effect(Op.INSERT, value=1)),
+        ("heappop heappop_max", Effect(Op.REMOVE, returns_item=True)),
+        ("heapreplace heappushpop heapreplace_max heappushpop_max", Effect(Op.REWRITE, value=1)),
+        ("heapify heapify_max", Effect(Op.REWRITE)),
     ),
     "_bisect": _table(
         ("bisect_left bisect_right", Effect(Op.FIND)),

@@ -48,6 +48,7 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Future.set_exception": (_SIGNAL,),
         "Future.__get_result": (_AWAIT,),
         "Future.exception": (Watch(When.RETURN, Op.AWAIT),),
+        "Future._get_snapshot": (Watch(When.RETURN, Op.AWAIT),),
         "Future.done": (Watch(When.TRUE, Op.AWAIT),),
         "Future.add_done_callback": (_AWAIT, Watch(When.START, Op.SIGNAL, key=_CALLBACKS)),
         "Future._invoke_callbacks": (Watch(When.START, Op.AWAIT, key=_CALLBACKS),),
@@ -92,6 +93,9 @@ _ROLES: dict[str, dict[str, int]] = {
         "Condition._acquire_restore": Role.FORWARDS | Role.WAITS,
         "Semaphore.__exit__": Role.FORWARDS,
     },
+    "asyncio.events": dict.fromkeys(
+        (f"_ThreadSafeHandle.{name}" for name in ("_run", "cancel", "cancelled")), Role.MUTED
+    ),
     "multiprocessing.synchronize": {
         "SemLock.__enter__": Role.FORWARDS,
         "SemLock.__exit__": Role.FORWARDS,
@@ -102,7 +106,7 @@ _ROLES: dict[str, dict[str, int]] = {
 _PLUMBING = {"threading", "concurrent.futures._base", "concurrent.futures.thread"}
 _MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib", _VIEWS}
 # What these call is the program's choice, as in Timer(1, event.set).
-_RUNNERS = {"Thread.run", "Timer.run", "_WorkItem.run"}
+_RUNNERS = ("Thread.run", "Timer.run", "_WorkItem.run", "WorkerContext.", "serialize_iterator.")
 
 
 def watches(module: str, qualname: str) -> tuple[Watch, ...]:
@@ -111,7 +115,7 @@ def watches(module: str, qualname: str) -> tuple[Watch, ...]:
 
 def role(module: str, qualname: str, *, traced: bool) -> int:
     special = _ROLES.get(module, {}).get(qualname, 0)
-    if qualname in _RUNNERS:
+    if qualname.startswith(_RUNNERS):
         return special
     muted = module in _MUTED and not traced and not special
     if muted and module == "queue" and qualname.startswith("Queue."):
@@ -140,7 +144,13 @@ def intercepts() -> Iterator[tuple[object, Hook]]:
         ([_tracemalloc], "stop", Hook.SET_ALLOCATOR),
     ]
     if monitoring := getattr(sys, "monitoring", None):
-        rows.append(([monitoring], "register_callback set_events", Hook.SET_MONITORING))
+        rows.append(
+            (
+                [monitoring],
+                "register_callback set_events clear_tool_id free_tool_id",
+                Hook.SET_MONITORING,
+            )
+        )
     else:
         rows.append(([sys], "settrace", Hook.SET_TRACE))
     for owners, names, hook in rows:

@@ -1,5 +1,6 @@
 """Starts and stops the recording of this process."""
 
+import gc
 import os
 import sys
 
@@ -9,7 +10,9 @@ from atomicinfer.tracer import _probe, backend, primitives
 from atomicinfer.tracer.describer import Describer, write_note
 from atomicinfer.tracer.selection import Selection
 from atomicinfer.tracer.settings import Settings
+from atomicinfer.tracer.support import IS_FREE_THREADED
 
+_TELLING_THRESHOLD = 0x41544F4D  # a number that nothing else in the interpreter has
 _SELF_TEST = """
 class Box:
     pass
@@ -41,7 +44,7 @@ class Session:
         )
         described = ("program", "directory", "include", "run", "seed", "jitter")
         fields = {name: getattr(settings, name) for name in described}
-        write_note("process", fields | {"python": sys.version.split()[0]})
+        write_note("process", fields | {"python": sys.version.split()[0] + "t" * IS_FREE_THREADED})
         threading = sys.modules.get("threading")
         name = threading.current_thread().name if threading else "MainThread"
         self._describer.describe_thread(thread, name)
@@ -59,6 +62,24 @@ class Session:
 
     def stop(self) -> None:
         self._backend.detach(_probe.stop())
+
+
+def _misfit() -> Error:
+    return Error(
+        f"the probe misreads Python {sys.version.split()[0]}; build it for this interpreter "
+        "with: pip install --force-reinstall --no-binary atomicinfer atomicinfer"
+    )
+
+
+def _check_layout() -> None:
+    """Before the probe writes to the interpreter's memory: its build may be another release's."""
+    before = gc.get_threshold()
+    gc.set_threshold(_TELLING_THRESHOLD)
+    try:
+        if not _probe.learn_layout(_TELLING_THRESHOLD, gc.get_count()[0]):
+            raise _misfit()
+    finally:
+        gc.set_threshold(*before)
 
 
 def _self_test() -> None:
@@ -82,10 +103,7 @@ def _self_test() -> None:
         (Op.GET_ITEM, items, box),
     ]
     if [event for event in events if Op.GET <= event[0] <= Op.RESULT] != expected:
-        raise Error(
-            f"the probe misreads Python {sys.version.split()[0]}; build it for this interpreter "
-            "with: pip install --force-reinstall --no-binary atomicinfer atomicinfer"
-        )
+        raise _misfit()
 
 
 def require_idle() -> None:
@@ -95,6 +113,7 @@ def require_idle() -> None:
 
 def start(settings: Settings) -> Session:
     require_idle()
+    _check_layout()
     for function, hook in primitives.intercepts():
         _probe.intercept(function, hook)
     _self_test()

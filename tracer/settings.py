@@ -6,6 +6,8 @@ import sys
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from atomicinfer.tracer.support import IS_FREE_THREADED
+
 VARIABLE = "ATOMICINFER_RECORD"
 DEFAULT_MAX_SIZE = 2 << 30
 BOOT_FOLDER = os.path.join(os.path.dirname(os.path.abspath(__file__)), "boot")
@@ -38,4 +40,5 @@ class Settings(NamedTuple):
     def variables(self, environment: Mapping[str, str]) -> dict[str, str]:
         """What a Python needs added to `environment` to record itself from its first line."""
         paths = [path for path in [environment.get("PYTHONPATH")] if path]
-        return {VARIABLE: self.encode(), "PYTHONPATH": os.pathsep.join([BOOT_FOLDER, *paths])}
+        added = {VARIABLE: self.encode(), "PYTHONPATH": os.pathsep.join([BOOT_FOLDER, *paths])}
+        return added | ({"PYTHON_GIL": "1"} if IS_FREE_THREADED else {})

@@ -1,14 +1,15 @@
-"""Outlines a function that has no source, so that analysis can still follow its flow.
+"""Outlines a function whose source is missing or too new, so that analysis can follow its flow.
 
 An outline is the bytecode in a few verbs that mean the same on every Python; tracefile/notes.py
 lists them. It holds no constants.
 """
 
-import dis
+import re
+import sys
 from collections.abc import Iterator, Sequence
 from types import CodeType
 
-from atomicinfer.tracer.bytecode import Reader, Step
+from atomicinfer.tracer.bytecode import CONSTANTS, ITERATOR_SLOTS, Reader, Step, stack_effect
 
 _Move = tuple[str, str, int, int]
 """Its verb and text, and how many values it pops and pushes."""
@@ -21,10 +22,26 @@ _NOUNS = {
 }
 _SILENT = {
     *("NOP", "RESUME", "KW_NAMES", "PRECALL", "TO_BOOL", "MAKE_CELL", "COPY_FREE_VARS"),
-    *("GET_ITER", "END_FOR"),
+    *("GET_ITER", "END_FOR", "NOT_TAKEN"),
 }
 _SINKS = ("POP_", "STORE_", "DELETE_", "LIST_APPEND", "SET_ADD", "MAP_ADD")
 _COMPARISONS = {"IS_OP": "is", "CONTAINS_OP": "in"}
+# A false match costs only an outline, and analysis reports any miss.
+_NEWER_SYNTAX = re.compile(
+    rb"""\n[ \t]*+(?: (?:async\s+)?(?:def|class)\s+\w+\s*\[ | (?:type|lazy)[ ]+\w  # PEP 695, 810
+                    | except\b[^(:\n]*, )  # PEP 758
+    | [\[({]\s*+\*[^\n,]{0,200}\bfor\b  # PEP 798
+    | ["'](?:(?<=[\s(=,\[{][tT].)|(?<=[\s(=,\[{](?i:rt|tr).))  # PEP 750
+    | (["'])(?:(?<=[fF].)|(?<=[fF][rR].))  # PEP 701
+      (?:(?!\1).){0,200}? \{[^}]{0,200}?(?:\1|[\\\n])
+    """,
+    re.VERBOSE,
+)
+
+
+def may_be_too_new(source: bytes) -> bool:
+    """Whether the oldest Python that may analyse the trace might be unable to parse it."""
+    return sys.version_info >= (3, 12) and bool(_NEWER_SYNTAX.search(b"\n" + source))
 
 
 def _constant(value: object) -> _Move:
@@ -47,15 +64,19 @@ def _locations(reader: Reader, step: Step, effect: int) -> Iterator[_Move]:
 
 
 def _moves(reader: Reader, step: Step) -> Iterator[_Move]:
-    _, opcode, name, argument = step
-    effect = dis.stack_effect(opcode, argument if opcode >= dis.HAVE_ARGUMENT else None, jump=False)
+    _, _, name, argument = step
+    effect = stack_effect(step)
     verb, _, kind = name.partition("_")
     if name.count("_FAST") == 2 or (
         verb in ("LOAD", "STORE", "DELETE", "BINARY") and kind in _NOUNS
     ):
         yield from _locations(reader, step, effect)
-    elif name in ("LOAD_CONST", "RETURN_CONST"):
-        yield _constant(reader.code.co_consts[argument])
+    elif name in CONSTANTS:
+        yield _constant(reader.constant(step))
+    elif name == "GET_ITER" and effect:
+        yield "null", "", 0, 1
+    elif name == "FOR_ITER":
+        yield "compute", "", ITERATOR_SLOTS, ITERATOR_SLOTS + 1
     elif name in ("CALL", "CALL_KW"):
         yield "call", "", argument + 2 + (name == "CALL_KW"), 1
     elif name == "COMPARE_OP" or name in _COMPARISONS:

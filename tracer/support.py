@@ -5,20 +5,31 @@ import sys
 
 from atomicinfer.errors import Error
 
-_VERSIONS = ((3, 11), (3, 12), (3, 13))
+IS_FREE_THREADED = "t" in getattr(sys, "abiflags", "")
+GIL_NOTICE = "the GIL is on in the recorded process; findings are predicted, and hold without it"
+
+_MINORS = (14,) if IS_FREE_THREADED else (11, 12, 13, 14, 15)
 
 
 def require_supported_python() -> None:
-    is_free_threaded = "t" in getattr(sys, "abiflags", "")
     name, (major, minor) = sys.implementation.name, sys.version_info[:2]
-    if (
-        name != "cpython"
-        or (major, minor) not in _VERSIONS
-        or is_free_threaded
-        or os.name != "posix"
-    ):
-        this = f"{'free-threaded ' if is_free_threaded else ''}{name} {major}.{minor}"
+    if name != "cpython" or major != 3 or minor not in _MINORS or os.name != "posix":
+        this = f"{'free-threaded ' if IS_FREE_THREADED else ''}{name} {major}.{minor}"
         raise Error(
             f"cannot record on {this} ({sys.platform}); install atomicinfer into CPython "
-            "3.11, 3.12 or 3.13, with the GIL, on a POSIX system"
+            "3.11 to 3.15, or free-threaded 3.14, on a POSIX system"
         )
+
+
+def load_probe() -> None:
+    """The probe needs the GIL. Loading it turns that on for good, unless it was forbidden."""
+    require_supported_python()
+    if not IS_FREE_THREADED or vars(sys)["_is_gil_enabled"]():
+        return
+    if getattr(sys.flags, "gil", None) == 0:
+        raise Error("recording needs the GIL; run without PYTHON_GIL=0 and -X gil=0")
+    import warnings
+
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        from atomicinfer.tracer import _probe  # noqa: F401
+    print(f"atomicinfer: {GIL_NOTICE}", file=sys.stderr)

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from atomicinfer.infer.catalog import Site
@@ -65,13 +66,31 @@ class Reading:
         self._codes = codes
         self._files: dict[str, _File | None] = {}
         self._found: dict[Site, _Found | None] = {}
+        self.too_new: dict[str, bool] = {}
+        """The files that this Python cannot parse, and whether outlines made up for that."""
+
+    def _tree(self, path: str) -> ast.Module:
+        """For syntax too new: the functions that parse by themselves, and the others' outlines."""
+        text, codes = self._sources.get(path), self._codes.get(path, ())
+        if text is None:
+            return decompiler.module(codes)
+        with suppress(*syntax.UNPARSABLE):
+            return syntax.parse(text)
+        lines, parsed, rest = text.split("\n"), list[ast.stmt](), []
+        for code in sorted(codes, key=lambda each: each.line):
+            if parsed and code.line <= (parsed[-1].end_lineno or 0):
+                continue
+            is_function = not code.is_body and not code.name.endswith(">")
+            tree = syntax.parse_definition(lines, code.line) if is_function else None
+            parsed += tree.body if tree else ()
+            rest += () if tree else (code,)
+        self.too_new[path] = all(code.outline for code in rest)
+        return ast.Module([*parsed, *decompiler.module(rest).body], [])
 
     def _file(self, path: str) -> _File | None:
         if path not in self._files:
             try:
-                text, codes = self._sources.get(path), self._codes.get(path, ())
-                tree = decompiler.module(codes) if text is None else syntax.parse(text)
-                self._files[path] = _File(tree)
+                self._files[path] = _File(self._tree(path))
             except syntax.UNPARSABLE:
                 self._files[path] = None
         return self._files[path]

@@ -67,7 +67,13 @@ _BESIDE: dict[int, Store] = {}
 def store_of(obj: object) -> Store:
     cls = type(obj)
     if not cls.__dictoffset__ or issubclass(cls, type):
-        return _BESIDE.get(id(obj)) or _add_beside(obj)
+        beside = _BESIDE.get(id(obj))
+        if beside and (type(beside.owner) is not weakref.ref or beside.owner() is obj):
+            return beside
+        with _swap:  # a finaliser's use can leave a store whose weak reference never calls back
+            if beside and _BESIDE.get(id(obj)) is beside:
+                del _BESIDE[id(obj)]
+        return _add_beside(obj)
     namespace = obj.__dict__
     # A shallow copy arrives with the store of its original, so a store says whose it is.
     owner = obj if cls.__weakrefoffset__ else namespace

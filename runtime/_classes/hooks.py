@@ -16,7 +16,7 @@ from .._sets.aliases import link, link_all
 from .._sets.units import unit_of
 from .debug import check_access
 from .layout import layout_of
-from .state import State, state_of
+from .state import State, forget_predecessor, state_of
 
 _READY = "__atomicinfer_ready__"
 _PASSES_ON = "__atomicinfer_passes_on__"
@@ -38,10 +38,13 @@ class _FirstInstance:
             if getattr(cls, _READY, None) != id(cls):
                 _install(cls)
             if inherited is not object.__new__:
-                return inherited(cls, *args, **kwargs)
-            if (args or kwargs) and cls.__init__ is object.__init__:
+                new = inherited(cls, *args, **kwargs)
+            elif (args or kwargs) and cls.__init__ is object.__init__:
                 raise TypeError(f"{cls.__name__}() takes no arguments")
-            return inherited(cls)
+            else:
+                new = inherited(cls)
+            forget_predecessor(new)
+            return new
 
         vars(__new__)["__wrapped__"] = owner.__init__ if inherited is object.__new__ else inherited
         return __new__

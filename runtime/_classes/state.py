@@ -39,7 +39,7 @@ class State:
         self.adopted: dict[Alias, set[int]] = {}  # the ids of the elements aliased so far
         self.adopters: tuple[weakref.ref[set[int]], ...] = ()  # where this instance's id is listed
         self.exempt: list[int] = []  # the threads that are in a constructor
-        self.watch: object = None
+        self.watch: weakref.ref[object] | None = None
 
     def lock(self, owner: object, name: str) -> SetLock:
         """The present lock of a set."""
@@ -58,9 +58,15 @@ def state_of(obj: object) -> State | None:
     cls, key = type(obj), id(obj)
     state = STATES.get(key)
     if state is not None:
-        if state.layout.class_id == id(cls) or state.watch is not None:
+        if state.watch is not None and state.watch() is obj:
             return state
-        _forget(key)  # left by an object that was used after its finaliser ran
+        # It may be left by an object that a finaliser used: from 3.14 on, the collector clears
+        # weak references that are made so late without calling back.
+        if state.layout.class_id == id(cls):
+            if state.watch is not None:  # a short cut may be holding its locks already
+                state.watch = weakref.ref(obj, partial(_forget, key))
+            return state
+        _forget(key)
     if not hasattr(cls, DECLARED):
         return None
     new = State(layout_of(cls))
@@ -75,6 +81,13 @@ def state_of(obj: object) -> State | None:
         if new.views:
             announce(obj, "views", new.views)
     return state
+
+
+def forget_predecessor(new: object) -> None:
+    """So that a new object does not get the history that another left under its id."""
+    state = STATES.get(id(new))
+    if state is not None and state.watch is not None and state.watch() is None:
+        _forget(id(new))
 
 
 def _forget(key: int, _: object = None, states: dict[int, State] = STATES) -> None:

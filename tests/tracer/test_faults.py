@@ -11,6 +11,8 @@ print("finished")
 """
 REGION = """
 import atomicinfer
+from atomicinfer.tracer.support import load_probe
+load_probe()
 from atomicinfer.tracer import bytecode, classes
 class Box: pass
 def touch(): Box().x = 1

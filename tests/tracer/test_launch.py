@@ -118,15 +118,14 @@ def test_jitter_splits_what_the_interpreter_would_not(project):
 @pytest.mark.parametrize(
     ("owner", "name", "value", "named"),
     [
-        (sys, "version_info", (3, 14, 0), "cpython 3.14"),
-        (sys, "abiflags", "t", "free-threaded"),
+        (sys, "version_info", (3, 16, 0), "cpython 3.16"),
         (sys.implementation, "name", "pypy", "pypy"),
     ],
 )
 def test_other_interpreters_are_refused(monkeypatch, owner, name, value, named):
     with monkeypatch.context() as patch:
         patch.setattr(owner, name, value)
-        with pytest.raises(Error, match=f"cannot record on {named}"):
+        with pytest.raises(Error, match=f"cannot record on .*{named}"):
             support.require_supported_python()
 
 

@@ -10,7 +10,7 @@ import sys
 
 def _record(text: str) -> None:
     try:
-        from atomicinfer.tracer import session, settings
+        from atomicinfer.tracer import settings, support
     except (ImportError, SyntaxError):
         return  # a child in another environment
     asked = settings.Settings.decode(text)
@@ -18,6 +18,9 @@ def _record(text: str) -> None:
         return
     os.environ[settings.VARIABLE] = asked._replace(is_child=True).encode()
     try:
+        support.load_probe()
+        from atomicinfer.tracer import session
+
         session.start(asked)
     except Exception as error:
         sys.stderr.write("atomicinfer: cannot record: " + str(error) + "\n")

@@ -1,8 +1,6 @@
 /* Calls that are accesses: methods of containers, helpers such as len and heappush, getattr. */
 #include "probe.h"
 
-#define MAX_OPERANDS 4
-
 PyTypeObject *method_wrapper_type;
 
 typedef struct {

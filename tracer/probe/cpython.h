@@ -7,52 +7,52 @@
 #include <Python.h>
 #include <structmember.h>
 
-#if PY_VERSION_HEX < 0x030B0000 || PY_VERSION_HEX >= 0x030E0000 || defined(Py_GIL_DISABLED)
-#error "atomicinfer supports CPython 3.11, 3.12 and 3.13, with the GIL"
+#define HAS_MONITORING (PY_VERSION_HEX >= 0x030C0000)
+#define HAS_INLINE_VALUES (PY_VERSION_HEX >= 0x030D0000)
+#define HAS_STACK_REFERENCES (PY_VERSION_HEX >= 0x030E0000)
+
+#if PY_VERSION_HEX < 0x030B0000 || PY_VERSION_HEX >= 0x03100000 \
+    || (defined(Py_GIL_DISABLED) && PY_MINOR_VERSION != 14)
+#error "atomicinfer supports CPython 3.11 to 3.15, and free-threaded 3.14"
 #endif
 
 #include <internal/pycore_code.h>
 #include <internal/pycore_dict.h>
 #include <internal/pycore_frame.h>
 #include <internal/pycore_object.h>
-#include <internal/pycore_pystate.h>
-
-#define HAS_MONITORING (PY_VERSION_HEX >= 0x030C0000)
-#define PYTHON_3_13 (PY_VERSION_HEX >= 0x030D0000)
+#if HAS_STACK_REFERENCES
+#include <internal/pycore_instruments.h>
+#include <internal/pycore_interpframe.h>
+#endif
 
 typedef _PyInterpreterFrame Frame;
 
-#if HAS_MONITORING
-#define request_code_extra PyUnstable_Eval_RequestCodeExtraIndex
-#define get_code_extra PyUnstable_Code_GetExtra
-#define set_code_extra PyUnstable_Code_SetExtra
-#else
-#define request_code_extra _PyEval_RequestCodeExtraIndex
-#define get_code_extra _PyCode_GetExtra
-#define set_code_extra _PyCode_SetExtra
-#endif
-
-#if PYTHON_3_13
+#if PY_VERSION_HEX >= 0x030D0000
 #define is_finalizing Py_IsFinalizing
+#define current_thread_state PyThreadState_GetUnchecked
 #define current_frame(tstate) ((tstate)->current_frame)
-#define frame_code(frame) ((PyCodeObject *)(frame)->f_executable)
+#define frame_code(frame) ((PyCodeObject *)referent((frame)->f_executable))
 #else
+#define PyCFunctionFast _PyCFunctionFast
+#define PyCFunctionFastWithKeywords _PyCFunctionFastWithKeywords
 #define is_finalizing _Py_IsFinalizing
+#define current_thread_state _PyThreadState_UncheckedGet
 #define current_frame(tstate) ((tstate)->cframe->current_frame)
 #define frame_code(frame) ((frame)->f_code)
 #endif
 
-/* CPython calls the destructor of every slot that a code object has room for, used or not, so
- * room for later slots would run other tools' destructors. The array begins with its length. */
-static inline int
-add_code_extra(PyCodeObject *code, Py_ssize_t index, void *extra)
+#if HAS_STACK_REFERENCES
+/* The lowest bit marks a borrowed reference. The next marks what is no object, such as an index. */
+static inline PyObject *
+referent(_PyStackRef reference)
 {
-    Py_ssize_t length = code->co_extra ? *(Py_ssize_t *)code->co_extra : 0;
-    if (set_code_extra((PyObject *)code, index, extra) < 0)
-        return -1;
-    *(Py_ssize_t *)code->co_extra = Py_MAX(length, index + 1);
-    return 0;
+    return reference.bits & 2 ? NULL : (PyObject *)(reference.bits & ~(uintptr_t)1);
 }
+#else
+#define referent(reference) (reference)
+#endif
+
+#define frame_slot(frame, slot) referent((frame)->localsplus[slot])
 
 #define frame_position(frame) _PyInterpreterFrame_LASTI(frame)
 
@@ -61,7 +61,7 @@ static inline Frame *
 python_frame(Frame *frame)
 {
 #if HAS_MONITORING
-    while (frame && (frame->owner == FRAME_OWNED_BY_CSTACK || _PyFrame_IsIncomplete(frame)))
+    while (frame && (frame->owner > FRAME_OWNED_BY_FRAME_OBJECT || _PyFrame_IsIncomplete(frame)))
 #else
     while (frame && _PyFrame_IsIncomplete(frame))
 #endif
@@ -73,7 +73,7 @@ python_frame(Frame *frame)
 static inline PyObject *
 frame_argument(Frame *frame, int index)
 {
-    PyObject *value = frame->localsplus[index];
+    PyObject *value = frame_slot(frame, index);
     int kind = _PyLocals_GetKind(frame_code(frame)->co_localspluskinds, index);
     return value && (kind & CO_FAST_CELL) && PyCell_Check(value) ? PyCell_GET(value) : value;
 }
@@ -82,7 +82,7 @@ static inline Frame *
 generator_frame(PyObject *object)
 {
     PyGenObject *generator = (PyGenObject *)object;
-    return generator->gi_frame_state < FRAME_EXECUTING ? (Frame *)generator->gi_iframe : NULL;
+    return generator->gi_frame_state < FRAME_EXECUTING ? (Frame *)&generator->gi_iframe : NULL;
 }
 
 static inline void
@@ -90,17 +90,46 @@ add_recursion_room(PyThreadState *tstate, int frames)
 {
 #if HAS_MONITORING
     tstate->py_recursion_remaining += frames;
-    tstate->c_recursion_remaining += frames;
 #else
     tstate->recursion_remaining += frames;
 #endif
+#if HAS_MONITORING && !HAS_STACK_REFERENCES /* later ones measure the C stack itself */
+    tstate->c_recursion_remaining += frames;
+#endif
 }
 
-/* The garbage collector starts when this passes its threshold. */
-static inline int *
-young_objects(PyInterpreterState *interpreter)
+/* Whether the thread state and the running frame are laid out as the headers said. It only reads,
+ * and follows no pointer before the fields around it have proved right. */
+static inline bool
+knows_thread_state(void)
 {
-    return &interpreter->gc.generations[0].count;
+    PyThreadState *tstate = PyThreadState_Get();
+#if HAS_MONITORING
+    int limit = tstate->py_recursion_limit;
+#else
+    int limit = tstate->recursion_limit;
+#endif
+    if (tstate->interp != PyInterpreterState_Get() || tstate->id != PyThreadState_GetID(tstate)
+        || tstate->thread_id != PyThread_get_thread_ident() || limit != Py_GetRecursionLimit())
+        return false;
+    PyFrameObject *object = PyEval_GetFrame();
+    Frame *frame = current_frame(tstate);
+    return object && frame == object->f_frame && frame->frame_obj == object
+           && frame->f_globals == PyEval_GetGlobals()
+           && frame_position(frame) * (int)sizeof(_Py_CODEUNIT) == PyFrame_GetLasti(object);
+}
+
+/* The count of young objects, which starts a collection when it passes the threshold before it.
+ * The interpreter's state moves about between patch releases, so this looks for the two. */
+static inline int *
+find_young_objects(int threshold, int count)
+{
+    int *words = (int *)PyInterpreterState_Get();
+    size_t reach = offsetof(PyInterpreterState, gc) + 4096;
+    for (size_t at = 1; at < reach / sizeof(int); at++)
+        if (words[at - 1] == threshold && abs(words[at] - count) < 16)
+            return &words[at];
+    return NULL;
 }
 
 /* The address that the allocator will be asked to free. */
@@ -188,7 +217,7 @@ peek_instance(PyObject *object, PyObject *name)
     PyDictValues *values = NULL;
     PyObject *dict = NULL;
     if (type->tp_flags & Py_TPFLAGS_MANAGED_DICT) {
-#if PYTHON_3_13
+#if HAS_INLINE_VALUES
         if ((type->tp_flags & Py_TPFLAGS_INLINE_VALUES) && _PyObject_InlineValues(object)->valid)
             values = _PyObject_InlineValues(object);
         else
@@ -224,13 +253,30 @@ instruction_tools(PyCodeObject *code)
                : 0;
 }
 
+/* Whether the field before the one that is pinned holds the code's opcodes, as it should. */
+static inline bool
+knows_monitoring_data(PyCodeObject *code)
+{
+    uint8_t *opcodes = code->_co_monitoring->per_instruction_opcodes;
+    PyObject *bytes = opcodes ? PyCode_GetCode(code) : NULL;
+    int balance = 0;
+    for (Py_ssize_t i = 1; bytes && i < Py_SIZE(code); i++) {
+        uint8_t opcode = PyBytes_AS_STRING(bytes)[2 * i];
+        balance += !opcode ? 0 : opcodes[i] == opcode ? 2 : -1; /* lines and returns may differ */
+    }
+    Py_XDECREF(bytes);
+    return balance > 0;
+}
+
 /* When a second tool arrives, for any event, CPython makes this array but leaves it empty, which
  * silences the instruction events of the first (gh-157900). So it is made here, filled. */
 static inline void
 pin_instruction_tools(PyCodeObject *code)
 {
+    static bool known;
     _PyCoMonitoringData *data = code->_co_monitoring;
-    if (instruction_tools(code) && !data->per_instruction_tools
+    if (instruction_tools(code) && (known = known || knows_monitoring_data(code))
+        && !data->per_instruction_tools
         && (data->per_instruction_tools = PyMem_Malloc(Py_SIZE(code))))
         memset(data->per_instruction_tools, instruction_tools(code), Py_SIZE(code));
 }

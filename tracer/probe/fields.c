@@ -140,6 +140,21 @@ is_slot(PyObject *descriptor, PyObject *object)
            && PyObject_TypeCheck(object, PyDescr_TYPE(descriptor));
 }
 
+static inline PyObject *
+peek_slot(PyObject *descriptor, PyObject *object)
+{
+    return *(PyObject **)((char *)object + ((PyMemberDescrObject *)descriptor)->d_member->offset);
+}
+
+/* An instance's own attribute, in a slot or in its dict. */
+PyObject *
+peek_field(PyObject *object, PyObject *name)
+{
+    PyObject *inherited = _PyType_Lookup(Py_TYPE(object), name);
+    return inherited && is_slot(inherited, object) ? peek_slot(inherited, object)
+                                                   : peek_instance(object, name);
+}
+
 /* `name` is an exact str. A `raw` access is object's own, whatever the class overrides. */
 void
 access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObject *value, bool raw)
@@ -166,8 +181,7 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
                          || Py_IS_TYPE(inherited, &PyMemberDescr_Type)))
                 lend_identity(thread, object, visit->instruction->site);
             else if (is_slot(inherited, object)) {
-                Py_ssize_t offset = ((PyMemberDescrObject *)inherited)->d_member->offset;
-                value = op == OP_GET ? *(PyObject **)((char *)object + offset) : value;
+                value = op == OP_GET ? peek_slot(inherited, object) : value;
                 continue;
             }
             return;

@@ -14,7 +14,7 @@ report_takeover(void)
 static inline PyObject *
 operand(Frame *frame, int slot)
 {
-    return slot == NONE ? NULL : frame->localsplus[slot];
+    return slot == NONE ? NULL : frame_slot(frame, slot);
 }
 
 static inline void
@@ -73,12 +73,14 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
         }
         break;
     case ACTION_CALL: {
-        PyObject **callee = &frame->localsplus[instruction->subject];
+        PyObject *callee[2 + MAX_OPERANDS];
+        for (int i = 0; i < 2 + Py_MIN(instruction->arguments, MAX_OPERANDS); i++)
+            callee[i] = frame_slot(frame, instruction->subject + i);
         access_by_call(&visit, callee, callee + 2, instruction->arguments);
         break;
     }
     case ACTION_STARRED_CALL: {
-        PyObject **callee = &frame->localsplus[instruction->subject];
+        PyObject *callee[] = {subject, frame_slot(frame, instruction->subject + 1)};
         bool tuple = PyTuple_Check(key);
         access_contents(&visit, OP_SCAN, key, NULL, NULL, false);
         access_by_call(&visit, callee, tuple ? &PyTuple_GET_ITEM(key, 0) : NULL,
@@ -172,7 +174,7 @@ static PyTypeObject CallbackType = {
 
 /* A tracer of the program's could get hold of a callback and call it with anything. */
 #define BEGIN_CALLBACK(expected)                                                       \
-    PyThreadState *tstate = _PyThreadState_UncheckedGet();                             \
+    PyThreadState *tstate = current_thread_state();                             \
     Thread *thread = recording_thread(tstate);                                         \
     Frame *frame = current_frame(tstate);                                              \
     if (unlikely(!thread || PyVectorcall_NARGS(count) != (expected) || !frame          \
@@ -305,7 +307,7 @@ ask_for(PyFrameObject *frame, bool lines, bool opcodes)
 static int
 trace(PyObject *unused, PyFrameObject *object, int event, PyObject *argument)
 {
-    Thread *thread = recording_thread(_PyThreadState_UncheckedGet());
+    Thread *thread = recording_thread(current_thread_state());
     Frame *frame = object->f_frame;
     CodeTable *table;
     if (unlikely(!thread)) {
@@ -351,7 +353,7 @@ restore_frames(PyThreadState *tstate)
 static void *
 allocate_arena(void *context, size_t size)
 {
-    PyThreadState *tstate = _PyThreadState_UncheckedGet();
+    PyThreadState *tstate = current_thread_state();
     if (is_recording() && tstate && tstate->interp == probe.interpreter && !tstate->datastack_chunk
         && !tstate->c_tracefunc)
         set_hook(tstate, trace);

@@ -33,10 +33,10 @@ call_original(Call *call)
     if (flags & METH_METHOD)
         return ((PyCMethod)original)(self, words[0], words[1], (size_t)words[2], words[3]);
     if ((flags & METH_FASTCALL) && (flags & METH_KEYWORDS))
-        return ((_PyCFunctionFastWithKeywords)original)(self, words[0], (Py_ssize_t)words[1],
+        return ((PyCFunctionFastWithKeywords)original)(self, words[0], (Py_ssize_t)words[1],
                                                         words[2]);
     if (flags & METH_FASTCALL)
-        return ((_PyCFunctionFast)original)(self, words[0], (Py_ssize_t)words[1]);
+        return ((PyCFunctionFast)original)(self, words[0], (Py_ssize_t)words[1]);
     if (flags & METH_KEYWORDS)
         return ((PyCFunctionWithKeywords)original)(self, words[0], words[1]);
     return ((PyCFunction)original)(self, words[0]);

@@ -11,6 +11,16 @@ Names names;
 static bool started;
 
 static PyObject *
+learn_layout(PyObject *module, PyObject *arguments)
+{
+    int threshold, count;
+    if (!PyArg_ParseTuple(arguments, "ii", &threshold, &count))
+        return NULL;
+    young_objects = find_young_objects(threshold, count);
+    return PyBool_FromLong(young_objects && knows_thread_state());
+}
+
+static PyObject *
 start(PyObject *module, PyObject *arguments)
 {
     PyObject *describer, *name_ids;
@@ -164,6 +174,7 @@ finish(void)
 }
 
 static PyMethodDef functions[] = {
+    {"learn_layout", learn_layout, METH_VARARGS},
     {"start", start, METH_VARARGS},
     {"attach", attach, METH_VARARGS},
     {"stop", stop, METH_NOARGS},
@@ -199,7 +210,8 @@ prepare(void)
     method_wrapper_type = Py_TYPE(wrapper);
     Py_DECREF(wrapper);
     Py_AtExit(finish);
-    return threads_init() < 0 ? -1 : tables_init();
+    tables_init();
+    return threads_init();
 }
 
 PyMODINIT_FUNC

@@ -101,9 +101,8 @@ typedef struct {
 #define MAX_WATCHES 2
 
 typedef struct CodeTable {
-    struct CodeTable *previous, *next; /* all tables, so that a recording can be undone */
-    struct CodeTable *replaced;        /* this code's table in an earlier recording */
-    PyCodeObject *code;                /* borrowed: it owns the table */
+    struct CodeTable *next; /* in its bucket */
+    PyCodeObject *code;     /* borrowed: the table goes when the code does */
     unsigned recording;
     int role, parameters, watch_count, instruction_count;
     uint32_t entry;
@@ -211,7 +210,9 @@ opaque_key(uint64_t hash)
     return (uint32_t)scramble(hash ^ probe.salt) >> 1 | 1u << 30;
 }
 
-int tables_init(void);
+extern int *young_objects;
+
+void tables_init(void);
 void tables_reset(void);
 void abandon_helpers(void);
 PyObject *call_helper(Thread *thread, const char *method, const char *format, ...);
@@ -342,9 +343,12 @@ sleeps_before(Visit *visit, Identity *subject)
     return visit->slept = true;
 }
 
+#define MAX_OPERANDS 4 /* of a call that are looked at */
+
 extern PyTypeObject *method_wrapper_type; /* 3.13 does not export it */
 
 void fields_reset(void);
+PyObject *peek_field(PyObject *object, PyObject *name);
 void mark_rebound(uint32_t name);
 void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
 void access_instance(Visit *, int op, PyObject *object, PyObject *value);

@@ -126,7 +126,7 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
     if (watch->item != NONE)
         key = opaque_key((uintptr_t)operand_of(frame, table, watch->item, result));
     uint32_t id = identify_value(
-        thread, watch->attribute ? peek_instance(subject, watch->attribute) : subject, site);
+        thread, watch->attribute ? peek_field(subject, watch->attribute) : subject, site);
     if (id)
         emit(thread, watch->op, site, id, key, value);
 }

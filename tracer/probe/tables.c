@@ -1,13 +1,23 @@
 /* Asks the Python half about code, names and calls, once each, and keeps the answers. */
 #include "probe.h"
 
+#include <pthread.h>
+#include <sys/syscall.h>
+
 #define HELPER_FRAMES 200
 #define HELPER_ATTEMPTS 8
 #define EFFECT_SLOTS 1024
+#define FIRST_BUCKETS 1024
 
-static Py_ssize_t extra_index;
+int *young_objects;
+
 static int helpers; /* running now, in all threads */
-static CodeTable all_tables = {.previous = &all_tables, .next = &all_tables};
+
+/* By the address of their code. A code object with extra data in it could not be sent to another
+ * interpreter. */
+static CodeTable *first_buckets[FIRST_BUCKETS], **buckets = first_buckets;
+static size_t bucket_mask = FIRST_BUCKETS - 1, table_count;
+static destructor free_code;
 
 static struct CachedEffect {
     const char *name;
@@ -37,11 +47,21 @@ raise_again(void *error)
     return -1;
 }
 
+static bool
+is_main_thread(void)
+{
+#ifdef __linux__
+    return syscall(SYS_gettid) == getpid();
+#else
+    return pthread_main_np();
+#endif
+}
+
 /* The program gets its exception a moment later, as if it had come then. Steals `error`. */
 static void
 hand_back(PyThreadState *tstate, PyObject *error)
 {
-    if (!_Py_IsMainThread())
+    if (!is_main_thread())
         PyThreadState_SetAsyncExc(tstate->thread_id, (PyObject *)Py_TYPE(error));
     else if (Py_AddPendingCall(raise_again, error) == 0)
         return;
@@ -54,11 +74,10 @@ static void
 count_helpers(int change)
 {
     static int young_before;
-    int *young = young_objects(probe.interpreter);
     if (!helpers)
-        young_before = *young;
+        young_before = *young_objects;
     helpers += change;
-    *young = helpers ? INT_MIN / 2 : young_before;
+    *young_objects = helpers ? INT_MIN / 2 : young_before;
 }
 
 /* Whether a helper failed through no fault of ours. */
@@ -126,21 +145,63 @@ call_helper(Thread *thread, const char *method, const char *format, ...)
 }
 
 static void
-free_table(void *extra)
+free_table(CodeTable *table)
 {
-    for (CodeTable *table = extra, *replaced; table; table = replaced) {
-        replaced = table->replaced;
-        table->previous->next = table->next;
-        table->next->previous = table->previous;
-        for (int i = 0; i < table->instruction_count; i++)
-            Py_XDECREF(table->instructions[i].name);
-        for (int i = 0; i < table->watch_count; i++)
-            Py_XDECREF(table->watches[i].attribute);
-        free(table->instructions);
-        free(table->sites);
-        free(table->at);
-        free(table);
+    for (int i = 0; i < table->instruction_count; i++)
+        Py_XDECREF(table->instructions[i].name);
+    for (int i = 0; i < table->watch_count; i++)
+        Py_XDECREF(table->watches[i].attribute);
+    free(table->instructions);
+    free(table->sites);
+    free(table->at);
+    free(table);
+}
+
+static void
+forget_code(PyObject *code)
+{
+    PyThreadState *tstate = current_thread_state();
+    CodeTable **link = tstate && tstate->interp == probe.interpreter
+                           ? &buckets[home_slot(code, bucket_mask)]
+                           : &(CodeTable *){NULL};
+    for (CodeTable *table; (table = *link);) {
+        if ((PyObject *)table->code != code) {
+            link = &table->next;
+            continue;
+        }
+        *link = table->next;
+        table_count--;
+        free_table(table);
     }
+    free_code(code);
+}
+
+static void
+link_table(CodeTable *table, CodeTable **into, size_t mask)
+{
+    CodeTable **bucket = &into[home_slot(table->code, mask)];
+    table->next = *bucket;
+    *bucket = table;
+}
+
+static void
+store_table(CodeTable *table)
+{
+    link_table(table, buckets, bucket_mask);
+    size_t mask = 2 * bucket_mask + 1;
+    CodeTable **grown = ++table_count > bucket_mask ? calloc(mask + 1, sizeof *grown) : NULL;
+    if (!grown)
+        return;
+    for (size_t i = 0; i <= bucket_mask; i++) {
+        while ((table = buckets[i])) {
+            buckets[i] = table->next;
+            link_table(table, grown, mask);
+        }
+    }
+    if (buckets != first_buckets)
+        free(buckets);
+    buckets = grown;
+    bucket_mask = mask;
 }
 
 static bool
@@ -208,9 +269,10 @@ read_table(CodeTable *table, PyObject *description)
 static inline CodeTable *
 stored_table(PyCodeObject *code)
 {
-    void *extra = NULL;
-    get_code_extra((PyObject *)code, extra_index, &extra);
-    return extra;
+    CodeTable *table = buckets[home_slot(code, bucket_mask)];
+    while (table && (table->code != code || table->recording != probe.recording))
+        table = table->next;
+    return table;
 }
 
 static CodeTable *
@@ -222,28 +284,20 @@ new_table(Thread *thread, PyCodeObject *code, PyObject *globals)
     untrack_cached_names(code);
     if (!description)
         return NULL;
-    CodeTable *stored = stored_table(code), *table = NULL;
-    if (stored && stored->recording == probe.recording) {
-        table = stored; /* another thread got there while the helper ran */
-    }
-    else if ((table = malloc(sizeof *table))) {
+    CodeTable *table = stored_table(code); /* another thread may have got there meanwhile */
+    if (!table && (table = malloc(sizeof *table))) {
         *table = (CodeTable){
-            .previous = &all_tables,
-            .next = all_tables.next,
             .code = code,
             .recording = probe.recording,
             .parameters = code->co_argcount + code->co_kwonlyargcount,
         };
-        table->next->previous = all_tables.next = table;
-        if (!read_table(table, description)
-            || (!stored && add_code_extra(code, extra_index, table) < 0)) {
+        if (read_table(table, description)) {
+            store_table(table);
+        }
+        else {
             PyErr_Clear();
             free_table(table);
             table = NULL;
-        }
-        else if (stored) {
-            table->replaced = stored->replaced;
-            stored->replaced = table;
         }
     }
     Py_DECREF(description);
@@ -257,11 +311,7 @@ CodeTable *
 code_table(Thread *thread, PyCodeObject *code, PyObject *globals)
 {
     CodeTable *table = stored_table(code);
-    if (likely(table && table->recording == probe.recording))
-        return table;
-    if (table && table->replaced && table->replaced->recording == probe.recording)
-        return table->replaced;
-    return new_table(thread, code, globals);
+    return likely(table) ? table : new_table(thread, code, globals);
 }
 
 /* The live code objects that this recording asked for events from. */
@@ -269,11 +319,13 @@ PyObject *
 described_code(void)
 {
     PyObject *codes = PyList_New(0);
-    for (CodeTable *table = all_tables.next; codes && table != &all_tables; table = table->next) {
-        bool hooked = (table->role & ROLE_TRACED) || table->watch_count;
-        if (table->recording == probe.recording && hooked
-            && PyList_Append(codes, (PyObject *)table->code) < 0)
-            Py_CLEAR(codes);
+    for (size_t i = 0; i <= bucket_mask; i++) {
+        for (CodeTable *table = buckets[i]; codes && table; table = table->next) {
+            bool hooked = (table->role & ROLE_TRACED) || table->watch_count;
+            if (table->recording == probe.recording && hooked
+                && PyList_Append(codes, (PyObject *)table->code) < 0)
+                Py_CLEAR(codes);
+        }
     }
     return codes;
 }
@@ -345,11 +397,9 @@ tables_reset(void)
     memset(effects, 0, sizeof effects);
 }
 
-int
+void
 tables_init(void)
 {
-    extra_index = request_code_extra(free_table);
-    if (extra_index < 0)
-        PyErr_SetString(PyExc_RuntimeError, "no room is left for data on code objects");
-    return extra_index < 0 ? -1 : 0;
+    free_code = PyCode_Type.tp_dealloc;
+    PyCode_Type.tp_dealloc = forget_code;
 }

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import gc
 import inspect
 import pickle
 import sys
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 
 import pytest
 
+from atomicinfer import runtime
 from atomicinfer.runtime import alias, atomic_set, holding, unit_for, unit_of_work
 from atomicinfer.runtime._classes import state as _state
 
@@ -235,3 +237,34 @@ def test_debug_mode(threads, monkeypatch, by_environment):
             counter.count = 2
         with pytest.raises(RuntimeError, match="count was written"):
             del counter.count
+
+
+def test_an_object_that_a_finaliser_used_leaves_nothing_to_its_successor():
+    class Door:
+        __slots__ = ("__weakref__", "name")
+
+        def open(self):
+            self.label()
+
+        @runtime.guarded(runtime.sometime(runtime.event("open")), timeout=0)
+        def enter(self):
+            pass
+
+        @runtime.memoised
+        def label(self):
+            return self.name
+
+    class Porter:
+        def __del__(self):
+            self.door.open()
+
+    porter = Porter()
+    porter.door, porter.cycle = Door(), porter
+    porter.door.name = "old"
+    del porter
+    gc.collect()
+    for door in [Door() for _ in range(1000)]:
+        door.name = "new"
+        assert door.label() == "new"
+        with pytest.raises(TimeoutError):
+            door.enter()

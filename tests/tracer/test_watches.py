@@ -1,0 +1,130 @@
+"""The probe watches private functions of the standard library. Each must still fire."""
+
+import importlib
+import sys
+from functools import reduce
+
+import pytest
+
+from atomicinfer.tracefile.events import Op
+from atomicinfer.tracer import classes, primitives
+from support import Project
+
+# Records the same work once with no watch, and once with each watch alone.
+PROGRAM = """
+import asyncio, concurrent.futures as futures, copy, heapq, json, queue, random, selectors
+import socket, subprocess, sys, threading
+from contextlib import suppress
+import atomicinfer
+from atomicinfer.runtime import atomic_set, holding, view
+from atomicinfer.tracer.support import load_probe
+load_probe()
+from atomicinfer.tracer import primitives
+
+@atomic_set("x")
+class Set: pass
+@view("read", reads=["x"])
+class Viewed: pass
+
+def threads():
+    thread = threading.Thread(name="named"); thread.start(); thread.join(); thread.is_alive()
+    with (condition := threading.Condition()): condition.notify()
+    event = threading.Event(); event.set(); event.wait(); event.is_set()
+    with threading.Semaphore(), threading.BoundedSemaphore(): pass
+    barrier = threading.Barrier(1); barrier.wait()
+
+def queues():
+    jobs = queue.Queue(1); jobs.put(1); jobs.get(); jobs.task_done(); jobs.join()
+
+def results():
+    done, failed = futures.Future(), futures.Future()
+    done.add_done_callback(id); done.set_result(1); failed.set_exception(KeyError())
+    done.result(); done.done(); failed.exception()
+    futures.wait([done]); list(futures.as_completed([done]))
+    loop = asyncio.new_event_loop()
+    loop.run_until_complete(asyncio.wrap_future(done, loop=loop)); loop.close()
+
+def blocking():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        with socket.create_connection(server.getsockname()) as client, server.accept()[0] as peer:
+            client.send(b"x")
+            for name in "Select", "Poll", "Epoll", "Kqueue":
+                with suppress(AttributeError), getattr(selectors, name + "Selector")() as selector:
+                    selector.register(peer, selectors.EVENT_READ); selector.select(5)
+            with peer.makefile("rb") as file: file.read(1)
+    subprocess.Popen(["true"]).wait()
+
+def helpers(items):
+    copy.copy(items); copy.deepcopy(items); json.dumps(items); json.dump(items, sys.stdout)
+    heapq.nlargest(1, items); heapq.nsmallest(1, items)
+    random.choice(items); random.sample(items, 1); random.shuffle(items)
+
+def runtime():
+    with holding(Set()), holding(Viewed(), "read"): pass
+
+def work():
+    threads(); queues(); results(); blocking(); helpers([1, 2]); runtime()
+
+work()
+table, primitives._WATCHES = primitives._WATCHES, {}
+with atomicinfer.record("none", jitter=False): work()
+for module, functions in table.items():
+    for name, watches in functions.items():
+        for index, watch in enumerate(watches):
+            primitives._WATCHES = {module: {name: (watch,)}}
+            with atomicinfer.record(f"{module}.{name}-{index}", jitter=False): work()
+"""
+ABSENT = {
+    "KqueueSelector.select": sys.platform == "linux",
+    "Future._get_snapshot": sys.version_info < (3, 15),
+    **dict.fromkeys(
+        [f"_ThreadSafeHandle.{name}" for name in ("_run", "cancel", "cancelled")],
+        sys.version_info < (3, 14),
+    ),
+}
+WATCHES = [
+    pytest.param(f"{module}.{name}-{index}", watch, id=f"{name}-{index}")
+    for module, functions in primitives._WATCHES.items()
+    for name, watches in functions.items()
+    for index, watch in enumerate(watches)
+    if not ABSENT.get(name) and name != "_shutdown"
+]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    project = Project(tmp_path_factory.mktemp("watches"))
+    done = project.python(project.write("app.py", PROGRAM))
+    assert done.returncode == 0, done.stderr
+    return project.path
+
+
+@pytest.mark.parametrize(("name", "watch"), WATCHES)
+def test_a_watch_fires(folder, read, name, watch):
+    def seen(trace):
+        recording = read(folder / trace)
+        if watch.op == Op.START:
+            return set(recording.traces[0].tables.threads.values())
+        events = recording.select(Op(watch.op).name.lower())
+        return {(event["label"], event.get("line"), event.get("field")) for event in events}
+
+    assert seen(name) - seen("none")
+
+
+def test_shutdown_joins_every_thread(record):
+    recording = record("import threading\nthreading.Thread().start()")
+    assert recording.select("join", object=None)
+
+
+@pytest.mark.parametrize("module", primitives._ROLES)
+def test_each_function_with_a_role_exists(module):
+    for name in primitives._ROLES[module]:
+        if not ABSENT.get(name):
+            function = reduce(getattr, name.split("."), importlib.import_module(module))
+            assert function.__code__.co_qualname == name
+
+
+@pytest.mark.parametrize("name", sorted(classes._LOCKS - {"_thread.lock"}))
+def test_each_class_of_lock_exists(name):
+    module, _, attribute = name.rpartition(".")
+    assert classes._full_name(getattr(importlib.import_module(module), attribute)) == name
