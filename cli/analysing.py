@@ -1,5 +1,6 @@
 """What `analyze`, `run`, `check` and the pytest plugin do with traces."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from atomicinfer.reports import terminal
 from atomicinfer.tracefile.reader import find_files
 
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
+_OURS = re.compile(rb'"format": ?"atomicinfer-analysis"|\xc2\xb7 atomicinfer</title>')
 _WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
@@ -45,7 +47,7 @@ def _verdict(analysis: Analysis, how: Replaying, *, fails: bool) -> int:
     if not fails and not analysis.complete and not how.allow_incomplete:
         raise Error(
             f"cannot pass an incomplete trace ({analysis.recording.problems[0]}); "
-            "record it again, or give --allow-incomplete"
+            f"record it again, or give {how.flag_prefix}allow-incomplete"
         )
     return int(fails)
 
@@ -63,14 +65,29 @@ def _render(label: str, analysis: Analysis, merged: Survey) -> bytes:
     return sarif.render(analysis) if label == "SARIF" else jsonfile.render(analysis)
 
 
+def _default(path: Path) -> Path:
+    """The path itself, unless somebody else's file is there."""
+    try:
+        with path.open("rb") as file:
+            if _OURS.search(file.read(4096)):
+                return path
+    except OSError:
+        if not path.is_symlink() and not path.is_file():
+            return path
+    other = _default(path.with_stem(f"{path.stem}-atomicinfer"))
+    say(f"{path} was not written by atomicinfer, and is left as it is; writing {other}")
+    return other
+
+
 def _outputs(first: Path, asked: Reporting) -> dict[str, Path]:
     folder = first if first.is_dir() else first.parent
     by_default = not asked.html and not asked.json
+    needs_report = by_default or asked.open
     wanted = {
         "Observations": asked.save,
         "SARIF": asked.sarif,
-        "Analysis": folder / "analysis.json" if by_default else asked.json,
-        "Report": asked.html or (folder / "report.html" if by_default or asked.open else None),
+        "Analysis": _default(folder / "analysis.json") if by_default else asked.json,
+        "Report": asked.html or (_default(folder / "report.html") if needs_report else None),
     }
     return {label: path for label, path in wanted.items() if path}
 

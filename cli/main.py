@@ -76,6 +76,7 @@ def record(**given: Any) -> None:
     Examples:
       atomicinfer record server.py --port 8000
       atomicinfer record --include urllib3 -m unittest
+      atomicinfer record .venv/bin/python app.py
     """
     from atomicinfer.cli import recording
 

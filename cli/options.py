@@ -121,6 +121,7 @@ class Replaying:
     allow_incomplete: bool = False
     jobs: int | None = None
     scheduler: str | None = None
+    flag_prefix: str = "--"
 
 
 replaying = _all_of(

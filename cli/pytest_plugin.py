@@ -35,6 +35,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         choices=["error", "warning"],
         help="fail the run on a finding that is at least this severe",
     )
+    group.addoption(
+        "--atomicinfer-allow-incomplete",
+        action="store_true",
+        default=None,
+        help="let --atomicinfer-fail-on pass although a trace is incomplete",
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:

@@ -20,9 +20,18 @@ class Recorder:
             self._settings = configuration.load(config.rootpath)
         except Error as error:
             raise pytest.UsageError(f"atomicinfer: {error}") from None
-        for name in ("output", "include", "exclude", "seed", "jitter", "fail_on"):
+        for name in (
+            "output",
+            "include",
+            "exclude",
+            "seed",
+            "jitter",
+            "fail_on",
+            "allow_incomplete",
+        ):
             if (given := config.getoption(f"atomicinfer_{name}")) is not None:
                 self._settings[name] = given
+        self._settings["flag_prefix"] = "--atomicinfer-"
         self._folder = config.invocation_params.dir / self._settings.get("output", "pytest.trace")
         self._is_worker = hasattr(config, "workerinput")
         self._recording = ExitStack()

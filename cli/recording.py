@@ -11,9 +11,23 @@ from atomicinfer.cli.options import Recording, say
 from atomicinfer.errors import Error
 from atomicinfer.tracer import folder, launch
 from atomicinfer.tracer.settings import Settings
-from atomicinfer.tracer.support import GIL_NOTICE, IS_FREE_THREADED, require_supported_python
+from atomicinfer.tracer.support import GIL_NOTICE, require_supported_python
 
 _STOPPED = (-signal.SIGINT, -signal.SIGTERM, -signal.SIGHUP)
+
+
+def _check_imports(program: launch.Program, include: tuple[str, ...]) -> None:
+    python = program.interpreter
+    plain = [name for name in include if not any(mark in name for mark in "*?[")]
+    found = python.importable([program.module or "", *program.imports, *plain], program.roots)
+    hint = "to run in another environment, put its Python first, as in: .venv/bin/python app.py"
+    if program.module is not None and program.module not in found:
+        raise Error(f"cannot find the module {program.module} for {python.path}; {hint}")
+    if missing := [name for name in program.imports if name not in found]:
+        say(f"warning: {python.path} cannot import {missing[0]}; {hint}")
+    for name in plain:
+        if name not in found:
+            say(f"warning: --include {name} names no module that can be imported from here")
 
 
 class Plan:
@@ -21,17 +35,9 @@ class Plan:
 
     def __init__(self, asked: Recording) -> None:
         require_supported_python()
-        if asked.module is not None:
-            self._program = launch.find_module(asked.module, asked.words)
-        elif asked.words:
-            self._program = launch.find_script(asked.words[0], asked.words[1:])
-        else:
-            raise Error("no program was given; name a script, a console script, or -m MODULE")
-        for name in asked.include:
-            is_glob = any(mark in name for mark in "*?[")
-            if not is_glob and not launch.can_import(name, self._program.roots):
-                say(f"warning: --include {name} names no module that can be imported from here")
-        if IS_FREE_THREADED:
+        self._program = launch.find(asked.module, asked.words)
+        _check_imports(self._program, asked.include)
+        if self._program.interpreter.is_free_threaded:
             say(GIL_NOTICE)
         self.folder = asked.output or Path(f"{self._program.name}.trace")
         self._runs = asked.runs

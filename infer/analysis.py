@@ -89,12 +89,12 @@ def _recording(merged: Survey, owners: list[Owner]) -> Recording:
     return Recording(
         programs=tuple(sorted({program for program, *_ in merged.runs})),
         pythons=tuple(sorted({python for _, python, *_ in merged.runs})),
-        runs=len(merged.runs),
+        runs=len({(program, *numbers) for program, _, *numbers in merged.runs}),
         processes=merged.processes,
         threads=merged.threads,
         shared_objects=merged.evidence.shared_objects,
         problems=tuple(sorted(merged.problems)),
-        caveats=tuple(sorted(merged.caveats)),
+        caveats=tuple(sorted(merged.caveats | merged.evidence.caveats)),
         single_threaded=tuple(sorted(name for name in lonely if owner_of(name) in classes)),
     )
 

@@ -47,7 +47,7 @@ _ACQUIRE: int = Op.ACQUIRE
 _RELEASE: int = Op.RELEASE
 _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
-_JOIN: int = Op.JOIN
+_LAST_OP: int = max(Op)
 _ANY_SITE, _ENTRY_SITE = 1, 2
 _ONLY_SEEN = 1 << 31  # recent a last user that only had the object as a value
 
@@ -109,7 +109,7 @@ class Census:
                 self._thread = number & ~_ONLY_SEEN
                 self._depth = self._depths.pop(self._thread, 0)
                 self.switches += 1
-            elif op > _JOIN or (site and not self._is_site(site, _ANY_SITE)):
+            elif op > _LAST_OP or (site and not self._is_site(site, _ANY_SITE)):
                 return False
             elif op == _NEW:
                 if not 0 < number <= self._most_objects:

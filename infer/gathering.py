@@ -6,11 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 from atomicinfer.errors import Error
 from atomicinfer.infer import storage
 from atomicinfer.infer.model import Rules
 from atomicinfer.infer.survey import Survey, survey
+from atomicinfer.tracefile.reader import is_stillborn
 
 Progress = Callable[[float], None]
 """Is told the share of the work that is done."""
@@ -53,6 +55,18 @@ def _survey_bytes(name: str, content: bytes, rules: Rules) -> Survey:
             raise Error(str(error).replace(f"{folder}{os.sep}", "")) from None
 
 
+def _require_atomicinfer(client: Any, address: str) -> None:
+    """The scheduler unpickles the tasks too. What is asked must need nothing of ours."""
+    question = "bool(__import__('importlib.util').util.find_spec('atomicinfer'))"
+    lacking = [f"worker {name}" for name, has in client.run(eval, question).items() if not has]
+    if not client.run_on_scheduler(eval, question):
+        lacking.insert(0, f"scheduler {address}")
+    if lacking:
+        raise Error(
+            f"the Dask {lacking[0]} lacks atomicinfer; install it on the scheduler and every worker"
+        )
+
+
 def _survey_on_cluster(
     files: Sequence[Path], rules: Rules, address: str, advance: Progress
 ) -> Iterator[Survey]:
@@ -67,15 +81,21 @@ def _survey_on_cluster(
     except (OSError, ValueError) as error:
         raise Error(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
-        sizes = {}
-        for path in files:
-            content = client.scatter([path.read_bytes()], hash=False)[0]
-            sizes[client.submit(_survey_bytes, path.name, content, rules, pure=False)] = (
-                path.stat().st_size
-            )
-        for future in distributed.as_completed(list(sizes), loop=client.loop):
-            advance(sizes.pop(future))
-            yield future.result()
+        try:
+            _require_atomicinfer(client, address)
+            sizes = {}
+            for path in files:
+                content = client.scatter([path.read_bytes()], hash=False)[0]
+                future = client.submit(_survey_bytes, path.name, content, rules, pure=False)
+                sizes[future] = path.stat().st_size
+            for future in distributed.as_completed(list(sizes), loop=client.loop):
+                advance(sizes.pop(future))
+                yield future.result()
+        except Error:
+            raise
+        except Exception as error:  # whatever a worker raised, or Dask makes of its death
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
+            raise Error(f"the Dask cluster at {address} failed ({cause}); see its log") from None
 
 
 def gather(
@@ -89,6 +109,10 @@ def gather(
     """`files` are traces and saved observations. With `jobs` None, all cores may be used."""
     merged = Survey(rules)
     traces = []
+    stillborn = [path for path in files if is_stillborn(path)]
+    if 0 < len(stillborn) < len(files):
+        merged.caveats.add("a process was killed as it started, and left no events")
+        files = [path for path in files if path not in stillborn]
     for path in files:
         if not storage.holds_observations(path):
             traces.append(path)
@@ -113,4 +137,6 @@ def gather(
         surveys = _survey_here(traces, rules, advance)
     for each in surveys:
         merged.merge(each)
+    if stillborn and not merged.runs:
+        merged.problems.add(f"{stillborn[0].name}: it holds no events")
     return merged

@@ -246,6 +246,10 @@ class Evidence(Struct):
     cycles: set[Cycle] = field(default_factory=set)
     calling: Calling = field(default_factory=Calling)
     shared_objects: int = 0
+    caveats: set[str] = field(default_factory=set)
+
+    def note_cap(self, excess: str, fate: str) -> None:
+        self.caveats.add(f"{excess}; the rest were {fate}")
 
     def validate(self) -> None:
         """Raise ValueError unless it holds together as replay's own does. For loaded files."""

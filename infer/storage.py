@@ -16,7 +16,7 @@ MAX_BYTES = 256 << 20  # of an analysis, and of observations once unpacked
 
 _MAGIC = b"\x89ATOBS\r\n"
 _HEADER = struct.Struct("<8sI")
-_OBSERVATIONS_VERSION = 1
+_OBSERVATIONS_VERSION = 2  # only adds keys to version 1
 _MALFORMED = (msgspec.MsgspecError, ValueError, RecursionError, zlib.error)
 
 
@@ -71,8 +71,8 @@ def encode_observations(survey: Survey) -> bytes:
 def load_observations(path: Path) -> Survey:
     content = _read(path).ljust(_HEADER.size)
     again = "save them again with: atomicinfer analyze TRACE --save FILE"
-    if _HEADER.unpack_from(content)[1] != _OBSERVATIONS_VERSION:
-        raise Error(f"{path} holds observations of another atomicinfer release; {again}")
+    if not 1 <= _HEADER.unpack_from(content)[1] <= _OBSERVATIONS_VERSION:
+        raise Error(f"{path} holds observations of a newer atomicinfer; upgrade, or {again}")
     unpacker = zlib.decompressobj()
     try:
         packed = unpacker.decompress(content[_HEADER.size :], MAX_BYTES)

@@ -97,7 +97,8 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
     paper = paper_replay.observe(census, catalog) if rules == "paper" else PaperObservations()
     functions = catalog.functions
     process = trace.process
-    problems, caveats = set(trace.problems), set()
+    run = process.program, process.python, process.seed, process.run
+    problems, caveats = set(trace.problems), set(trace.tables.caveats)
     for file, is_outlined in reading.too_new.items():
         unread = f"this Python cannot parse {file}, so parts of it were"
         cure = f"analyze with Python {process.python} to read it all"
@@ -112,7 +113,7 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
         events=census.events - census.switches,
         processes=1,
         threads=len(census.threads),
-        runs={(process.program, process.python, process.seed, process.run)},
+        runs={run} if census.events or not process.is_child else set(),
         problems=problems,
         caveats=caveats,
         functions={f.name for f in functions.values() if not (f.is_constructor or f.code.is_body)},

@@ -55,19 +55,24 @@ class Op(IntEnum):
     END = 32  # `object` is the Thread that this thread ran
     JOIN = 33  # `object` is a Thread, or 0 for all that have ended
 
+    # A queue that holds at most `key` items.
+    OCCUPY = 34  # an item takes up a place
+    VACATE = 35
+
 
 class Key(IntEnum):
     """Keys of contents with a meaning of their own."""
 
     WHOLE = 0
     UNKNOWN = 1  # telling which item would run the program's `__hash__`
-    FIRST_INDEX = 2
 
 
 class Layout(IntEnum):
     """The numbers of the file format; docs/formats.md describes it."""
 
-    VERSION = 1
+    VERSION = 2
+    HEADER_BYTES = 12
+    STOPPED = 0x5453  # the last two bytes of the header, if the process was ended on purpose
     SITE_BITS = 24
     CHUNK_EVENTS = 1 << 15
     CHUNK_BYTES = 1 << 26

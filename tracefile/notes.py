@@ -26,6 +26,7 @@ class Process(_Note, frozen=True):
     seed: int
     jitter: bool
     python: str
+    is_child: bool = False
 
 
 class Name(_Note, frozen=True):
@@ -106,7 +107,11 @@ class Problem(_Note, frozen=True):
     text: str
 
 
-Note = Process | Name | Source | Code | Class | Module | Thread | Problem
+class Caveat(_Note, frozen=True):
+    text: str
+
+
+Note = Caveat | Process | Name | Source | Code | Class | Module | Thread | Problem
 
 
 @dataclass
@@ -120,6 +125,7 @@ class Tables:
     modules: dict[int, str] = field(default_factory=dict)
     threads: dict[int, str] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
 
     def add(self, note: Note) -> None:
         match note:
@@ -142,6 +148,8 @@ class Tables:
                 self.threads[note.id] = note.name
             case Problem():
                 self.problems.append(note.text)
+            case Caveat():
+                self.caveats.append(note.text)
 
     def thread_name(self, number: int) -> str:
         return self.threads.get(number, f"thread {number}")

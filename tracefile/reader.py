@@ -16,9 +16,10 @@ import msgspec
 from atomicinfer.errors import Error
 from atomicinfer.tracefile import codec
 from atomicinfer.tracefile.events import MAGIC, SUFFIX, Layout
-from atomicinfer.tracefile.notes import Note, Tables
+from atomicinfer.tracefile.notes import Note, Process, Tables
 
-_VERSION = struct.Struct("<I")
+_VERSION = struct.Struct("<HH")
+_UNCLOSED, _CUT = "its process ended without closing it", "it is cut short"
 _CHUNK = struct.Struct("<IIII")
 _PATIENCE_SECONDS = 2
 _LONE_SURROGATE = re.compile(rb"\\ud[89a-f]")
@@ -42,6 +43,15 @@ def find_files(paths: Iterable[Path]) -> list[Path]:
             raise Error(f"{path} holds no trace files; make some with: atomicinfer record PROGRAM")
         files |= {file.resolve(): file for file in found}
     return list(files.values())
+
+
+def is_stillborn(path: Path) -> bool:
+    """Whether it is what a process leaves that is killed as it starts: a header at most."""
+    try:
+        start = path.read_bytes() if path.stat().st_size <= Layout.HEADER_BYTES else None
+    except OSError:
+        return False
+    return start is not None and MAGIC.startswith(start[: len(MAGIC)])
 
 
 def _await_writer(file: BinaryIO) -> bool:
@@ -78,14 +88,18 @@ class Trace:
         try:
             with path.open("rb") as file:
                 closed = _await_writer(file)
-                self._read_header(file)
+                was_stopped = self._read_header(file)
                 damage = self._read_chunks(file)
         except OSError as error:
             raise Error(f"cannot read {path}: {error.strerror}") from None
+        is_ordinary = closed and was_stopped and damage in (_UNCLOSED, _CUT)
+        if is_ordinary:
+            self.tables.caveats.append("a process was stopped, and its last moment may be missing")
+            self.tables.process = self.tables.process or Process("", "", (), 0, 0, False, "", True)
         if self.tables.process is None:
             raise Error(f"{path} is damaged before its first event; record it again")
         self.process = self.tables.process
-        if damage:
+        if damage and not is_ordinary:
             self.tables.problems.append(damage if closed else "its process is still running")
 
     @property
@@ -96,7 +110,8 @@ class Trace:
     def problems(self) -> list[str]:
         return [f"{self.path.name}: {problem}" for problem in self.tables.problems]
 
-    def _read_header(self, file: BinaryIO) -> None:
+    def _read_header(self, file: BinaryIO) -> bool:
+        """Say whether the process was stopped on purpose."""
         header = file.read(len(MAGIC) + _VERSION.size)
         if not header:
             raise Error(f"{self.path} is empty; record it again")
@@ -106,12 +121,15 @@ class Trace:
             )
         if len(header) < len(MAGIC) + _VERSION.size:
             raise Error(f"{self.path} is cut short inside its header; record it again")
-        (version,) = _VERSION.unpack_from(header, len(MAGIC))
-        if version != Layout.VERSION:
+        version, ending = _VERSION.unpack_from(header, len(MAGIC))
+        if ending not in (0, Layout.STOPPED):
+            raise Error(f"{self.path} has a corrupt header; record it again")
+        if not 1 <= version <= Layout.VERSION:
             raise Error(
-                f"{self.path} has format version {version}, but this atomicinfer reads version "
-                f"{Layout.VERSION}; upgrade atomicinfer to a newer release"
+                f"{self.path} has format version {version}, but this atomicinfer reads up to "
+                f"version {Layout.VERSION}; upgrade atomicinfer to a newer release"
             )
+        return bool(ending)
 
     def _read_chunks(self, file: BinaryIO) -> str | None:
         """Read the notes and find the events; say what is wrong, if anything is."""
@@ -119,14 +137,14 @@ class Trace:
         while header := file.read(_CHUNK.size):
             offset = file.tell()
             if len(header) < _CHUNK.size:
-                return "it is cut short"
+                return _CUT
             kind, count, size, checksum = _CHUNK.unpack(header)
             # An event takes a byte at least, so a small file cannot ask for much memory.
             if size > Layout.CHUNK_BYTES or count > min(size, Layout.CHUNK_EVENTS):
                 return f"the chunk at byte {offset} is larger than the format allows"
             payload = file.read(size)
             if len(payload) < size:
-                return "it is cut short"
+                return _CUT
             if zlib.crc32(payload, zlib.crc32(header[:-4])) != checksum:
                 return f"the chunk at byte {offset} is corrupt"
             if kind == Layout.EVENTS_CHUNK:
@@ -140,7 +158,7 @@ class Trace:
                     return f"the chunk at byte {offset} holds a malformed note"
             elif kind != Layout.END_CHUNK:
                 return f"the chunk at byte {offset} is of an unknown kind"
-        return None if kind == Layout.END_CHUNK else "its process ended without closing it"
+        return None if kind == Layout.END_CHUNK else _UNCLOSED
 
     def chunks(self) -> Iterator["array[int]"]:
         """The events in order, as flat arrays of `codec.WORDS` words an event."""

@@ -41,12 +41,18 @@ def note(line: str, inherited: bool, /) -> None:
 def problem(text: str, stops: bool, /) -> None:
     """Warn, and mark the trace incomplete."""
 
+def warn(text: str, inode: int, /) -> None:
+    """Write a line to standard error if that is `inode`, and give the process its file."""
+
 def class_id(cls: type, /) -> int: ...
 def describe(code: CodeType, namespace: dict[str, object], /) -> None:
     """Build a code object's table now, instead of when it next starts."""
 
 def real_path(path: str, /) -> str:
     """os.path.realpath, out of the reach of the program's mocks."""
+
+def read_file(path: str, /) -> bytes | None:
+    """The content of a regular file, likewise; None if it cannot be had."""
 
 def intercept(function: object, hook: int, /) -> None:
     """Put a protocol.Hook around a function or method written in C."""

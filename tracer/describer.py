@@ -6,18 +6,16 @@ import nothing, take no lock, run none of the program's code, and keep none of i
 
 import sys
 from collections.abc import Callable
-from io import FileIO
 from itertools import count
 from json import JSONEncoder
-from posix import O_NONBLOCK
-from posix import open as open_descriptor
-from sys import intern  # bound early, like all that runs beside the program's mocks
 from types import CodeType, ModuleType, TracebackType
 
 from atomicinfer.tracefile.events import Layout
-from atomicinfer.tracer import _probe, bytecode, classes, effects, primitives
+from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives
+from atomicinfer.tracer.naming import Names
 from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
 from atomicinfer.tracer.selection import Selection
+from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.sourceless import may_be_too_new, outline
 
 Namespace = dict[str, object]
@@ -69,17 +67,12 @@ def _programs_frames(error: BaseException) -> TracebackType | None:
     return traceback
 
 
-def _open_without_waiting(path: str, flags: int) -> int:
-    return open_descriptor(path, flags | O_NONBLOCK)  # it may be a pipe that has run dry
-
-
 def _read_source(path: str, absolute: str, namespace: Namespace) -> bytes | None:
     loader = dict.get(namespace, "__loader__")
+    if classes.module(type(loader)) != "zipimport":
+        return _probe.read_file(absolute)
     try:
-        if classes.module(type(loader)) == "zipimport":
-            return bytes(loader.get_data(path))  # type: ignore[attr-defined]
-        with FileIO(absolute, opener=_open_without_waiting) as file:
-            return file.readall() if file.seekable() else None
+        return bytes(loader.get_data(path))  # type: ignore[attr-defined]
     except (OSError, ValueError) as error:
         if _programs_frames(error):
             raise
@@ -87,21 +80,16 @@ def _read_source(path: str, absolute: str, namespace: Namespace) -> bytes | None
 
 
 class Describer:
-    def __init__(self, selection: Selection, hook: Callable[[CodeType, bool], None]) -> None:
+    def __init__(self, settings: Settings, hook: Callable[[CodeType, bool], None]) -> None:
         """`hook` asks the interpreter for a code object's events, and is told if it is traced."""
-        self.names: dict[str, int] = {}
-        self._selection = selection
+        self.names = Names(write_note)
+        self.name_id = self.names.number
+        self._selection = Selection(settings)
+        self._stderr = settings.stderr
         self._hook = hook
-        self._name_ids = count(1)
+        self._caveats: set[str] = set()
         self._site_ids = count(1)
         self._is_readable: dict[str, bool] = {}
-
-    def name_id(self, name: str) -> int:
-        if name not in self.names:
-            number = next(self._name_ids)
-            write_note("name", {"id": number, "text": name})
-            self.names.setdefault(intern(name), number)
-        return self.names[name]
 
     def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
         module = _module_name(namespace)
@@ -113,6 +101,7 @@ class Describer:
         role = primitives.role(module, qualname, traced=traced)
         table = CodeTable(role, primitives.watches(module, qualname))
         if traced:
+            self.names.learn_code(code)
             try:
                 instructions = bytecode.instructions(code, self.name_id)
                 self._hook(code, True)
@@ -185,14 +174,16 @@ class Describer:
         shape = classes.shape(cls, self._traces_module)
         namespace = _loaded(classes.module(cls))
         is_main = classes.module(cls) in ("__main__", "__mp_main__")
+        declared = classes.declared_fields(cls)
         fields = {
             "id": number,
             "module": _module_name(namespace) if is_main else classes.module(cls),
             "name": classes.qualname(cls),
             "kind": classes.kind(cls, shape),
             "bases": [_probe.class_id(base) for base in classes.order(cls) if base is not cls],
-            "fields": classes.declared_fields(cls),
+            "fields": declared,
         }
+        self.names.learn([*classes.members(cls), *declared])
         write_note("class", fields, inherited=False)
         return shape
 
@@ -207,6 +198,14 @@ class Describer:
         if module is None:
             return effects.of_method(shape, text)
         return effects.of_function(_text(module, "__name__"), text)
+
+    def check_child(self, command: object, environment: object) -> None:
+        cause = children.obstacle(command, environment)
+        if cause and cause not in self._caveats:
+            self._caveats.add(cause)
+            text = f"a Python child was not recorded: {cause}"
+            write_note("caveat", {"text": text}, inherited=False)
+            _probe.warn(text, self._stderr)
 
     def disown(self, error: BaseException, repeated: bool) -> bool:
         """Whether `error` is the program's: a signal handler's, or one sent by another thread.

@@ -2,22 +2,24 @@
 
 import contextlib
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from importlib.machinery import PathFinder
-from importlib.util import find_spec
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import FrameType
 from typing import NoReturn
 
 from atomicinfer.errors import Error
+from atomicinfer.tracer import children, interpreters
+from atomicinfer.tracer.interpreters import Interpreter
 from atomicinfer.tracer.settings import Settings
 
+_IMPORT = re.compile(rb"^import ([\w., ]+)|^from (\w[\w.]*) import", re.MULTILINE)
 _FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
 
@@ -30,23 +32,31 @@ class ProgramError(Error):
 @dataclass(frozen=True)
 class Program:
     name: str
+    interpreter: Interpreter
     words: tuple[str, ...]
     """What follows `python` on the command line."""
     roots: tuple[str, ...]
     """The folders whose code is traced by default."""
+    module: str | None = None
+    imports: tuple[str, ...] = ()
+    """What a script cannot start without."""
 
 
-def _check_syntax(path: Path) -> None:
+def _imports(path: Path) -> tuple[str, ...]:
+    """Raises ProgramError if the script does not compile."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the real run gives them
-            compile(path.read_bytes(), path, "exec", dont_inherit=True)
+        source = path.read_bytes()
+        with warnings.catch_warnings(action="ignore"):  # the real run gives them
+            compile(source, path, "exec", dont_inherit=True)
     except OSError as error:
         raise Error(f"cannot read {path}: {error.strerror}") from None
     except (SyntaxError, ValueError) as error:
         line = f":{error.lineno}" if isinstance(error, SyntaxError) and error.lineno else ""
         cause = error.msg if isinstance(error, SyntaxError) else error
         raise ProgramError(f"{path}{line}: syntax error: {cause}; nothing was recorded") from None
+    found = [] if b"sys.path" in source else _IMPORT.findall(b"".join(source.split(b'"""')[::2]))
+    parts = (part.split() for names in found for part in b"".join(names).decode().split(","))
+    return tuple(part[0] for part in parts if part)
 
 
 def _is_archive(path: Path) -> bool:
@@ -57,7 +67,15 @@ def _is_archive(path: Path) -> bool:
     return is_zipfile(path)
 
 
-def find_script(name: str, arguments: Sequence[str]) -> Program:
+def _first_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(4096)
+    except OSError as error:
+        raise Error(f"cannot read {path}: {error.strerror}") from None
+
+
+def _find_script(name: str, arguments: Sequence[str], chosen: Interpreter | None) -> Program:
     """A file, a folder or archive with a `__main__.py`, or a console script."""
     roots = [os.getcwd()]
     path = Path(name)
@@ -66,40 +84,54 @@ def find_script(name: str, arguments: Sequence[str]) -> Program:
         if path.is_dir() and not (path / "__main__.py").exists():
             raise Error(f"{name} is a folder without a __main__.py; name a script in it")
     else:
-        beside_python = os.path.dirname(sys.executable)
-        found = shutil.which(name, path=beside_python) or shutil.which(name)
+        beside = chosen and shutil.which(name, path=os.path.dirname(chosen.path))
+        found = beside or interpreters.find_console_script(name)
         if not found:
             raise Error(f"cannot find {name}: no such file or console script; for a module use -m")
         name, path = found, Path(found)
-        with path.open("rb") as file:
-            if b"python" not in b"".join(file.read(512).split(b"\n")[:2]):
-                raise Error(f"{found} is not a Python script; give a script, or -m and a module")
-    if path.is_file() and path.suffix != ".pyc" and not _is_archive(path):
-        _check_syntax(path)
-    return Program(path.resolve().stem, (name, *arguments), tuple(roots))
+        if b"python" not in b"".join(_first_bytes(path).split(b"\n")[:2]):
+            raise Error(f"{found} is not a Python script; give a script, or -m and a module")
+    is_source = path.is_file() and path.suffix != ".pyc" and not _is_archive(path)
+    if is_source and path.suffix != ".py":
+        if (start := _first_bytes(path)).startswith(b"\x7fELF"):
+            raise Error(f"{name} is not a Python script; give a script, or -m and a module")
+        chosen = chosen or interpreters.of_script(start)
+    python = chosen or interpreters.default()
+    imports = _imports(path) if is_source and python.is_ours else ()
+    return Program(path.resolve().stem, python, (name, *arguments), tuple(roots), imports=imports)
 
 
-def can_import(name: str, folders: Sequence[str]) -> bool:
-    top = name.partition(".")[0]  # looking further would run the package
-    return bool(
-        top and (top in sys.modules or PathFinder.find_spec(top, folders) or find_spec(top))
-    )
+def find(module: str | None, words: Sequence[str], chosen: Interpreter | None = None) -> Program:
+    """`words` are the module's arguments, or else the whole command."""
+    if module is not None:
+        python = chosen or interpreters.default()
+        return Program(module, python, ("-m", module, *words), (os.getcwd(),), module)
+    if not words:
+        raise Error("no program was given; name a script, a console script, or -m MODULE")
+    if chosen or not (chosen := interpreters.named(words[0])):
+        return _find_script(words[0], words[1:], chosen)
+    options, rest = children.split_options(list(words[1:]))
+    if option := children.deafening(options):
+        raise Error(f"a Python that is started with {option} cannot be recorded; leave that out")
+    if rest and rest[0].startswith("-c"):
+        program = Program("command", chosen, tuple(rest), (os.getcwd(),))
+    elif rest and rest[0].startswith("-m"):
+        name, *arguments = [*filter(None, [rest[0][2:]]), *rest[1:]] or [""]
+        program = find(name, arguments, chosen)
+    else:
+        program = find(None, rest, chosen)
+    return replace(program, words=(*options, *program.words))
 
 
-def find_module(name: str, arguments: Sequence[str]) -> Program:
-    if not can_import(name, [os.getcwd()]):
-        raise Error(f"cannot find the module {name}; install it beside atomicinfer")
-    return Program(name, ("-m", name, *arguments), (os.getcwd(),))
-
-
-def _environment(settings: Settings) -> dict[str, str]:
-    return os.environ | settings.variables(os.environ)
+def _environment(program: Program, settings: Settings) -> dict[str, str]:
+    return os.environ | settings.variables(program.interpreter.is_free_threaded)
 
 
 def become(program: Program, settings: Settings) -> NoReturn:
     """Replace this process, so that signals and the exit status are the program's own."""
     sys.stderr.flush()
-    os.execve(sys.executable, [sys.executable, *program.words], _environment(settings))
+    python = program.interpreter.path
+    os.execve(python, [python, *program.words], _environment(program, settings))
 
 
 def _hears_keyboard() -> bool:
@@ -127,7 +159,7 @@ def _forwarding_signals(child: subprocess.Popen[bytes]) -> Iterator[None]:
 
 def run(program: Program, settings: Settings) -> int:
     """Run the program to its end. A negative status is the signal that ended it."""
-    command = [sys.executable, *program.words]
-    child = subprocess.Popen(command, env=_environment(settings), close_fds=False)
+    command = [program.interpreter.path, *program.words]
+    child = subprocess.Popen(command, env=_environment(program, settings), close_fds=False)
     with _forwarding_signals(child):
         return child.wait()

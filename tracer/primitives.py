@@ -16,6 +16,10 @@ _BLOCKS = (Watch(When.START, Op.AWAIT, subject=NONE),)
 _SELECTORS = ("Select", "_PollLike", "Epoll", "Kqueue")
 _VIEWS = "atomicinfer.runtime._views.locks"
 _CALLBACKS = 1  # a future's second channel: from adding a callback to running it
+_ABANDONED = 2  # from giving a queue or a barrier up to the exception that this causes
+_ABANDONS = Watch(When.START, Op.SIGNAL, key=_ABANDONED)
+_FAILS = Watch(When.RAISE, Op.AWAIT, key=_ABANDONED)
+_QUEUES = ("Queue", "LifoQueue", "PriorityQueue")
 
 _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     "threading": {
@@ -26,6 +30,7 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Thread.is_alive": (Watch(When.FALSE, Op.JOIN),),
         "_shutdown": (Watch(When.RETURN, Op.JOIN, subject=NONE),),
         "Condition.notify": (Watch(When.START, Op.NOTIFY),),
+        "Condition.__exit__": (Watch(When.START, Op.AWAIT, Operand.FUTURE),),
         "Event.set": (Watch(When.START, Op.SIGNAL, plumbing=True),),
         "Event.wait": (Watch(When.TRUE, Op.AWAIT, plumbing=True),),
         "Event.is_set": (Watch(When.TRUE, Op.AWAIT, plumbing=True),),
@@ -36,18 +41,26 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Barrier._enter": (Watch(When.RETURN, Op.SIGNAL),),
         "Barrier._release": (_AWAIT, Watch(When.RETURN, Op.SIGNAL)),
         "Barrier._exit": (_AWAIT,),
+        "Barrier._break": (_ABANDONS,),
+        "Barrier.reset": (_ABANDONS,),
+        "Barrier.wait": (_FAILS,),
     },
     "queue": {
-        "Queue.put": (Watch(When.START, Op.SEND, item=1),),
-        "Queue.get": (Watch(When.RETURN, Op.RECEIVE, item=Operand.RESULT),),
+        "Queue.put": (Watch(When.START, Op.SEND, item=1), _FAILS),
+        "Queue.get": (Watch(When.RETURN, Op.RECEIVE, item=Operand.RESULT), _FAILS),
+        "Queue.shutdown": (_ABANDONS, _SIGNAL),
+        # These run under the queue's lock, so their order is that of the items.
+        **{f"{name}._put": (Watch(When.START, Op.OCCUPY),) for name in _QUEUES},
+        **{f"{name}._get": (Watch(When.START, Op.VACATE),) for name in _QUEUES},
         "Queue.task_done": (_SIGNAL,),
         "Queue.join": (Watch(When.RETURN, Op.AWAIT),),
     },
     "concurrent.futures._base": {
         "Future.set_result": (_SIGNAL,),
         "Future.set_exception": (_SIGNAL,),
-        "Future.__get_result": (_AWAIT,),
-        "Future.exception": (Watch(When.RETURN, Op.AWAIT),),
+        "Future.cancel": (_SIGNAL,),
+        "Future.cancelled": (Watch(When.TRUE, Op.AWAIT),),
+        "Future.set_running_or_notify_cancel": (Watch(When.FALSE, Op.AWAIT),),
         "Future._get_snapshot": (Watch(When.RETURN, Op.AWAIT),),
         "Future.done": (Watch(When.TRUE, Op.AWAIT),),
         "Future.add_done_callback": (_AWAIT, Watch(When.START, Op.SIGNAL, key=_CALLBACKS)),
@@ -55,8 +68,7 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "_yield_finished_futures": (Watch(When.RETURN, Op.AWAIT, Operand.RESULT),),
         "wait": (Watch(When.RETURN, Op.AWAIT, Operand.EACH_DONE),),
     },
-    "asyncio.base_events": {"BaseEventLoop.call_soon_threadsafe": (_SIGNAL,)},
-    "asyncio.events": {"Handle._run": (Watch(When.START, Op.AWAIT, attribute="_loop"),)},
+    "asyncio.events": {"Handle.__init__": (_SIGNAL,), "Handle._run": (_AWAIT,)},
     "selectors": {
         "_BaseSelectorImpl.register": (_SIGNAL,),
         **{f"{name}Selector.select": (Watch(When.RETURN, Op.AWAIT),) for name in _SELECTORS},
@@ -93,6 +105,7 @@ _ROLES: dict[str, dict[str, int]] = {
         "Condition._acquire_restore": Role.FORWARDS | Role.WAITS,
         "Semaphore.__exit__": Role.FORWARDS,
     },
+    "concurrent.futures._base": dict.fromkeys(("Future.result", "Future.exception"), Role.FUTURE),
     "asyncio.events": dict.fromkeys(
         (f"_ThreadSafeHandle.{name}" for name in ("_run", "cancel", "cancelled")), Role.MUTED
     ),
@@ -117,7 +130,7 @@ def role(module: str, qualname: str, *, traced: bool) -> int:
     special = _ROLES.get(module, {}).get(qualname, 0)
     if qualname.startswith(_RUNNERS):
         return special
-    muted = module in _MUTED and not traced and not special
+    muted = module in _MUTED and not traced and special in (0, Role.FUTURE)
     if muted and module == "queue" and qualname.startswith("Queue."):
         return Role.MUTED | Role.QUEUE
     return special | (Role.MUTED if muted else 0) | (Role.PLUMBING if module in _PLUMBING else 0)
@@ -126,6 +139,7 @@ def role(module: str, qualname: str, *, traced: bool) -> int:
 def intercepts() -> Iterator[tuple[object, Hook]]:
     """The functions written in C that the probe must see. Not every Python has them all."""
     import _multiprocessing  # type: ignore[import-not-found]
+    import _posixsubprocess
     import _queue
     import _tracemalloc
 
@@ -140,7 +154,12 @@ def intercepts() -> Iterator[tuple[object, Hook]]:
         ([_queue.SimpleQueue], "get get_nowait", Hook.RECEIVE),
         ([_thread], "start_new_thread start_new start_joinable_thread", Hook.START),
         ([system], "fork forkpty", Hook.FORK),
-        ([system], "_exit execv execve", Hook.EXIT),
+        ([system], "_exit", Hook.EXIT),
+        ([system], "execv execve", Hook.EXEC),
+        ([system, _posixsubprocess], "posix_spawn posix_spawnp fork_exec", Hook.SPAWN),
+        ([system], "kill", Hook.KILL),
+        ([system], "killpg", Hook.KILL_GROUP),
+        ([sys.modules["_signal"]], "signal", Hook.SET_HANDLER),
         ([_tracemalloc], "stop", Hook.SET_ALLOCATOR),
     ]
     if monitoring := getattr(sys, "monitoring", None):

@@ -87,6 +87,7 @@ class Role(IntEnum):
     WAITERS = 32  # the plain locks that it uses are a Condition's waiters
     PLUMBING = 64  # its events and semaphores say nothing about the program
     QUEUE = 128  # not MUTED after all if its receiver has traced methods that need the lock
+    FUTURE = 256  # it may raise for a cancelled future, having forgotten its receiver by then
 
 
 class When(IntEnum):
@@ -96,6 +97,7 @@ class When(IntEnum):
     RETURN = 2  # or yield
     TRUE = 3
     FALSE = 4
+    RAISE = 5
 
 
 class Operand(IntEnum):
@@ -103,6 +105,7 @@ class Operand(IntEnum):
 
     RESULT = -2
     EACH_DONE = -3  # every member of the set in `result[0]`
+    FUTURE = -4  # the caller's receiver, if the caller has that role
 
 
 class Watch(NamedTuple):
@@ -115,7 +118,6 @@ class Watch(NamedTuple):
     when: int
     op: int
     subject: int = 0
-    attribute: str = ""  # the event's object is this attribute of the subject
     item: int = NONE
     key: int = 0
     plumbing: bool = False  # it is dropped when PLUMBING code calls it
@@ -136,6 +138,11 @@ class Hook(IntEnum):
     SET_TRACE = 9
     SET_MONITORING = 10
     SET_ALLOCATOR = 11
+    SET_HANDLER = 12
+    KILL = 13
+    KILL_GROUP = 14
+    SPAWN = 15
+    EXEC = 16
 
 
 class CodeTable(NamedTuple):

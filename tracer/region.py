@@ -8,12 +8,13 @@ from pathlib import Path
 
 from atomicinfer.tracer import folder, session
 from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
+from atomicinfer.tracer.support import IS_FREE_THREADED
 
 
 @contextmanager
 def recording(settings: Settings) -> Iterator[None]:
     """Record this process, and the children that it starts meanwhile, into a prepared folder."""
-    variables = settings._replace(is_child=True).variables(os.environ)
+    variables = settings._replace(is_child=True).variables(IS_FREE_THREADED)
     before = {name: os.environ.get(name) for name in variables}
     started = session.start(settings)
     try:

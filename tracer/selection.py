@@ -3,13 +3,11 @@
 import os
 import re
 from fnmatch import translate
-from posix import access  # bound early, like all that runs beside the program's mocks
 
-from atomicinfer.tracer._probe import real_path
+from atomicinfer.tracer._probe import read_file, real_path
 from atomicinfer.tracer.settings import Settings
 
 _STANDARD_LIBRARY = real_path(os.path.dirname(os.__file__)) + "/"
-_EXISTS = os.F_OK
 
 
 def _matcher(names: list[str]) -> re.Pattern[str]:
@@ -24,7 +22,7 @@ def _is_installed(path: str) -> bool:
         "/site-packages/" in path
         or "/dist-packages/" in path
         or path.startswith(_STANDARD_LIBRARY)
-        or (folder.endswith("/bin") and access(f"{folder}/../pyvenv.cfg", _EXISTS))
+        or (folder.endswith("/bin") and read_file(f"{folder}/../pyvenv.cfg") is not None)
     )
 
 

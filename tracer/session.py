@@ -8,7 +8,6 @@ from atomicinfer.errors import Error
 from atomicinfer.tracefile.events import Layout, Op
 from atomicinfer.tracer import _probe, backend, primitives
 from atomicinfer.tracer.describer import Describer, write_note
-from atomicinfer.tracer.selection import Selection
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.support import IS_FREE_THREADED
 
@@ -31,18 +30,18 @@ class Session:
 
     def __init__(self, settings: Settings) -> None:
         self._backend = backend.choose()
-        self._describer = Describer(Selection(settings), self._backend.hook)
+        self._describer = Describer(settings, self._backend.hook)
         prefix = settings.folder and os.path.join(settings.folder, f"run{settings.run}-")
         thread = _probe.start(
             self._describer,
-            self._describer.names,
+            self._describer.names.ids,
             os.fsencode(prefix),
             settings.max_size,
             settings.seed + settings.run - 1,
             int.from_bytes(os.urandom(8)),
             settings.jitter,
         )
-        described = ("program", "directory", "include", "run", "seed", "jitter")
+        described = ("program", "directory", "include", "run", "seed", "jitter", "is_child")
         fields = {name: getattr(settings, name) for name in described}
         write_note("process", fields | {"python": sys.version.split()[0] + "t" * IS_FREE_THREADED})
         threading = sys.modules.get("threading")

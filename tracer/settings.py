@@ -2,11 +2,9 @@
 
 import json
 import os
-import sys
-from collections.abc import Mapping
 from typing import NamedTuple
 
-from atomicinfer.tracer.support import IS_FREE_THREADED
+from atomicinfer import errors
 
 VARIABLE = "ATOMICINFER_RECORD"
 DEFAULT_MAX_SIZE = 2 << 30
@@ -27,18 +25,26 @@ class Settings(NamedTuple):
     jitter: bool = True
     max_size: int = DEFAULT_MAX_SIZE
     is_child: bool = False
-    python: str = sys.version
-    """Other interpreters among the children are left alone."""
+    home: str = os.path.dirname(os.path.abspath(errors.__file__))
+    """This package, for a Python that has it not, or has another release of it."""
+    stderr: int = 0
+    """The inode of the user's standard error. Warnings of children go nowhere else."""
 
     def encode(self) -> str:
         return json.dumps(self._asdict())
 
     @staticmethod
     def decode(text: str) -> "Settings":
-        return Settings(**json.loads(text))
+        """Another release may have written it."""
+        given = json.loads(text)
+        return Settings(**{name: given[name] for name in Settings._fields if name in given})
 
-    def variables(self, environment: Mapping[str, str]) -> dict[str, str]:
-        """What a Python needs added to `environment` to record itself from its first line."""
-        paths = [path for path in [environment.get("PYTHONPATH")] if path]
-        added = {VARIABLE: self.encode(), "PYTHONPATH": os.pathsep.join([BOOT_FOLDER, *paths])}
-        return added | ({"PYTHON_GIL": "1"} if IS_FREE_THREADED else {})
+    def variables(self, is_free_threaded: bool) -> dict[str, str]:
+        """What a Python needs added to this environment to record itself from its first line."""
+        try:
+            text = self._replace(stderr=os.fstat(2).st_ino).encode()
+        except OSError:
+            text = self.encode()
+        paths = [BOOT_FOLDER, *filter(None, [os.environ.get("PYTHONPATH")])]
+        added = {VARIABLE: text, "PYTHONPATH": os.pathsep.join(paths)}
+        return added | ({"PYTHON_GIL": "1"} if is_free_threaded else {})

@@ -7,17 +7,18 @@ from atomicinfer.errors import Error
 
 IS_FREE_THREADED = "t" in getattr(sys, "abiflags", "")
 GIL_NOTICE = "the GIL is on in the recorded process; findings are predicted, and hold without it"
-
-_MINORS = (14,) if IS_FREE_THREADED else (11, 12, 13, 14, 15)
+VERSIONS = ("3.11", "3.12", "3.13", "3.14", "3.14t", "3.15")
+SUPPORTED = "CPython 3.11 to 3.15, or free-threaded 3.14"
 
 
 def require_supported_python() -> None:
     name, (major, minor) = sys.implementation.name, sys.version_info[:2]
-    if name != "cpython" or major != 3 or minor not in _MINORS or os.name != "posix":
+    version = f"{major}.{minor}" + "t" * IS_FREE_THREADED
+    if name != "cpython" or version not in VERSIONS or os.name != "posix":
         this = f"{'free-threaded ' if IS_FREE_THREADED else ''}{name} {major}.{minor}"
         raise Error(
-            f"cannot record on {this} ({sys.platform}); install atomicinfer into CPython "
-            "3.11 to 3.15, or free-threaded 3.14, on a POSIX system"
+            f"cannot record on {this} ({sys.platform}); install atomicinfer into {SUPPORTED}, "
+            "on a POSIX system"
         )
 
 

@@ -76,7 +76,7 @@ class Reading:
             return decompiler.module(codes)
         with suppress(*syntax.UNPARSABLE):
             return syntax.parse(text)
-        lines, parsed, rest = text.split("\n"), list[ast.stmt](), []
+        lines, parsed, rest = text.split("\n"), list[ast.stmt](), list[Code]()
         for code in sorted(codes, key=lambda each: each.line):
             if parsed and code.line <= (parsed[-1].end_lineno or 0):
                 continue

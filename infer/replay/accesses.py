@@ -189,6 +189,9 @@ class Accesses:
             item = target.items.get(key)
             if item is None:
                 if len(target.items) >= MAX_ITEMS:
+                    self._evidence.note_cap(
+                        f"{name} had over {MAX_ITEMS:,} items in use", "forgotten"
+                    )
                     target.items = dict(list(target.items.items())[MAX_ITEMS // 2 :])
                 item = target.items[key] = Location(name, location.owner)
         writes = op >= _PUT_ITEM

@@ -30,10 +30,9 @@ cdef int64_t _sort(int64_t key, int64_t site) noexcept
 cdef class Heap:
     cdef uint8_t[::1] _flags
     cdef uint32_t[::1] _classes
-    cdef object _catalog
+    cdef object _catalog, _evidence
     cdef Table _objects, _alike, _kinds, _fields
     cdef dict _closures
-    cdef set lock_names, contested
 
     @cython.locals(found=Object)
     cdef Object get(self, int64_t number)

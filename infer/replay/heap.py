@@ -2,6 +2,7 @@
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.table import Table
@@ -12,6 +13,7 @@ _LOCK: int = Flag.LOCK
 MAX_NESTING = 6  # holders followed from an object outwards
 MAX_HOLDERS = 3
 MAX_ALIKE = 20_000  # live objects of one class and site that are followed; the rest are like them
+_TOO_MANY = f"one line made over {MAX_ALIKE:,} live shared objects of one class"
 
 # How good a name is; an object keeps the first of the best that it gets.
 UNNAMED, PARAMETER, ELEMENT, VARIABLE, FIELD = range(5)
@@ -59,7 +61,7 @@ def _sort(key: int, site: int) -> int:
 
 
 class Heap:
-    def __init__(self, census: Census, catalog: Catalog) -> None:
+    def __init__(self, census: Census, catalog: Catalog, evidence: Evidence) -> None:
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
@@ -68,8 +70,7 @@ class Heap:
         self._kinds = Table()
         self._fields = Table()
         self._closures: dict[str, int] = {}
-        self.lock_names: set[tuple[str, str]] = set()
-        self.contested: set[str] = set()
+        self._evidence = evidence
 
     def get(self, number: int) -> Object | None:
         """None for an object that no second thread ever meets."""
@@ -82,6 +83,7 @@ class Heap:
         key = self._classes[number]
         alike = self._alike.get(_sort(key, site)) or 0
         if alike >= MAX_ALIKE and not self._flags[number] & _LOCK:
+            self._evidence.note_cap(_TOO_MANY, "not followed")
             return
         self._alike.put(_sort(key, site), alike + 1)
         found = Object(self._kind(number))
@@ -169,7 +171,7 @@ class Heap:
             self._add_lock_name(lock, outer.holder, outer.name)
 
     def _add_lock_name(self, lock: Object, owner: int, field: str) -> None:
-        self.lock_names.add((lock.name or field, field))
+        self._evidence.lock_names.add((lock.name or field, field))
         if owner not in lock.lock_holders and len(lock.lock_holders) < MAX_HOLDERS:
             lock.lock_holders.append(owner)
 
@@ -183,7 +185,7 @@ class Heap:
         for known_owner, known_field, _ in found.holders:
             if known_field == field:
                 if known_owner != owner:
-                    self.contested.add(field)
+                    self._evidence.contested.add(field)
                 return
         if len(found.holders) < MAX_HOLDERS:
             found.holders.append((owner, field, elements))

@@ -13,6 +13,7 @@ cdef class Variant:
 @cython.final
 cdef class LockOrder:
     cdef object _catalog, _evidence
+    cdef set _crowded
     cdef dict _after, _before, _made_at, _nestings, blocked
 
     @cython.locals(edges=dict, variants=list)

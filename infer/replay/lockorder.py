@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations, islice, pairwise, product
+from math import prod
 
 import networkx as nx
 
@@ -13,6 +14,7 @@ MAX_VARIANTS = 8  # of one edge between two locks
 MAX_OUTER = 8  # held locks that get an edge; those further out reach it by way of them
 MAX_SEARCHES = 5000  # edges from which a way back is looked for
 MAX_CHOICES = 4096  # combinations of variants tried for one cycle
+_UNTRIED = "not checked for deadlock"
 
 
 class Variant:
@@ -34,6 +36,7 @@ class LockOrder:
         self._before: dict[int, set[int]] = {}
         self._made_at: dict[int, int] = {}
         self._nestings: dict[tuple[str, str, int, int, int], Nesting] = {}
+        self._crowded: set[int] = set()  # the lists of variants that left some out
         self.blocked: dict[int, int] = {}  # from a thread to the lock that it is waiting for
 
     def request(self, thread: Thread, lock: int, name: str, site: int, made_at: int) -> None:
@@ -62,6 +65,8 @@ class LockOrder:
         for variant in variants:
             if variant.signature == signature and variant.site == site:
                 alike += 2 if variant.thread == thread else 1
+        if alike < 2 and len(variants) == MAX_VARIANTS:
+            self._crowded.add(id(variants))
         return alike < 2 and len(variants) < MAX_VARIANTS
 
     def _nesting(self, thread: Thread, held: Held, name: str, site: int) -> Nesting:
@@ -92,14 +97,22 @@ class LockOrder:
         for component in nx.strongly_connected_components(graph):
             if len(component) > 1:
                 knot = graph.subgraph(component).copy()
+                if len(knot.edges) > MAX_SEARCHES:
+                    self._evidence.note_cap(f"locks nested in over {MAX_SEARCHES:,} ways", _UNTRIED)
                 for held, taken in islice(knot.edges, MAX_SEARCHES):
                     yield [held, *nx.shortest_path(knot, taken, held)]
 
     def finish(self) -> None:
         for locks in self._cycles():
             edges = list(pairwise(locks))
-            choices = product(*(self._after[held][taken] for held, taken in edges))
-            for choice in islice(filter(_can_deadlock, islice(choices, MAX_CHOICES)), MAX_VARIANTS):
+            ways = [self._after[held][taken] for held, taken in edges]
+            found = list(filter(_can_deadlock, islice(product(*ways), MAX_CHOICES)))
+            is_cut = prod(map(len, ways)) > MAX_CHOICES or not self._crowded.isdisjoint(
+                map(id, ways)
+            )
+            if is_cut and not found:
+                self._evidence.note_cap("a cycle of locks was taken in too many ways", _UNTRIED)
+            for choice in found[:MAX_VARIANTS]:
                 stuck = all(
                     self.blocked.get(variant.thread) == taken
                     for variant, (_, taken) in zip(choice, edges, strict=True)

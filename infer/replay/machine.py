@@ -42,6 +42,8 @@ _AWAIT: int = Op.AWAIT
 _START: int = Op.START
 _END: int = Op.END
 _JOIN: int = Op.JOIN
+_OCCUPY: int = Op.OCCUPY
+_VACATE: int = Op.VACATE
 _LOCK_METHODS = ("acquire", "__enter__")
 
 
@@ -51,7 +53,7 @@ class Replay:
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
-        self._heap = Heap(census, catalog)
+        self._heap = Heap(census, catalog, self.evidence)
         self._order = Order(max(census.count_unstarted(), 1))
         self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
         self._lock_order = LockOrder(catalog, self.evidence)
@@ -176,6 +178,9 @@ class Replay:
             if thread.held is not None:
                 self._lock_order.blocked.pop(thread.number, None)
                 if thread.held.count == MAX_HELD:
+                    self.evidence.note_cap(
+                        f"a thread held over {MAX_HELD:,} locks", "taken as not held"
+                    )
                     return
             section = Section(self._heap.name_of(lock))
             section.lock, section.site, section.start = number, site, self._time
@@ -227,6 +232,10 @@ class Replay:
             order.signal(clock, number, key)
         elif op == _AWAIT:
             order.await_signal(clock, number, key)
+        elif op == _OCCUPY:
+            order.occupy(clock, number, key)
+        elif op == _VACATE:
+            order.vacate(clock, number, key)
         elif op == _START:
             order.start(clock, number)
         elif op == _JOIN:
@@ -238,8 +247,6 @@ class Replay:
     def finish(self) -> Evidence:
         self._accesses.finish()
         self._lock_order.finish()
-        self.evidence.lock_names = self._heap.lock_names
-        self.evidence.contested = self._heap.contested
         return self.evidence
 
 

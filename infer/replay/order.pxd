@@ -36,7 +36,7 @@ cdef list _joined(list known, Stamp stamp)
 @cython.final
 cdef class Order:
     cdef int64_t alive, _slots
-    cdef dict _clocks, _channels, _ends, _unjoined, _spare
+    cdef dict _clocks, _channels, _ends, _unjoined, _spare, _vacated, _occupied
 
     cdef Clock clock(self, thread)
     cdef Clock _new_clock(self, list known)
@@ -52,4 +52,6 @@ cdef class Order:
     cdef void send(self, Clock clock, queue, item)
     @cython.locals(channels=dict, channel=Channel)
     cdef void receive(self, Clock clock, queue, item)
+    cdef void vacate(self, Clock clock, queue, places)
+    cdef void occupy(self, Clock clock, queue, places)
     cdef void forget(self, number)

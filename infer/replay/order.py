@@ -3,6 +3,8 @@
 Taking a lock is no part of it: that is how a `print` hides a race from happens-before detectors.
 """
 
+from collections import deque
+
 
 class Stamp:
     """A moment of one thread, with all that is known to come before it. Never changed."""
@@ -79,6 +81,8 @@ class Order:
         self._slots = 0
         self._clocks: dict[int, Clock] = {}
         self._channels: dict[int, dict[int, Channel]] = {}
+        self._vacated: dict[int, deque[Stamp]] = {}
+        self._occupied: dict[int, int] = {}
         self._ends: dict[int, Stamp] = {}
         self._unjoined: dict[int, Stamp] = {}
         # The slot of a joined thread can serve the joiner's next child, so clocks stay short.
@@ -154,6 +158,18 @@ class Order:
         if channel.items <= 0:
             del channels[item]
 
+    def vacate(self, clock: Clock, queue: int, places: int) -> None:
+        vacated = self._vacated.setdefault(queue, deque(maxlen=places))
+        vacated.append(clock.stamp())
+
+    def occupy(self, clock: Clock, queue: int, places: int) -> None:
+        """Once each place has been taken, the next item needs the one that was freed first."""
+        self._occupied[queue] = count = self._occupied.get(queue, 0) + 1
+        if count > places and self._vacated.get(queue):
+            clock.learn(self._vacated[queue].popleft())
+
     def forget(self, number: int) -> None:
+        self._vacated.pop(number, None)
+        self._occupied.pop(number, None)
         self._channels.pop(number, None)
         self._ends.pop(number, None)

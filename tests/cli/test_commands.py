@@ -140,3 +140,16 @@ def test_an_output_that_cannot_be_written(project):
     project.record("pass")
     done = project.command("analyze", project.trace, "--json", "app.py/a.json")
     assert_one_message(done, 2, "a.json", "cannot write")
+
+
+def test_a_default_overwrites_only_our_own_files(project):
+    project.write("app.py", "pass")
+    theirs = [project.write(f"site/{name}", "mine") for name in ("report.html", "analysis.json")]
+    for _ in range(2):
+        done = project.command("run", "-o", "site", "app.py")
+        assert "report.html was not written by atomicinfer" in done.stderr
+    assert [each.read_text() for each in theirs] == ["mine", "mine"]
+    written = {each.name for each in (project.path / "site").glob("*atomicinfer*")}
+    assert written == {"report-atomicinfer.html", "analysis-atomicinfer.json"}
+    project.command("analyze", "site", "--html", theirs[0])
+    assert theirs[0].read_text() != "mine"

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from support import alarms, assert_one_message
+from support import Project, alarms, assert_one_message
 
 SHOP = """
     import sys, threading
@@ -180,3 +180,22 @@ def test_no_color(accepted):
     assert "31m" in output(NO_COLOR="").stdout
     assert "31m" not in output(NO_COLOR="1").stdout
     assert output().stderr == ""  # no progress bar off a terminal
+
+
+def test_sarif_is_as_github_reads_it(project):
+    (project.path / ".git").mkdir()
+    inner = Project(project.path / "services/shop")
+    record(inner, "visit", source=SHOP)
+
+    def run(*options):
+        inner.command("analyze", inner.trace, "--sarif", "out.sarif", *options)
+        return json.loads((inner.path / "out.sarif").read_text())["runs"][0]
+
+    place = run()["results"][0]["locations"][0]["physicalLocation"]
+    assert place["artifactLocation"]["uri"] == "services/shop/app.py"
+    region, lines = place["region"], (inner.path / "app.py").read_text().split("\n")
+    line = lines[region["startLine"] - 1]
+    assert line[region["startColumn"] - 1 : region["endColumn"] - 1] == line.strip()
+    silenced = run("--ignore", "lost-update")
+    assert silenced["results"] == []
+    assert all(rule["help"]["text"] for rule in silenced["tool"]["driver"]["rules"])

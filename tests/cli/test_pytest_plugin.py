@@ -52,3 +52,34 @@ def test_it_loads_nothing_unless_asked(project):
     done = project.python("-m", "pytest")
     assert done.returncode == 0, done.stdout
     assert not list(project.path.glob("*.trace"))
+
+
+def test_a_fake_file_system_is_left_alone(project):
+    project.write("helper.py", "def touch(box): box.x = 1")
+    source = """
+        import os, helper
+        def test_first_call(fs):
+            fs.create_file("/data")
+            descriptor = os.open("/data", os.O_RDONLY)
+            helper.touch(test_first_call)
+            assert os.read(descriptor, 1) == b""
+    """
+    project.write("test_fake.py", source)
+    done = project.python("-m", "pytest", "--atomicinfer", "--atomicinfer-fail-on", "error")
+    assert done.returncode == 0, done.stdout
+    assert b"def touch(box)" in next(project.path.glob("pytest.trace/*.atrace")).read_bytes()
+
+
+def test_an_incomplete_trace_names_a_flag_that_pytest_takes(project):
+    source = """
+        import os
+        def crash(): os.abort()
+        def test_crash():
+            os.waitpid(os.fork() or crash(), 0)
+    """
+    project.write("test_crash.py", source)
+    gate = ["-m", "pytest", "-p", "no:faulthandler", "--atomicinfer", "--atomicinfer-fail-on=error"]
+    done = project.python(*gate)
+    assert done.returncode == 1
+    assert "--atomicinfer-allow-incomplete" in done.stdout
+    assert project.python(*gate, "--atomicinfer-allow-incomplete").returncode == 0

@@ -67,3 +67,13 @@ def test_without_dask_the_extra_is_named(recorded, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(atomicinfer.Error, match=r"atomicinfer\[dask\]"):
         gathering.gather(files_of(recorded), "evidence", scheduler="127.0.0.1:1")
+
+
+def test_a_cluster_without_atomicinfer_is_named(recorded):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
+        client.run(exec, "import sys; sys.modules['atomicinfer'] = None")
+        with pytest.raises(atomicinfer.Error, match=r"worker .* lacks atomicinfer; install"):
+            gathering.gather(files_of(recorded), "evidence", scheduler=cluster.scheduler_address)

@@ -70,3 +70,20 @@ def test_a_forked_child_names_its_thread(recording):
 
 def test_a_child_that_runs_no_traced_code_leaves_no_file(recording):
     assert all(any(e["event"] == "enter" for e in events) for events in recording.processes)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("[python, '-sI', '-c', '']", "started with -I"),
+        ("[python, '-c', ''], env={}", "lacks ATOMICINFER_RECORD"),
+        ("[python, '-c', ''], env=os.environ | {'PYTHONPATH': '.'}, close_fds=False", "PYTHONPATH"),
+        ("[python, '-c', '', '-I']", None),
+        ("['env', '-i', 'true'], env={}", None),
+    ],
+)
+def test_a_python_child_that_goes_unrecorded_is_warned_of(project, arguments, cause):
+    source = f"import os, subprocess, sys\npython = sys.executable\nsubprocess.run({arguments})"
+    warnings = project.record(source).stderr.splitlines()[1:]
+    caveats = project.analysis().recording.caveats
+    assert [cause in each for each in (*warnings, *caveats)] == [True, True] * bool(cause)

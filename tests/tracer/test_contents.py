@@ -73,3 +73,26 @@ def test_an_item_keeps_its_identity(recording):
     container, item = recording.select("enter", "items")[0]["arguments"]
     events = recording.select("insert remove", "items", object=container)
     assert [event["value"] for event in events] == [item, item]
+
+
+def test_a_trace_holds_no_values(project, read):
+    source = """
+        import sys
+        class Bag: pass
+        secret, table, bag = sys.argv[1], list(range(256)), Bag()
+        sum(table[byte] for byte in secret.encode())
+        bag.__dict__["token-" + secret] = 1
+        hasattr(bag, secret), setattr(bag, "la" + "TER".lower(), 2), getattr(bag, "spelled", 0)
+        def use(): return bag.later
+        use()
+    """
+    project.command("record", "-o", project.trace, project.write("app.py", source), "hunter")
+    recording = read(project.trace)
+    assert b"hunter" not in recording.traces[0].path.read_bytes()
+    fields = [
+        event["field"] for event in recording.select("get put", label="Bag") if "field" in event
+    ]
+    assert fields[-5:] == ["<computed>", "<computed>", "later", "spelled", "later"]
+    items = [event["item"] for event in recording.select("get_item", label="list")][-6:]
+    assert len(set(items)) == 6
+    assert min(items) >= 1 << 30

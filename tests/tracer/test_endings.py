@@ -45,7 +45,8 @@ def test_a_signal_ends_an_idle_program(project, read, number):
             child.kill()
     recording = read(project.trace)
     assert recording.select("acquire")
-    assert bool(recording.problems) == (number != signal.SIGINT)
+    assert bool(recording.problems) == (number == signal.SIGKILL)
+    assert bool(recording.traces[0].tables.caveats) == (number == signal.SIGTERM)
 
 
 def test_busy_daemon_threads_do_not_spoil_the_exit(record):
@@ -75,3 +76,59 @@ def test_an_executor_may_outlive_the_script(record):
         pool.submit(late)
     """
     assert "late" in record(source).written()
+
+
+STOPPED_CHILD = """
+import multiprocessing, os, signal, subprocess, sys, time
+class Box: pass
+def serve(ready):
+    os.setsid()
+    signal.signal(signal.SIGTERM, signal.signal(signal.SIGTERM, print))  # back to the default
+    Box().served = 1
+    ready.set()
+    time.sleep(60)
+context = multiprocessing.get_context("fork")
+ready = context.Event()
+child = context.Process(target=serve, args=(ready,))
+child.start(); ready.wait()
+{}
+child.join()
+print(child.exitcode)
+"""
+
+
+@pytest.mark.parametrize(
+    ("stop", "status", "passes"),
+    [
+        ("child.terminate()", -15, True),
+        ("child.kill()", -9, True),
+        ("os.killpg(child.pid, signal.SIGKILL)", -9, True),
+        ("os.system(f'kill {child.pid}')", -15, True),
+        ("os.system(f'kill -9 {child.pid}')", -9, False),  # as for want of memory
+        ("os.kill(child.pid, signal.SIGABRT)", -6, False),
+    ],
+)
+def test_a_child_that_was_stopped_on_purpose_passes_a_gate(project, stop, status, passes):
+    assert project.record(STOPPED_CHILD.format(stop)).stdout == f"{status}\n"
+    done = project.command("analyze", project.trace, "--fail-on", "error")
+    assert done.returncode == (0 if passes else 2)
+    assert ("last moment may be missing" in done.stdout) == passes
+
+
+def test_damage_to_the_file_of_a_stopped_child_passes_no_gate(project):
+    project.record(STOPPED_CHILD.format("child.terminate()"))
+    (path,) = [each for each in project.trace.iterdir() if each.read_bytes()[10:12] == b"ST"]
+    path.write_bytes(path.read_bytes()[:-1] + bytes([path.read_bytes()[-1] ^ 1]))
+    assert project.command("analyze", project.trace, "--fail-on", "error").returncode == 2
+
+
+@pytest.mark.parametrize("size", [0, 12])
+def test_a_child_that_was_killed_as_it_started_costs_nothing(project, size):
+    project.record(START)
+    (path,) = project.trace.iterdir()
+    (project.trace / "run1-1.atrace").write_bytes(path.read_bytes()[:size])
+    done = project.command("analyze", project.trace, "--fail-on", "error")
+    assert done.returncode == 0
+    assert "killed as it started" in done.stdout
+    path.unlink()
+    assert project.command("analyze", project.trace).returncode == 2

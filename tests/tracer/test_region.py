@@ -57,7 +57,10 @@ main()
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("region"))
-    project.write("child.py", "import sys\nclass Box: pass\nsetattr(Box(), sys.argv[1], 1)")
+    project.write(
+        "child.py",
+        "import sys\nclass Box: pass\nsetattr(Box(), sys.argv[1], ('in_child', 'in_late_child'))",
+    )
     project.done = project.python(project.write("app.py", PROGRAM))
     assert project.done.returncode == 0, project.done.stderr
     return project

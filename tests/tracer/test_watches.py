@@ -32,15 +32,26 @@ def threads():
     event = threading.Event(); event.set(); event.wait(); event.is_set()
     with threading.Semaphore(), threading.BoundedSemaphore(): pass
     barrier = threading.Barrier(1); barrier.wait()
+    barrier.reset(); barrier.abort()
+    with suppress(threading.BrokenBarrierError): barrier.wait()
 
 def queues():
-    jobs = queue.Queue(1); jobs.put(1); jobs.get(); jobs.task_done(); jobs.join()
+    for kind in queue.Queue, queue.LifoQueue, queue.PriorityQueue:
+        jobs = kind(1); jobs.put(1)
+        with suppress(queue.Full): jobs.put_nowait(2)
+        jobs.get(); jobs.task_done(); jobs.join()
+        with suppress(queue.Empty): jobs.get_nowait()
+    getattr(jobs, "shutdown", int)()
 
 def results():
     done, failed = futures.Future(), futures.Future()
     done.add_done_callback(id); done.set_result(1); failed.set_exception(KeyError())
     done.result(); done.done(); failed.exception()
     futures.wait([done]); list(futures.as_completed([done]))
+    dropped = futures.Future(); dropped.cancel(); dropped.cancelled()
+    with suppress(futures.CancelledError): dropped.result()
+    with suppress(futures.CancelledError): dropped.exception()
+    dropped.set_running_or_notify_cancel()
     loop = asyncio.new_event_loop()
     loop.run_until_complete(asyncio.wrap_future(done, loop=loop)); loop.close()
 
@@ -76,6 +87,7 @@ for module, functions in table.items():
 """
 ABSENT = {
     "KqueueSelector.select": sys.platform == "linux",
+    "Queue.shutdown": sys.version_info < (3, 13),
     "Future._get_snapshot": sys.version_info < (3, 15),
     **dict.fromkeys(
         [f"_ThreadSafeHandle.{name}" for name in ("_run", "cancel", "cancelled")],

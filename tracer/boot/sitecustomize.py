@@ -8,24 +8,60 @@ import os
 import sys
 
 
-def _record(text: str) -> None:
+def _use_launcher(here: str, home: str) -> None:
+    """Make `atomicinfer` the one that launched us, if its probe was built for this Python."""
+    from importlib.machinery import EXTENSION_SUFFIXES
+
+    tracer = os.path.dirname(here)
+    if os.path.exists(os.path.join(tracer, "_probe" + EXTENSION_SUFFIXES[0])):
+        package = sys.modules["atomicinfer"] = type(sys)("atomicinfer")
+        package.__path__ = [home, os.path.dirname(tracer)]  # they differ in a clone
+
+
+def _give_up(asked: dict, cause: str) -> None:  # type: ignore[type-arg]
+    """A child leaves a trace with only a caveat in it, and disturbs no pipe with a warning."""
+    import binascii
+    import json
+    import struct
+
+    if not asked["is_child"]:
+        sys.stderr.write("atomicinfer: cannot record: " + cause + "\n")
+        os._exit(2)
+    text = "a Python child was not recorded: " + cause
+    process = dict(asked, note="process", python=sys.version.split()[0])
+    notes = json.dumps(process) + "\n" + json.dumps({"note": "caveat", "text": text}) + "\n"
+    content = b"\x89ATINF\r\n\x02\0\0\0"
+    for kind, payload in (("N", notes.encode()), ("Z", b"")):
+        header = struct.pack("<III", ord(kind), 0, len(payload))
+        content += header + struct.pack("<I", binascii.crc32(header + payload)) + payload
+    name = "run" + str(asked["run"]) + "-" + str(os.getpid()) + "-unrecorded.atrace"
     try:
+        with open(os.path.join(asked["folder"], name), "wb") as file:
+            file.write(content)
+        if os.fstat(2).st_ino == asked["stderr"]:
+            sys.stderr.write("atomicinfer: warning: " + text + "\n")
+    except OSError:
+        pass
+
+
+def _record(here: str, text: str) -> None:
+    import json
+
+    asked = json.loads(text)
+    os.environ["ATOMICINFER_RECORD"] = json.dumps(dict(asked, is_child=True))
+    try:
+        _use_launcher(here, asked["home"])
         from atomicinfer.tracer import settings, support
-    except (ImportError, SyntaxError):
-        return  # a child in another environment
-    asked = settings.Settings.decode(text)
-    if asked.python != sys.version:
-        return
-    os.environ[settings.VARIABLE] = asked._replace(is_child=True).encode()
-    try:
+
         support.load_probe()
         from atomicinfer.tracer import session
 
-        session.start(asked)
+        session.start(settings.Settings.decode(text))
+    except ImportError:
+        version = ".".join(map(str, sys.version_info[:2]))
+        _give_up(asked, "it is Python " + version + "; install atomicinfer for " + sys.executable)
     except Exception as error:
-        sys.stderr.write("atomicinfer: cannot record: " + str(error) + "\n")
-        if not asked.is_child:
-            os._exit(2)
+        _give_up(asked, str(error))
 
 
 def _boot() -> None:
@@ -35,7 +71,7 @@ def _boot() -> None:
     text = os.environ.get("ATOMICINFER_RECORD")
     if text:
         loaded = set(sys.modules)
-        _record(text)
+        _record(here, text)
         # The program imports its own copies, or its own modules of the same names.
         for name in set(sys.modules) - loaded:
             del sys.modules[name]

@@ -28,7 +28,7 @@ index_key(PyObject *sequence, PyObject *key)
     long index = PyLong_Check(key) ? PyLong_AsLongAndOverflow(key, &overflow) : (overflow = 1);
     if (!overflow && index < 0 && PyList_Check(sequence))
         index += PyList_GET_SIZE(sequence);
-    return overflow || index < 0 || index >= 1 << 29 ? KEY_WHOLE : KEY_FIRST_INDEX + index;
+    return overflow || index < 0 ? KEY_WHOLE : opaque_key(index);
 }
 
 /* Work is often passed on as a tuple or a bound method; the first object in it stands for it. */
@@ -120,7 +120,7 @@ take_result(Thread *thread, Scope *scope, PyObject *result)
 }
 
 typedef struct {
-    int count;
+    int count, visits;
     PyObject *objects[MAX_REFERENTS]; /* owned */
 } Referents;
 
@@ -130,7 +130,7 @@ add_referent(PyObject *object, void *found)
     Referents *referents = found;
     if (referents->count < MAX_REFERENTS && !is_plain(object) && !PyType_Check(object))
         referents->objects[referents->count++] = Py_NewRef(object);
-    return 0;
+    return ++referents->visits == 4 * MAX_REFERENTS; /* a tuple may be of any length */
 }
 
 /* A library's container iterates with a generator, whose first argument it is. */

@@ -146,15 +146,6 @@ peek_slot(PyObject *descriptor, PyObject *object)
     return *(PyObject **)((char *)object + ((PyMemberDescrObject *)descriptor)->d_member->offset);
 }
 
-/* An instance's own attribute, in a slot or in its dict. */
-PyObject *
-peek_field(PyObject *object, PyObject *name)
-{
-    PyObject *inherited = _PyType_Lookup(Py_TYPE(object), name);
-    return inherited && is_slot(inherited, object) ? peek_slot(inherited, object)
-                                                   : peek_instance(object, name);
-}
-
 /* `name` is an exact str. A `raw` access is object's own, whatever the class overrides. */
 void
 access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObject *value, bool raw)

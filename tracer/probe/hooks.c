@@ -127,7 +127,7 @@ on_start(Thread *thread, Frame *frame, bool resumed)
     if (!table)
         return NULL;
     if (table->watch_count && !resumed)
-        run_watches(thread, frame, table, NULL);
+        run_watches(thread, frame, table, WHEN_START, NULL);
     if (table->role & ROLE_TRACED)
         enter_scope(thread, frame, table);
     return (table->role & ROLE_TRACED) || table->watch_count ? table : NULL;
@@ -143,8 +143,8 @@ on_finish(Thread *thread, Frame *frame, PyObject *result)
                            : code_table(thread, frame_code(frame), frame->f_globals);
     if (table && (table->role & ROLE_TRACED))
         exit_scope(thread, frame);
-    if (table && table->watch_count && result)
-        run_watches(thread, frame, table, result);
+    if (table && table->watch_count)
+        run_watches(thread, frame, table, result ? WHEN_RETURN : WHEN_RAISE, result);
 }
 
 #if HAS_MONITORING

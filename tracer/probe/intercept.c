@@ -1,11 +1,11 @@
-/* Functions written in C: locks, SimpleQueue, starting threads, fork and exit.
+/* Functions written in C: locks, SimpleQueue, starting threads, processes and signals.
  *
  * Each is intercepted by changing the function pointer in its PyMethodDef. Every descriptor and
  * bound method points there, so this reaches untraced code, objects made earlier and saved bound
  * methods, and no object that the program can see is replaced. */
 #include "probe.h"
 
-#define MAX_INTERCEPTS 48
+#define MAX_INTERCEPTS 64
 
 typedef struct {
     PyMethodDef *definition;
@@ -101,7 +101,7 @@ static PyObject *
 call_lock(Call *call, Thread *thread)
 {
     int hook = call->intercept->hook;
-    int role = lock_caller_role(thread, current_frame(thread->tstate));
+    int role = lock_caller_role(thread, current_frame(thread->tstate), call->self);
     bool plain = hook == HOOK_ACQUIRE || hook == HOOK_RELEASE;
     bool takes = hook == HOOK_ACQUIRE || hook == HOOK_WAKE;
     if ((role & ROLE_MUTED) || (plain && (role & ROLE_WAITERS)))
@@ -161,17 +161,60 @@ call_fork(Call *call)
     return result;
 }
 
+static int
+number_at(Call *call, Py_ssize_t index)
+{
+    PyObject *number = argument_at(call, index);
+    int overflow;
+    return number && PyLong_Check(number) ? PyLong_AsLongAndOverflow(number, &overflow) : -1;
+}
+
+/* Before, as the signal may end us too; and after, as the file may be just being made. */
+static PyObject *
+call_kill(Call *call)
+{
+    pid_t target = number_at(call, 0) * (call->intercept->hook == HOOK_KILL_GROUP ? -1 : 1);
+    mark_signalled(target, number_at(call, 1));
+    PyObject *result = call_original(call);
+    mark_signalled(target, number_at(call, 1));
+    return result;
+}
+
+/* fork_exec takes the command first, and the others after the path. */
+static void
+check_child(Call *call, Thread *thread)
+{
+    extern char **environ;
+    bool is_fork_exec = !strcmp(call->intercept->definition->ml_name, "fork_exec");
+    PyObject *command = argument_at(call, !is_fork_exec);
+    PyObject *given = argument_at(call, is_fork_exec ? 5 : 2), *inherited = PyList_New(0);
+    bool is_given = given && (PyList_CheckExact(given) || PyDict_CheckExact(given));
+    for (char **line = environ; inherited && !is_given && line && *line; line++) {
+        PyObject *bytes = PyBytes_FromString(*line);
+        if (bytes)
+            PyList_Append(inherited, bytes);
+        Py_XDECREF(bytes);
+    }
+    PyErr_Clear();
+    if (command && inherited)
+        Py_XDECREF(call_helper(thread, "check_child", "(OO)", command, is_given ? given : inherited));
+    Py_XDECREF(inherited);
+}
+
 static PyObject *
 dispatch(Call *call)
 {
     Thread *thread = recording_thread(PyThreadState_Get());
+    int hook = call->intercept->hook;
+    if (thread && (hook == HOOK_SPAWN || hook == HOOK_EXEC))
+        check_child(call, thread);
     /* Also from a signal handler that interrupted a helper. */
-    if (call->intercept->hook == HOOK_EXIT && is_recording())
+    if ((hook == HOOK_EXIT || hook == HOOK_EXEC) && is_recording())
         writer_seal();
     if (!thread)
         return call_original(call);
     PyObject *result;
-    switch (call->intercept->hook) {
+    switch (hook) {
     case HOOK_SEND:
         record_transfer(OP_SEND, call->self, argument_at(call, 0));
         return call_original(call);
@@ -190,7 +233,16 @@ dispatch(Call *call)
     case HOOK_FORK:
         return call_fork(call);
     case HOOK_EXIT:
+    case HOOK_EXEC:
+    case HOOK_SPAWN:
         return call_original(call);
+    case HOOK_KILL:
+    case HOOK_KILL_GROUP:
+        return call_kill(call);
+    case HOOK_SET_HANDLER:
+        result = call_original(call);
+        writer_catch_endings();
+        return result;
     case HOOK_SET_ALLOCATOR:
         result = call_original(call);
         watch_frees();
@@ -216,7 +268,8 @@ dispatch(Call *call)
     make(high##0) make(high##1) make(high##2) make(high##3) \
     make(high##4) make(high##5) make(high##6) make(high##7)
 #define ALL_IN_OCTAL(make) \
-    EIGHT(make, 0) EIGHT(make, 1) EIGHT(make, 2) EIGHT(make, 3) EIGHT(make, 4) EIGHT(make, 5)
+    EIGHT(make, 0) EIGHT(make, 1) EIGHT(make, 2) EIGHT(make, 3) \
+    EIGHT(make, 4) EIGHT(make, 5) EIGHT(make, 6) EIGHT(make, 7)
 
 ALL_IN_OCTAL(TRAMPOLINE)
 static const PyCFunction trampolines[MAX_INTERCEPTS] = {ALL_IN_OCTAL(ADDRESS)};

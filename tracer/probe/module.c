@@ -1,6 +1,7 @@
 /* The probe as Python sees it; tracer/_probe.pyi documents each function. */
 #include "probe.h"
 
+#include <sys/stat.h>
 #include <time.h>
 
 #define PATIENCE_MILLISECONDS 2000
@@ -121,6 +122,20 @@ problem(PyObject *module, PyObject *arguments)
 }
 
 static PyObject *
+warn(PyObject *module, PyObject *arguments)
+{
+    const char *text;
+    unsigned long long inode;
+    struct stat status;
+    if (!PyArg_ParseTuple(arguments, "sK", &text, &inode))
+        return NULL;
+    if (fstat(STDERR_FILENO, &status) == 0 && status.st_ino == inode)
+        dprintf(STDERR_FILENO, "atomicinfer: warning: %s\n", text);
+    writer_wake();
+    Py_RETURN_NONE;
+}
+
+static PyObject *
 class_id(PyObject *module, PyObject *type)
 {
     Thread *thread = find_thread(PyThreadState_Get());
@@ -138,21 +153,6 @@ describe(PyObject *module, PyObject *arguments)
     if (thread)
         code_table(thread, (PyCodeObject *)code, globals);
     Py_RETURN_NONE;
-}
-
-static PyObject *
-real_path(PyObject *module, PyObject *path)
-{
-    PyObject *bytes;
-    if (!PyUnicode_FSConverter(path, &bytes)) { /* code may give any text as its file name */
-        PyErr_Clear();
-        return Py_NewRef(path);
-    }
-    char *real = realpath(PyBytes_AS_STRING(bytes), NULL);
-    PyObject *result = real ? PyUnicode_DecodeFSDefault(real) : Py_NewRef(path);
-    free(real);
-    Py_DECREF(bytes);
-    return result;
 }
 
 static PyObject *
@@ -182,9 +182,11 @@ static PyMethodDef functions[] = {
     {"buffered", buffered, METH_NOARGS},
     {"note", note, METH_VARARGS},
     {"problem", problem, METH_VARARGS},
+    {"warn", warn, METH_VARARGS},
     {"class_id", class_id, METH_O},
     {"describe", describe, METH_VARARGS},
     {"real_path", real_path, METH_O},
+    {"read_file", read_file, METH_O},
     {"intercept", intercept_function, METH_VARARGS},
     {NULL},
 };
@@ -196,7 +198,7 @@ prepare(void)
 {
     static const char *spellings[] = {
         "__dict__", "__getattr__", "__getattribute__", "__setattr__", "__delattr__",
-        "_put", "_get", "_qsize", "_lock", "_semlock", "_name", "_value",
+        "_put", "_get", "_qsize", "_lock", "_semlock", "_name", "maxsize", "_value",
     };
     static_assert(sizeof spellings == sizeof names, "a spelling for each of Names, in order");
     if (names.value)

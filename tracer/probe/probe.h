@@ -14,6 +14,7 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 #define NONE (-1)
+#define MAGIC "\x89" "ATINF\r\n"
 
 #pragma GCC visibility push(hidden)
 
@@ -45,6 +46,9 @@ void writer_stop(void);
 void writer_pause(void);
 void writer_resume(void);
 void writer_resume_in_child(void);
+void writer_catch_endings(void);
+void writer_stop_by_signal(void);
+const char *writer_prefix(void);
 
 static inline Event
 make_event(int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
@@ -79,6 +83,17 @@ emit_anywhere(int op, uint32_t site, uint32_t object, uint32_t key, uint32_t val
     append_event(make_event(op, site, object, key, value));
 }
 
+/* endings.c: processes that are stopped on purpose */
+
+void mark_stopped(int folder, const char *path);
+void mark_signalled(pid_t target, int number);
+void catch_endings(bool wanted);
+
+/* files.c: the file system, for the Python half */
+
+PyObject *real_path(PyObject *module, PyObject *path);
+PyObject *read_file(PyObject *module, PyObject *path);
+
 /* tables.c: what the Python half says of code, classes and calls */
 
 typedef struct {
@@ -94,11 +109,10 @@ typedef struct {
 } Instruction;
 
 typedef struct {
-    PyObject *attribute; /* owned, or NULL */
     int when, op, subject, item, key, plumbing;
 } Watch;
 
-#define MAX_WATCHES 2
+#define MAX_WATCHES 4
 
 typedef struct CodeTable {
     struct CodeTable *next; /* in its bucket */
@@ -156,7 +170,7 @@ extern Probe probe;
 
 typedef struct {
     PyObject *dict, *getattr, *getattribute, *setattr, *delattr;
-    PyObject *put, *get, *qsize, *lock, *semlock, *name, *value;
+    PyObject *put, *get, *qsize, *lock, *semlock, *name, *maxsize, *value;
 } Names;
 
 extern Names names;
@@ -348,7 +362,6 @@ sleeps_before(Visit *visit, Identity *subject)
 extern PyTypeObject *method_wrapper_type; /* 3.13 does not export it */
 
 void fields_reset(void);
-PyObject *peek_field(PyObject *object, PyObject *name);
 void mark_rebound(uint32_t name);
 void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
 void access_instance(Visit *, int op, PyObject *object, PyObject *value);
@@ -362,8 +375,8 @@ void access_by_call(Visit *, PyObject **callee, PyObject **arguments, Py_ssize_t
 
 /* sync.c and intercept.c: synchronisation, wherever it happens */
 
-void run_watches(Thread *thread, Frame *frame, CodeTable *table, PyObject *result);
-int lock_caller_role(Thread *thread, Frame *frame);
+void run_watches(Thread *thread, Frame *frame, CodeTable *table, int when, PyObject *result);
+int lock_caller_role(Thread *thread, Frame *frame, PyObject *lock);
 int intercept(PyObject *function, int hook);
 
 /* hooks.c: where the interpreter calls in */

@@ -17,11 +17,35 @@ has_traced_storage(Thread *thread, PyObject *queue)
                || has_traced_method(thread, Py_TYPE(queue), names.qsize));
 }
 
+/* Whether a function was given the lock, as a wrapper of one of its methods is. */
+static bool
+was_given(Frame *frame, PyObject *lock)
+{
+    PyCodeObject *code = frame_code(frame);
+    if (code->co_argcount)
+        return frame_argument(frame, 0) == lock;
+    PyObject *rest = code->co_flags & CO_VARARGS ? frame_argument(frame, code->co_kwonlyargcount) : NULL;
+    return rest && PyTuple_CheckExact(rest) && PyTuple_GET_SIZE(rest)
+           && PyTuple_GET_ITEM(rest, 0) == lock;
+}
+
+/* The nearest caller that is part of a primitive, if only wrappers lie between; else `frame`. */
+static Frame *
+skip_wrappers(Thread *thread, Frame *frame, PyObject *lock)
+{
+    for (Frame *outer = frame; lock && outer && was_given(outer, lock);) {
+        outer = python_frame(outer->previous);
+        if (role_of(thread, outer) & (ROLE_MUTED | ROLE_FORWARDS))
+            return outer;
+    }
+    return frame;
+}
+
 /* The role of the code on whose behalf `frame` uses a lock. WAITS and WAITERS are the frame's. */
 int
-lock_caller_role(Thread *thread, Frame *frame)
+lock_caller_role(Thread *thread, Frame *frame, PyObject *lock)
 {
-    frame = python_frame(frame);
+    frame = skip_wrappers(thread, python_frame(frame), lock);
     int role = role_of(thread, frame), own = role & (ROLE_WAITS | ROLE_WAITERS);
     while (role & ROLE_FORWARDS) {
         frame = python_frame(frame->previous);
@@ -38,7 +62,7 @@ operand_of(Frame *frame, CodeTable *table, int operand, PyObject *result)
 {
     if (operand == OPERAND_RESULT || operand == OPERAND_EACH_DONE)
         return result;
-    return operand != NONE && operand < table->parameters ? frame_argument(frame, operand) : NULL;
+    return operand >= 0 && operand < table->parameters ? frame_argument(frame, operand) : NULL;
 }
 
 static void
@@ -83,14 +107,20 @@ name_lock(Thread *thread, PyObject *owner, PyObject *set, PyObject *lock)
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
-    uint32_t site = site_of_caller(thread), key = watch->key, value = 0;
     PyObject *subject = operand_of(frame, table, watch->subject, result);
+    if (watch->subject == OPERAND_FUTURE) {
+        Frame *caller = python_frame(frame->previous);
+        if (!(role_of(thread, caller) & ROLE_FUTURE))
+            return;
+        subject = frame_argument(caller, 0);
+    }
+    uint32_t site = site_of_caller(thread), key = watch->key, value = 0;
     if (watch->subject == NONE) {
         emit(thread, watch->op, site, 0, 0, 0);
         return;
     }
     if (!subject
-        || (watch->plumbing && (lock_caller_role(thread, frame->previous) & ROLE_PLUMBING)))
+        || (watch->plumbing && (lock_caller_role(thread, frame->previous, NULL) & ROLE_PLUMBING)))
         return;
     if (watch->subject == OPERAND_EACH_DONE) {
         await_each_done(thread, subject, site);
@@ -108,12 +138,22 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
         name_thread(thread, subject);
         break;
     case OP_NOTIFY:
-        if (lock_caller_role(thread, frame) & ROLE_MUTED)
+        if (lock_caller_role(thread, frame, NULL) & ROLE_MUTED)
             return;
         break;
     case OP_ACQUIRE: {
         PyObject *permits = peek_instance(subject, names.value);
         value = permits && PyLong_CheckExact(permits) && PyObject_IsTrue(permits);
+        break;
+    }
+    case OP_OCCUPY:
+    case OP_VACATE: {
+        PyObject *limit = peek_instance(subject, names.maxsize);
+        int overflow;
+        long places = limit && PyLong_Check(limit) ? PyLong_AsLongAndOverflow(limit, &overflow) : 0;
+        if (places <= 0 || places > INT32_MAX)
+            return;
+        key = places;
         break;
     }
     case OP_SCAN:
@@ -125,22 +165,17 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
     }
     if (watch->item != NONE)
         key = opaque_key((uintptr_t)operand_of(frame, table, watch->item, result));
-    uint32_t id = identify_value(
-        thread, watch->attribute ? peek_field(subject, watch->attribute) : subject, site);
+    uint32_t id = identify_value(thread, subject, site);
     if (id)
         emit(thread, watch->op, site, id, key, value);
 }
 
-/* `result` is NULL at the start of the function. */
+/* `when` is START, RAISE, or RETURN with a result. */
 void
-run_watches(Thread *thread, Frame *frame, CodeTable *table, PyObject *result)
+run_watches(Thread *thread, Frame *frame, CodeTable *table, int when, PyObject *result)
 {
-    for (Watch *watch = table->watches; watch < table->watches + table->watch_count; watch++) {
-        bool due = watch->when == WHEN_START    ? !result
-                   : watch->when == WHEN_RETURN ? result != NULL
-                   : watch->when == WHEN_TRUE   ? result == Py_True
-                                                : result == Py_False;
-        if (due)
+    int verdict = result == Py_True ? WHEN_TRUE : result == Py_False ? WHEN_FALSE : when;
+    for (Watch *watch = table->watches; watch < table->watches + table->watch_count; watch++)
+        if (watch->when == when || watch->when == verdict)
             run_watch(thread, frame, table, watch, result);
-    }
 }

@@ -149,8 +149,6 @@ free_table(CodeTable *table)
 {
     for (int i = 0; i < table->instruction_count; i++)
         Py_XDECREF(table->instructions[i].name);
-    for (int i = 0; i < table->watch_count; i++)
-        Py_XDECREF(table->watches[i].attribute);
     free(table->instructions);
     free(table->sites);
     free(table->at);
@@ -208,11 +206,10 @@ static bool
 read_watch(CodeTable *table, PyObject *description)
 {
     Watch watch;
-    if (!PyArg_ParseTuple(description, "iiiUiip", &watch.when, &watch.op, &watch.subject,
-                          &watch.attribute, &watch.item, &watch.key, &watch.plumbing)
+    if (!PyArg_ParseTuple(description, "iiiiip", &watch.when, &watch.op, &watch.subject,
+                          &watch.item, &watch.key, &watch.plumbing)
         || table->watch_count == MAX_WATCHES)
         return false;
-    watch.attribute = PyUnicode_GET_LENGTH(watch.attribute) ? Py_NewRef(watch.attribute) : NULL;
     table->watches[table->watch_count++] = watch;
     return true;
 }

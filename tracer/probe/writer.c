@@ -17,7 +17,6 @@
 
 #define FLUSH_NANOSECONDS 100000000
 #define HIGH_DESCRIPTOR 200 /* leaves the program the numbers that it would have got */
-#define FILE_HEADER 12
 #define CHUNK_HEADER 16
 #define CLOSING_BYTES 256 /* for the note that the limit was reached, and the last chunk */
 #define LONGEST_EVENT 20
@@ -35,6 +34,7 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER; /* guards `file` and `
 static struct {
     bool wanted, failed;
     int descriptor;
+    pid_t pid;
     char prefix[PATH_MAX], path[PATH_MAX + 32];
     struct stat status;
     uint64_t size, limit;
@@ -238,7 +238,8 @@ create_file(void)
         descriptor = open(file.path, O_WRONLY | O_APPEND | O_CREAT | O_EXCL | O_CLOEXEC, 0666);
     } while (descriptor < 0 && errno == EEXIST && ++attempt < 1000);
     adopt(descriptor);
-    uint8_t header[FILE_HEADER] = "\x89" "ATINF\r\n";
+    file.pid = getpid();
+    uint8_t header[LAYOUT_HEADER_BYTES] = MAGIC;
     put_word(header + 8, LAYOUT_VERSION);
     write_bytes(header, sizeof header);
 }
@@ -293,7 +294,7 @@ trim_notes(void)
     size_t kept = 0;
     for (size_t size = 1; size <= file.notes.size; size++)
         if (file.notes.bytes[size - 1] == '\n'
-            && (fits(size) || (!kept && file.size == FILE_HEADER)))
+            && (fits(size) || (!kept && file.size == LAYOUT_HEADER_BYTES)))
             kept = size;
     file.notes.size = kept;
     return false;
@@ -428,6 +429,7 @@ writer_wake(void)
     flush();
     pthread_mutex_unlock(&mutex);
     start_timer();
+    writer_catch_endings();
     errno = saved;
 }
 
@@ -487,6 +489,36 @@ writer_stop(void)
     writer_seal();
     close_file();
     file.wanted = false;
+    catch_endings(false);
+}
+
+void
+writer_catch_endings(void)
+{
+    if (file.wanted && !buffer.dormant)
+        catch_endings(true);
+}
+
+/* From a signal handler, perhaps in a child that shares our memory until it execs. The mutex is
+ * kept, so that the timer starts no chunk that it cannot finish. */
+void
+writer_stop_by_signal(void)
+{
+    if (!file.wanted || !file.size || file.pid != getpid())
+        return;
+    mark_stopped(AT_FDCWD, file.path);
+    if (pthread_mutex_trylock(&mutex))
+        return;
+    if (fits(file.notes.size + 2 * sizeof buffer)) /* else it might allocate */
+        flush();
+    if (getpid() == 1) /* the default action of the first process is to go on */
+        pthread_mutex_unlock(&mutex);
+}
+
+const char *
+writer_prefix(void)
+{
+    return file.prefix;
 }
 
 /* From 3.12 on, os.fork warns if the process has a second thread of any sort. */
