@@ -104,10 +104,11 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
     rules = merged.rules
     sharing = Sharing(merged.evidence)
     findings: list[Finding] = []
+    silenced = suppression.Suppression(sorted(merged.sources), ignore)
     if rules == "paper":
         annotations = paper_rules.form(merged.paper, sharing.guard_of, sharing.changes)
     else:
-        annotations, findings = evidence_rules.infer(sharing)
+        annotations, findings = evidence_rules.infer(sharing, silenced)
     non_atomic = {witness.field for witness in annotations.witnesses}
     fields = non_atomic | {field for each in annotations.atomic_sets for field in each.fields}
     constants = sharing.constants() - fields
@@ -136,4 +137,4 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         owners=tuple(owners),
         accesses=tuple(_accesses(sharing, fields)),
     )
-    return suppression.apply(replace(analysis, sources=_sources(analysis, merged)), ignore)
+    return suppression.apply(replace(analysis, sources=_sources(analysis, merged)), silenced)

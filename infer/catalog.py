@@ -10,7 +10,8 @@ from atomicinfer.tracefile.reader import Trace
 # A comprehension is a function of its own in 3.11 alone.
 _COMPREHENSION = re.compile(r"(\.<locals>)?\.?<(list|set|dict)comp>")
 _CONTAINERS = ("sequence", "mapping", "set")
-_NOWHERE = Position("", 0, "<untraced>")
+UNTRACED = "<untraced>"
+_NOWHERE = Position("", 0, UNTRACED)
 
 
 class Site(NamedTuple):
@@ -76,6 +77,9 @@ class Catalog:
 
     def class_names(self, key: int) -> list[str]:
         return [f"{cls.module}.{cls.name}" for cls in self.lineage(key)]
+
+    def is_value(self, key: int) -> bool:
+        return any(cls.is_value for cls in self.lineage(key)[:1])
 
     def is_method(self, function: Function, key: int) -> bool:
         """Whether its first argument, of class `key`, is the function's `this`."""

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 cdef int _CHANNEL, _SHARED, _ALTERNATES, _LOCK, _GATE, _LIMITER, _CONDITION
 cdef int _SITE_BITS, _SITE_MASK, _ANY_SITE, _ENTRY_SITE, MAX_NESTING
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _PUT, _DELETE, _RESULT
-cdef int _ACQUIRE, _RELEASE, _NOTIFY, _START, _LAST_OP
+cdef int _ACQUIRE, _RELEASE, _NOTIFY, _START, _MANNER, _LAST_OP
 cdef uint32_t _ONLY_SEEN
 
 @cython.final

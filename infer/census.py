@@ -47,6 +47,7 @@ _ACQUIRE: int = Op.ACQUIRE
 _RELEASE: int = Op.RELEASE
 _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
+_MANNER: int = Op.MANNER
 _LAST_OP: int = max(Op)
 _ANY_SITE, _ENTRY_SITE = 1, 2
 _ONLY_SEEN = 1 << 31  # recent a last user that only had the object as a value
@@ -142,7 +143,7 @@ class Census:
                     self.rebound.add(key)
             elif op <= _NOTIFY:
                 self._lock(op, number, value)
-            elif number:
+            elif number and op != _MANNER:
                 self.flags[number] |= _CHANNEL
             self.events += 1
         return True
@@ -238,7 +239,7 @@ class Census:
                 if opening >= 0 and events[opening] >> _SITE_BITS == _ENTER:
                     end = opening  # nothing that matters happened in this scope
                     continue
-            elif _EXIT < op <= _RESULT:
+            elif _EXIT < op <= _RESULT or op == _MANNER:
                 flags = self.flags[number] | self.flags[value]
                 if not (flags & (_SHARED | _LOCK) or (all_names and value)):
                     continue

@@ -156,6 +156,10 @@ class Finding(Struct, frozen=True):
     steps: tuple[Step, ...]
     created_at: Position | None
     """Where the object was made, or first seen by traced code."""
+    needs_free_threading: bool = False
+    """With the GIL, threads cannot switch between its steps."""
+    excuse: str | None = None
+    """For a note, the name of the reason why it is harmless."""
 
 
 class LockEdge(Struct, frozen=True, order=True):
@@ -291,3 +295,16 @@ def owner_of(field: str) -> str:
 def attribute_of(field: str) -> str:
     """A field's name without its owner."""
     return field.rpartition(".")[2]
+
+
+def short(name: str) -> str:
+    """The last parts of a name: enough to find it by."""
+    hidden = ("<locals>", "<genexpr>", "<lambda>", "__init__")
+    *parents, last = name.split(".")
+    parts = [part for part in parents if part not in hidden] + [last] * (last not in hidden[:-1])
+    return ".".join(parts[-2:])
+
+
+def listed(names: Iterable[str]) -> str:
+    *most, last = sorted(set(map(short, names)))
+    return f"{', '.join(most)} and {last}" if most else last

@@ -8,9 +8,9 @@ from typing import Any, Self, TypeVar
 from msgspec import Struct, field
 
 from atomicinfer.infer.model import Party, Position
-from atomicinfer.tracefile.events import Op
+from atomicinfer.tracefile.events import Manner, Op
 
-STATEFUL = "<stateful>"
+STATEFUL, VALUE = "<stateful>", "<value>"
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -27,6 +27,27 @@ class Facts(Struct, frozen=True, order=True):
     stores_flag: bool = False
     """A constant other than a number."""
     stores_none: bool = False
+    stores_clock: bool = False
+    stores_key: bool = False
+    """What it stores is its own key."""
+    is_checked: bool = False
+    """It is tested or compared, and not only returned."""
+    is_returned: bool = False
+    is_demanded: bool = False
+    """It goes into something that fails if there are too few items, such as `min`."""
+    is_handled: bool = False
+    """A failed look-up is caught."""
+    survives_resizing: bool = False
+    """A RuntimeError is caught."""
+    has_constant_key: bool = False
+    is_top: bool = False
+    """It is `items[-1]`, or a `pop()` whose result is dropped."""
+    is_sole_loop: bool = False
+    """If it iterates, then once in each call."""
+    is_on_new: bool = False
+    """Its object comes from a call of a class in the same function."""
+    seeming_lock: str = ""
+    """What an enclosing `with` names, if that sounds like a lock."""
 
 
 class Relation(Struct, frozen=True, order=True):
@@ -52,6 +73,14 @@ class Relation(Struct, frozen=True, order=True):
     """A failure of the second is caught."""
     adjacent: bool = False
     """No other work lies between them, or they store parts of the same thing."""
+    restores: bool = False
+    """The second puts back what the first read, after the thread's own change."""
+    brackets: bool = False
+    """They are in the entry and the exit of a context manager."""
+    is_own_id: bool = False
+    """The first is compared with the thread's own identity."""
+    is_uninterrupted: bool = False
+    """No call, loop or wait lies between them, so threads cannot switch there under the GIL."""
 
 
 class Use(Struct, frozen=True, order=True, cache_hash=True):
@@ -69,6 +98,9 @@ class Use(Struct, frozen=True, order=True, cache_hash=True):
     published_at: tuple[Position, ...]
     """Where its object was made visible, if this write is still building it; else empty."""
     facts: Facts
+    manner: int = Manner.PLAIN
+    published_in: str = ""
+    """The field that the object was stored in there."""
 
     @property
     def writes(self) -> bool:
@@ -92,7 +124,11 @@ class UseSummary(Struct, frozen=True):
     own_locks: frozenset[str]
     """The held locks that are fields of the same object."""
     stores: frozenset[str]
-    """Of each object that it stored as soon as it was made: its class, or STATEFUL."""
+    """Of each object that it stored as soon as it was made: its class, STATEFUL or VALUE."""
+    unprepared: bool = True
+    """It ran, among other threads, without its own thread having just written there."""
+    locks_inside: bool = False
+    """The untraced code that made the access took a lock."""
 
     def join(self, other: Self) -> "UseSummary":
         return UseSummary(
@@ -101,6 +137,8 @@ class UseSummary(Struct, frozen=True):
             self.on_receiver or other.on_receiver,
             self.own_locks | other.own_locks,
             self.stores | other.stores,
+            self.unprepared or other.unprepared,
+            self.locks_inside or other.locks_inside,
         )
 
 
@@ -115,6 +153,8 @@ class Conflict(Struct, frozen=True, order=True):
     """No start, join or hand-off ordered them."""
     same_item: bool
     """False if they are only known to be in the same container."""
+    callers: tuple[str, str] = ("", "")
+    """For each side that reads, what called its function; else empty."""
 
 
 class ConflictSummary(Struct, frozen=True, order=True):
@@ -131,7 +171,7 @@ class ConflictSummary(Struct, frozen=True, order=True):
 
 
 class Pair(Struct, frozen=True, order=True, cache_hash=True):
-    """Two accesses by one thread to the fields of one object, one soon after the other."""
+    """Two accesses by one thread to the fields of one object, in one operation."""
 
     first: Use
     second: Use
@@ -143,6 +183,8 @@ class Pair(Struct, frozen=True, order=True, cache_hash=True):
     together: bool
     """That function is a unit of work for both, not a thread body or a loop over units."""
     relation: Relation
+    caller: str = ""
+    """What called the function of the first, unless that ran both."""
 
 
 class PairSummary(Struct, frozen=True):
@@ -152,12 +194,15 @@ class PairSummary(Struct, frozen=True):
     """Another thread wrote in between or, if the first is a write, came at all."""
     repeated: bool
     example: Example
+    between: frozenset[Use] = frozenset()
+    """What other threads did to the location of the first before the second came."""
 
     def join(self, other: Self) -> "PairSummary":
         return PairSummary(
             self.observed or other.observed,
             self.repeated or other.repeated,
             min(self.example, other.example),
+            self.between | other.between,
         )
 
 
@@ -246,6 +291,8 @@ class Evidence(Struct):
     cycles: set[Cycle] = field(default_factory=set)
     calling: Calling = field(default_factory=Calling)
     shared_objects: int = 0
+    reentrant: set[str] = field(default_factory=set)
+    """The locks that a thread may take again."""
     caveats: set[str] = field(default_factory=set)
 
     def note_cap(self, excess: str, fate: str) -> None:

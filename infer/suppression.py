@@ -1,13 +1,13 @@
 """Silences findings, by a comment on one of their lines or by a list of patterns."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 import msgspec
 
-from atomicinfer.infer.model import Analysis, Finding, Position, Source
+from atomicinfer.infer.model import Analysis, Position, Source
 
 _COMMENT = re.compile(r"#\s*atomicinfer:\s*ignore(?:\[([^\]]*)\])?(?![\w\[-])")
 _LARGEST_SOURCE = 1 << 24
@@ -40,27 +40,32 @@ class _Comments:
         )
         return now if now.partition("#")[0].rstrip() == ran.partition("#")[0].rstrip() else ran
 
-    def silence(self, finding: Finding) -> bool:
-        for position in {finding.position, *(step.position for step in finding.steps)}:
-            comment = _COMMENT.search(self._line(position))
-            if comment and (not comment[1] or finding.kind in re.split(r"[\s,]+", comment[1])):
-                return True
-        return False
+    def silence(self, kind: str, positions: Iterable[Position]) -> bool:
+        comments = filter(None, (_COMMENT.search(self._line(each)) for each in positions))
+        return any(not each[1] or kind in re.split(r"[\s,]+", each[1]) for each in comments)
 
 
-def _matches(finding: Finding, pattern: str) -> bool:
-    """A pattern is a kind, an id, or a glob for a field, function or file; or KIND:GLOB."""
-    kind, _, glob = pattern.rpartition(":")
-    names = (finding.kind, finding.id, finding.position.file, *finding.fields, *finding.functions)
-    return kind in ("", finding.kind) and any(fnmatchcase(name, glob) for name in names)
+class Suppression:
+    def __init__(self, sources: Iterable[Source], patterns: Sequence[str]) -> None:
+        """A pattern is a kind, an id, or a glob for a field, function or file; or KIND:GLOB."""
+        self._comments = _Comments(sources)
+        self._patterns = [each.rpartition(":")[::2] for each in patterns]
+
+    def covers(self, kind: str, names: Collection[str], positions: Iterable[Position]) -> bool:
+        globs = (glob for wanted, glob in self._patterns if wanted in ("", kind))
+        is_listed = any(fnmatchcase(name, glob) for glob in globs for name in names)
+        return is_listed or self._comments.silence(kind, positions)
 
 
-def apply(analysis: Analysis, patterns: Sequence[str]) -> Analysis:
-    comments = _Comments(analysis.sources)
+def apply(analysis: Analysis, suppression: Suppression) -> Analysis:
     suppressed = tuple(
-        finding
-        for finding in analysis.findings
-        if comments.silence(finding) or any(_matches(finding, each) for each in patterns)
+        each
+        for each in analysis.findings
+        if suppression.covers(
+            each.kind,
+            (each.kind, each.id, each.position.file, *each.fields, *each.functions),
+            (each.position, *(step.position for step in each.steps)),
+        )
     )
     kept = tuple(finding for finding in analysis.findings if finding not in suppressed)
     return msgspec.structs.replace(analysis, findings=kept, suppressed=suppressed)

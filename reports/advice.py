@@ -5,7 +5,7 @@ from typing import Final, Literal, get_args
 
 from msgspec import Struct
 
-from atomicinfer.infer.model import Analysis, Severity
+from atomicinfer.infer.model import Analysis, Severity, short
 from atomicinfer.reports.text import counted
 
 Level = Literal["good", "caution", "problem"]
@@ -20,6 +20,9 @@ class Advice(Struct, frozen=True):
     details: tuple[str, ...] = ()
 
 
+NEEDS_FREE_THREADING: Final = (
+    "With the GIL, threads do not switch between these steps; on a free-threaded build they do."
+)
 THINGS_TO_TRY: Final = (
     "Trace the code that holds the state with `--include NAME`. Installed packages and the "
     "standard library are left out by default.",
@@ -30,7 +33,30 @@ THINGS_TO_TRY: Final = (
 
 def headline(analysis: Analysis) -> str:
     """The result in one sentence."""
-    return "; ".join(filter(None, (tally(analysis), sharing(analysis))))
+    state = sharing(analysis)
+    if not is_clean(analysis):
+        return "; ".join(filter(None, (tally(analysis), state)))
+    return f"No findings; {state[0].lower()}{state[1:]}"
+
+
+def is_clean(analysis: Analysis) -> bool:
+    """Alarms were looked for, and there are none."""
+    is_quiet = all(each.severity == "note" for each in analysis.findings)
+    return is_quiet and analysis.rules == "evidence"
+
+
+def blind_spots(analysis: Analysis) -> list[str]:
+    """What the silence of a clean run does not cover. Without sharing, it covers nothing."""
+    recording = analysis.recording
+    if not is_clean(analysis) or not recording.shared_objects:
+        return []
+    spots = ["Code that did not run, and the insides of packages that `--include` did not name."]
+    if alone := [short(name) for name in recording.single_threaded]:
+        names = ", ".join(alone[:3]) + f" and {len(alone) - 3:,} more" * (len(alone) > 3)
+        spots.append(f"{counted(len(alone), 'method')} that ran in one thread at most: {names}.")
+    if recording.runs < 2:
+        spots.append("What other schedules reach. Record more with `--runs N`.")
+    return spots
 
 
 def tally(analysis: Analysis) -> str:

@@ -93,12 +93,16 @@ class _Results:
             "codeFlows": [{"threadFlows": self._thread_flows(finding)}],
             "stacks": [each for at, each in enumerate(stacks) if each not in stacks[:at]],
             "partialFingerprints": {"atomicinfer/v1": finding.id},
-            "properties": {"observed": finding.observed, "fields": list(finding.fields)},
+            "properties": {
+                "observed": finding.observed,
+                "needs_free_threading": finding.needs_free_threading,
+                "fields": list(finding.fields),
+            },
         }
 
 
 def render(analysis: Analysis) -> bytes:
-    """Suppressed findings are left out: GitHub ignores `suppressions`, and would open alerts."""
+    """Excused and suppressed findings are left out, since GitHub would open alerts for them."""
     rules = [
         {
             "id": name,
@@ -118,6 +122,7 @@ def render(analysis: Analysis) -> bytes:
         for level, texts in (("warning", recording.problems), ("note", recording.caveats))
         for text in texts
     ]
+    shown = [each for each in analysis.findings if each.kind != "excused-race"]
     run = {
         "tool": {
             "driver": {"name": "atomicinfer", "version": version("atomicinfer"), "rules": rules}
@@ -126,7 +131,7 @@ def render(analysis: Analysis) -> bytes:
             {"executionSuccessful": analysis.complete, "toolExecutionNotifications": notices}
         ],
         "columnKind": "utf16CodeUnits",
-        "results": list(map(_Results(analysis).result, analysis.findings)),
+        "results": list(map(_Results(analysis).result, shown)),
     }
     log = {
         "$schema": "https://json.schemastore.org/sarif-2.1.0.json",

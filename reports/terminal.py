@@ -1,6 +1,7 @@
 """The summary that `analyze` prints."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Final, TypeVar
 
@@ -15,13 +16,15 @@ from atomicinfer.infer.model import (
     Breach,
     Finding,
     Guard,
+    Step,
     UnitOfWork,
     Witness,
+    listed,
 )
 from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports import advice
 from atomicinfer.reports.locator import Locator, Place
-from atomicinfer.reports.text import counted, relative, visible
+from atomicinfer.reports.text import counted, relative, source_lines, visible
 
 _T = TypeVar("_T")
 _Phrase = tuple[str, str]
@@ -29,6 +32,7 @@ _Phrase = tuple[str, str]
 
 _MOST_ITEMS: Final = 8
 _MOST_NAMES: Final = 6
+_MOST_COLUMNS: Final = 120
 
 
 def summarize(
@@ -80,12 +84,15 @@ class _Summary:
         self.console = console
         self.locator = Locator(analysis)
         self.sets = {each.id: each for each in analysis.atomic_sets}
+        texts = {source.path: source.text for source in analysis.sources}
+        self.lines = cache(lambda path: source_lines(texts.get(path, "")))
 
     def print(self) -> None:
         analysis = self.analysis
         self.line(0, (advice.headline(analysis), "bold"))
         self.extent()
         self.findings()
+        self.section("What it could not see", advice.blind_spots(analysis), self.bullet)
         sets = sorted(analysis.atomic_sets, key=lambda each: bool(each.guarded_by))
         self.section("Atomic sets", sets, self.atomic_set)
         self.section("Aliases", [a for a in analysis.aliases if not a.ambiguous], self.alias)
@@ -146,7 +153,24 @@ class _Summary:
             ("(observed)" if finding.observed else "(predicted)", "dim"),
         )
         self.line(2, (finding.message, ""))
+        if finding.needs_free_threading:
+            self.line(2, (advice.NEEDS_FREE_THREADING, "dim"))
+        width = max((cell_len(str(Place.of(each.position))) for each in finding.steps), default=0)
+        for step in finding.steps:
+            self.step(step, width)
         self.line(2, ("Fix:", "green"), (finding.fix, ""))
+
+    def step(self, step: Step, width: int) -> None:
+        thread = f"Thread {chr(ord('A') + step.party % 26)}"
+        locks = f"holding {listed(step.locks) if step.locks else 'no lock'}"
+        style = "magenta" if step.party else "cyan"
+        self.line(2, (thread, style), (f"{step.action},", ""), (locks, "dim"))
+        place, lines = Place.of(step.position), self.lines(step.position.file)
+        text = Text.assemble(" " * 4, (self.printable(str(place)), "dim"))
+        if code := "".join(lines[place.line - 1 : place.line]).strip():
+            text.append(" " * (width - cell_len(str(place))) + " | ", "dim")
+            text.append(self.printable(code[:_MOST_COLUMNS] + "..." * (len(code) > _MOST_COLUMNS)))
+        self.console.print(text, soft_wrap=True)
 
     def breach(self, breach: Breach) -> None:
         broken = breach.atomic_set

@@ -15,7 +15,7 @@ class Op(IntEnum):
     NEW = 1  # `object` is first seen; `key` is its class, or itself for a class or module
     FREE = 2
     ENTER = 3  # `object` and `value` are the first two arguments, `key` is the caller's site
-    ARGUMENT = 4  # `value` is argument number `key` of the scope just entered
+    ARGUMENT = 4  # `value` is argument number `key` of the scope just entered; but see Key
     EXIT = 5
 
     # Fields: `key` is a name. Without a site it is no access, and only names a lock.
@@ -59,12 +59,28 @@ class Op(IntEnum):
     OCCUPY = 34  # an item takes up a place
     VACATE = 35
 
+    MANNER = 36  # the next access to `object` at this site is made in the Manner `key`
+
+
+class Manner(IntEnum):
+    """How code that is not traced makes an access for code that is."""
+
+    PLAIN = 0
+    CALL = 1  # in one step, but in Python, so that threads can switch around it
+    STEPS = 2  # in several, between which threads can switch
+    FILL = 3  # it stores what it computed because the attribute was missing
+    RESTORE = 4  # it puts back what it saved
+
 
 class Key(IntEnum):
-    """Keys of contents with a meaning of their own."""
+    """Keys of contents with a meaning of their own.
+
+    An ARGUMENT with an opaque key tells which generator the scope is: it is odd on a resumption.
+    """
 
     WHOLE = 0
     UNKNOWN = 1  # telling which item would run the program's `__hash__`
+    OPAQUE = 1 << 30  # every hash has this bit
 
 
 class Layout(IntEnum):

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 from atomicinfer.tracefile.codec import WORDS
-from atomicinfer.tracefile.events import Key, Layout, Op
+from atomicinfer.tracefile.events import Key, Layout, Manner, Op
 from atomicinfer.tracefile.notes import Tables
 from atomicinfer.tracefile.reader import Trace
 
 Record = dict[str, object]
 
 _NAMES = {op.value: op.name.lower() for op in Op}
+_MANNERS = {each.value: each.name.lower() for each in Manner}
 
 
 def _describe_new(tables: Tables, number: int, key: int) -> Record:
@@ -23,7 +24,7 @@ def _operands(tables: Tables, op: int, number: int, key: int, value: int) -> Rec
     if op == Op.ENTER:
         return {"arguments": [number or None, value or None]}
     if op == Op.ARGUMENT:
-        return {"index": key, "value": value}
+        return {"resumes": bool(key & 1)} if key & Key.OPAQUE else {"index": key, "value": value}
     if op == Op.EXIT:
         return {}
     if op == Op.START:
@@ -35,6 +36,8 @@ def _operands(tables: Tables, op: int, number: int, key: int, value: int) -> Rec
         record |= {"field": tables.names.get(key), "value": value or None}
     elif Op.GET_ITEM <= op <= Op.RESULT:
         record |= {"item": None if key == Key.WHOLE else key, "value": value or None}
+    elif op == Op.MANNER:
+        record["manner"] = _MANNERS.get(key, key)
     elif Op.SEND <= op <= Op.AWAIT:
         record["item"] = key or None
     return record

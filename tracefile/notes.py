@@ -86,11 +86,15 @@ class Class(_Note, frozen=True):
     id: int
     module: str
     name: str
-    kind: Literal["object", "sequence", "mapping", "set", "lock", "cell"]
+    kind: Literal[
+        "object", "sequence", "mapping", "set", "lock", "cell", "array", "handle", "generator"
+    ]
     bases: tuple[int, ...]
     """The rest of its method resolution order."""
     fields: tuple[str, ...]
     """Those that its own body or methods assign."""
+    is_value: bool = False
+    """Its instances compare and hash by value, and so are taken never to change."""
 
 
 class Module(_Note, frozen=True):

@@ -6,6 +6,7 @@ All knowledge of opcodes is here and in sourceless.py.
 import dis
 import sys
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from types import CodeType
 from typing import NamedTuple
 
@@ -88,6 +89,7 @@ _COMPILERS_OWN = (
     *("__class__", "__classdict__", "__doc__"),
     *("__annotations__", "__annotate__", "__conditional_annotations__"),
 )
+_STORES = ("STORE_ATTR", "STORE_SUBSCR", "DELETE_SUBSCR")
 _LONGEST_CLAUSE = 6
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
 
@@ -254,7 +256,8 @@ class Reader:
         has_keywords = before.name == "KW_NAMES" or name == "CALL_KW"
         keywords = len(self.code.co_consts[before.argument]) if has_keywords else 0
         callee = self.slot(index, count + 2 + (name == "CALL_KW"))
-        return Instruction(position, Action.CALL, subject=callee, arguments=count - keywords)
+        found = Instruction(position, Action.CALL, subject=callee, arguments=count - keywords)
+        return found._replace(keywords=keywords)
 
     def operator(self, index: int) -> Instruction | None:
         position, symbol = self.steps[index].position, self.symbol(self.steps[index])
@@ -295,6 +298,14 @@ def instructions(code: CodeType, name_id: Callable[[str], int]) -> list[Instruct
         plain = Instruction(reader.steps[index].position, Action.NOTHING)
         found[index] = found.get(index, plain)._replace(result=reader.slot(index, 1))
     return list(found.values())
+
+
+def has_steps(code: CodeType, *, is_trusted: bool) -> bool:
+    """Whether a method loops or, unless its author is trusted, makes several changes."""
+    names = [step.name for step in _decode(code)]
+    drops = sum(a.startswith("CALL") and b == "POP_TOP" for a, b in pairwise(names))
+    changes = drops + sum(name in _STORES for name in names)
+    return "FOR_ITER" in names or (changes > 1 and not is_trusted)
 
 
 def assigned_attributes(code: CodeType) -> Iterator[str]:

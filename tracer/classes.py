@@ -4,7 +4,7 @@ So there is no `getattr`, `isinstance`, `==`, `in` or hashing on a class or an a
 """
 
 from collections.abc import Callable, Iterator
-from types import FunctionType, MemberDescriptorType
+from types import FunctionType, MemberDescriptorType, WrapperDescriptorType
 from typing import Any
 
 from atomicinfer.tracer.bytecode import assigned_attributes
@@ -47,6 +47,14 @@ _SCANNERS = {
     *("collections.deque", "collections.OrderedDict", "collections.Counter"),
 }
 _KINDS = {Shape.SEQUENCE: "sequence", Shape.MAPPING: "mapping", Shape.SET: "set"}
+_KINDS |= {Shape.ARRAY: "array", Shape.HANDLE: "handle"}
+_OWN_KINDS = {"builtins.cell": "cell", "builtins.generator": "generator"}
+_HANDLES = (
+    {"seek", "read"},
+    {"sendall", "recv"},
+    {"execute", "fetchone"},
+    {"request", "getresponse"},
+)
 
 
 def _of_type(name: str, cls: type) -> Any:
@@ -112,13 +120,23 @@ def _shape(cls: type, is_traced: Callable[[str], bool]) -> int:
     for name in names:
         if name in _SHAPES:
             return _SHAPES[name] | traits
-    if not _has_fields(cls) and _LOCKS.isdisjoint(names):
-        is_iterator = module(cls) in _ITERATOR_MODULES and "__next__" in members(cls)
-        return Shape.VIEW if is_iterator else Shape.VALUE
-    for base in order(cls):
-        if not is_traced(module(base)) and (shape := _library_container(base)):
+    foreign = [base for base in order(cls) if not is_traced(module(base))]
+    has_fields = _has_fields(cls) or not _LOCKS.isdisjoint(names)
+    for base in foreign if has_fields else ():
+        if shape := _library_container(base):
             return shape | Trait.IN_PYTHON
-    return Shape.OBJECT
+    methods = {name: value for base in foreign[::-1] for name, value in members(base).items()}
+    if any(wanted <= methods.keys() for wanted in _HANDLES):
+        return Shape.HANDLE
+    # Anything else in that place, such as a proxy's descriptor, may lead to another object.
+    setter = type(methods.get("__setitem__"))
+    if setter is FunctionType or setter is WrapperDescriptorType:
+        is_indexer = any(name.endswith("IndexerBase") for name in names)
+        return Shape.ARRAY | (Trait.INDEXER if is_indexer else 0)
+    if has_fields:
+        return Shape.OBJECT
+    is_iterator = module(cls) in _ITERATOR_MODULES and "__next__" in members(cls)
+    return Shape.VIEW if is_iterator else Shape.VALUE
 
 
 def shape(cls: type, is_traced: Callable[[str], bool]) -> int:
@@ -131,7 +149,14 @@ def kind(cls: type, shape: int) -> str:
     names = {_full_name(base) for base in order(cls)}
     if names & _LOCKS:
         return "lock"
-    return "cell" if "builtins.cell" in names else _KINDS.get(Shape(shape & 15), "object")
+    return _OWN_KINDS.get(_full_name(cls)) or _KINDS.get(Shape(shape & 15), "object")
+
+
+def is_value(cls: type) -> bool:
+    owner = next((base for base in order(cls) if "__hash__" in members(base)), object)
+    own = members(owner)
+    is_record = owner is object or owner is tuple or owner is frozenset  # of anything at all
+    return not is_record and own["__hash__"] is not None and "__eq__" in own
 
 
 def _functions(value: object, depth: int = 0) -> Iterator[FunctionType]:

@@ -99,7 +99,10 @@ class Describer:
         home = path if path.endswith(".py") else _text(namespace, "__file__") or path
         traced = self._selection.traces(module, home)
         role = primitives.role(module, qualname, traced=traced)
-        table = CodeTable(role, primitives.watches(module, qualname))
+        if not traced and code.co_name in effects.METHOD_NAMES and not code.co_flags & _SUSPENDS:
+            is_trusted = module.partition(".")[0] in sys.stdlib_module_names
+            role |= Role.STEPS if bytecode.has_steps(code, is_trusted=is_trusted) else 0
+        table = CodeTable(role, primitives.watches(module, qualname, code.co_names, traced))
         if traced:
             self.names.learn_code(code)
             try:
@@ -113,6 +116,7 @@ class Describer:
             path = self._note_source(home if path.startswith("<frozen ") else path, namespace)
             entry, sites = self._note_code(code, module, path, instructions)
             role |= Role.TRACED | (Role.INLINE if code.co_name in _COMPREHENSIONS else 0)
+            role |= Role.RESUMES if code.co_flags & _SUSPENDS and code.co_name != "<genexpr>" else 0
             table = CodeTable(role, table.watches, entry, sites, tuple(instructions))
         elif table.watches:
             self._hook(code, False)
@@ -182,6 +186,7 @@ class Describer:
             "kind": classes.kind(cls, shape),
             "bases": [_probe.class_id(base) for base in classes.order(cls) if base is not cls],
             "fields": declared,
+            "is_value": classes.is_value(cls),
         }
         self.names.learn([*classes.members(cls), *declared])
         write_note("class", fields, inherited=False)
@@ -198,6 +203,13 @@ class Describer:
         if module is None:
             return effects.of_method(shape, text)
         return effects.of_function(_text(module, "__name__"), text)
+
+    def find_state(self, index: int, manager: type) -> tuple[Namespace, int]:
+        """The module and the field for a state of the process, which `manager` may be changing."""
+        is_error = classes.qualname(manager) == "redirect_stderr"
+        module, _, name = ("sys.stderr" if is_error else effects.STATES[index]).partition(".")
+        self.names.learn([name])
+        return _loaded(module), self.name_id(name)
 
     def check_child(self, command: object, environment: object) -> None:
         cause = children.obstacle(command, environment)

@@ -1,7 +1,14 @@
 """What the methods of containers, and the helpers that take containers, do."""
 
 from atomicinfer.tracefile.events import Op
-from atomicinfer.tracer.protocol import Effect, Shape
+from atomicinfer.tracer.protocol import Effect, Operand, Shape
+
+# State of the whole process, as fields of the modules that users reach it through.
+STATES = ("os.cwd", "sys.stdout", "socket.defaulttimeout", "sys.recursionlimit")
+
+
+def _of_process(op: Op, state: str) -> Effect:
+    return Effect(op, Operand.PROCESS, STATES.index(state))
 
 
 def _table(*rows: tuple[str, Effect]) -> dict[str, Effect]:
@@ -32,7 +39,8 @@ _METHODS: dict[int, dict[str, Effect]] = {
         ("frombytes fromlist", Effect(Op.INSERT, scans=1)),
         ("pop popleft", Effect(Op.REMOVE, returns_item=True)),
         ("remove", Effect(Op.REMOVE, value=1)),
-        ("sort reverse rotate resize take_bytes", Effect(Op.REWRITE)),
+        ("sort", Effect(Op.REWRITE, calls_back=True)),
+        ("reverse rotate resize take_bytes", Effect(Op.REWRITE)),
         ("index count find rfind startswith endswith", Effect(Op.FIND)),
         ("decode hex split splitlines partition strip replace tobytes tolist", Effect(Op.SCAN)),
     ),
@@ -56,14 +64,23 @@ _METHODS: dict[int, dict[str, Effect]] = {
         ("union intersection difference symmetric_difference", Effect(Op.SCAN, scans=1)),
         ("issubset issuperset isdisjoint", Effect(Op.SCAN, scans=1)),
     ),
+    Shape.ARRAY: {name: _CONTAINERS[name] for name in ("__getitem__", "__setitem__", *_ATTRIBUTES)},
+    # A file's position, a connection's request and reply, and a cursor's query and rows.
+    Shape.HANDLE: _ATTRIBUTES
+    | _table(
+        ("seek send sendall request execute executemany", Effect(Op.REWRITE)),
+        ("read read1 readinto readline readlines write truncate", Effect(Op.GET_ITEM)),
+        ("recv recv_into getresponse fetchone fetchmany fetchall", Effect(Op.GET_ITEM)),
+    ),
     Shape.VALUE: _table(("join", Effect(Op.SCAN, subject=1))),
-    Shape.VIEW: _table(("__next__", Effect(Op.ITERATE, returns_item=True))),
+    Shape.VIEW: _table(("__next__ send", Effect(Op.ITERATE, returns_item=True))),
 }
 _FUNCTIONS = {
     "builtins": _table(
         ("len", Effect(Op.SIZE)),
-        ("sorted sum any all repr print", Effect(Op.SCAN)),
-        ("min max", Effect(Op.SCAN, returns_item=True)),
+        ("sorted repr print", Effect(Op.SCAN)),
+        ("sum any all", Effect(Op.SCAN, calls_back=True)),
+        ("min max", Effect(Op.SCAN, returns_item=True, calls_back=True)),
         ("next", Effect(Op.ITERATE, returns_item=True)),
         ("getattr hasattr", Effect(Op.GET, key=1)),
         ("setattr", Effect(Op.PUT, key=1, value=2)),
@@ -71,23 +88,39 @@ _FUNCTIONS = {
         ("vars", Effect(Op.GET)),
     ),
     "_heapq": _table(
-        ("heappush heappush_max", Effect(Op.INSERT, value=1)),
-        ("heappop heappop_max", Effect(Op.REMOVE, returns_item=True)),
-        ("heapreplace heappushpop heapreplace_max heappushpop_max", Effect(Op.REWRITE, value=1)),
-        ("heapify heapify_max", Effect(Op.REWRITE)),
+        ("heappush heappush_max", Effect(Op.INSERT, value=1, calls_back=True)),
+        ("heappop heappop_max", Effect(Op.REMOVE, returns_item=True, calls_back=True)),
+        ("heapreplace heapreplace_max", Effect(Op.REWRITE, value=1, calls_back=True)),
+        ("heappushpop heappushpop_max", Effect(Op.REWRITE, value=1, calls_back=True)),
+        ("heapify heapify_max", Effect(Op.REWRITE, calls_back=True)),
     ),
     "_bisect": _table(
         ("bisect_left bisect_right", Effect(Op.FIND)),
-        ("insort_left insort_right", Effect(Op.INSERT, value=1)),
+        ("insort_left insort_right", Effect(Op.INSERT, value=1, calls_back=True)),
     ),
     "_operator": {
         **{name: _CONTAINERS[f"__{name}__"] for name in ("getitem", "setitem", "delitem")},
         "contains": _CONTAINERS["__contains__"],
         "truth": _CONTAINERS["__len__"],
     },
+    "posix": _table(
+        ("getcwd getcwdb", _of_process(Op.GET, "os.cwd")),
+        ("chdir fchdir", _of_process(Op.PUT, "os.cwd")),
+    ),
+    "_socket": _table(
+        ("getdefaulttimeout", _of_process(Op.GET, "socket.defaulttimeout")),
+        ("setdefaulttimeout", _of_process(Op.PUT, "socket.defaulttimeout")),
+    ),
+    "sys": _table(
+        ("getrecursionlimit", _of_process(Op.GET, "sys.recursionlimit")),
+        ("setrecursionlimit", _of_process(Op.PUT, "sys.recursionlimit")),
+    ),
     "_pickle": _table(("dump dumps", Effect(Op.SCAN))),
     "math": _table(("fsum prod", Effect(Op.SCAN))),
 }
+
+
+METHOD_NAMES = {name for table in _METHODS.values() for name in table} - set(_ATTRIBUTES)
 
 
 def of_method(shape: int, name: str) -> Effect | None:

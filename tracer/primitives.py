@@ -2,10 +2,12 @@
 
 import _thread
 import os
+import re
 import sys
 from collections.abc import Iterator
 
-from atomicinfer.tracefile.events import Op
+from atomicinfer.tracefile.events import Manner, Op
+from atomicinfer.tracer.effects import STATES
 from atomicinfer.tracer.protocol import NONE, Hook, Operand, Role, Watch, When
 
 _SIGNAL = Watch(When.START, Op.SIGNAL)
@@ -20,6 +22,20 @@ _ABANDONED = 2  # from giving a queue or a barrier up to the exception that this
 _ABANDONS = Watch(When.START, Op.SIGNAL, key=_ABANDONED)
 _FAILS = Watch(When.RAISE, Op.AWAIT, key=_ABANDONED)
 _QUEUES = ("Queue", "LifoQueue", "PriorityQueue")
+_CACHING = re.compile(r"(?i).*(cache|memo|lazy|reify)\w*\.__get__")
+_FILLS = (
+    Watch(When.START, Op.GET, Operand.CACHED),
+    Watch(When.RETURN, Op.PUT, Operand.CACHED, manner=Manner.FILL),
+)
+
+
+def _override(manager: str, state: str) -> dict[str, tuple[Watch, ...]]:
+    """A context manager that changes some state of the process, and puts it back."""
+    read = Watch(When.START, Op.GET, Operand.PROCESS, key=STATES.index(state))
+    write = read._replace(op=Op.PUT)
+    restore = write._replace(manner=Manner.RESTORE)
+    return {f"{manager}.__enter__": (read, write), f"{manager}.__exit__": (restore,)}
+
 
 _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     "threading": {
@@ -82,9 +98,12 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     "socket": dict.fromkeys(("SocketIO.readinto", "socket.accept", "create_connection"), _BLOCKS),
     "subprocess": {"Popen.wait": _BLOCKS},
     # Not synchronisation: helpers written in Python that read a container for their caller.
-    "copy": {"copy": _READS_FIRST, "deepcopy": _READS_FIRST},
+    "copy": {"copy": _READS_FIRST, "deepcopy": (Watch(When.START, Op.SCAN, manner=Manner.STEPS),)},
     "json": {"dump": _READS_FIRST, "dumps": _READS_FIRST},
-    "heapq": {"nlargest": _READS_SECOND, "nsmallest": _READS_SECOND},
+    "heapq": dict.fromkeys(
+        ("nlargest", "nsmallest"), (Watch(When.START, Op.SCAN, subject=1, manner=Manner.STEPS),)
+    ),
+    "contextlib": _override("_RedirectStream", "sys.stdout") | _override("chdir", "os.cwd"),
     "random": {
         "Random.choice": _READS_SECOND,
         "Random.sample": _READS_SECOND,
@@ -122,7 +141,10 @@ _MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib", _VIE
 _RUNNERS = ("Thread.run", "Timer.run", "_WorkItem.run", "WorkerContext.", "serialize_iterator.")
 
 
-def watches(module: str, qualname: str) -> tuple[Watch, ...]:
+def watches(module: str, qualname: str, names: tuple[str, ...], traced: bool) -> tuple[Watch, ...]:
+    """`names` are those that the function uses."""
+    if qualname.endswith("__get__") and _CACHING.fullmatch(qualname):
+        return () if traced or any("lock" in name for name in names) else _FILLS
     return _WATCHES.get(module, {}).get(qualname, ())
 
 

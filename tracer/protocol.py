@@ -40,6 +40,7 @@ class Instruction(NamedTuple):
     name_id: int = 0
     result_at: int = NONE  # the position at which the result is on the stack
     result: int = NONE  # the slot of an earlier instruction's result
+    keywords: int = 0  # of a call
 
 
 class Shape(IntEnum):
@@ -55,6 +56,8 @@ class Shape(IntEnum):
     SEQUENCE = 7
     MAPPING = 8
     SET = 9
+    ARRAY = 10  # somebody else's object, of which only subscripts are understood
+    HANDLE = 11  # likewise, only calls: one sets it up, and the next relies on that
 
 
 class Trait(IntEnum):
@@ -63,6 +66,7 @@ class Trait(IntEnum):
     FILLS_GAPS = 16  # reading a missing item inserts it
     SCANS_ARGUMENT = 32  # calling the class reads its argument
     IN_PYTHON = 64  # a library's container
+    INDEXER = 128  # its subscripts are those of the container that it refers to
 
 
 class Effect(NamedTuple):
@@ -74,6 +78,7 @@ class Effect(NamedTuple):
     value: int = NONE
     scans: int = NONE
     returns_item: bool = False
+    calls_back: bool = False  # it is under way while it runs a key function or a comparison
 
 
 class Role(IntEnum):
@@ -88,6 +93,8 @@ class Role(IntEnum):
     PLUMBING = 64  # its events and semaphores say nothing about the program
     QUEUE = 128  # not MUTED after all if its receiver has traced methods that need the lock
     FUTURE = 256  # it may raise for a cancelled future, having forgotten its receiver by then
+    RESUMES = 512  # a generator or coroutine, whose scopes are parts of one call
+    STEPS = 1024  # a method of a library's container that makes several changes
 
 
 class When(IntEnum):
@@ -106,6 +113,8 @@ class Operand(IntEnum):
     RESULT = -2
     EACH_DONE = -3  # every member of the set in `result[0]`
     FUTURE = -4  # the caller's receiver, if the caller has that role
+    PROCESS = -5  # the state of the process that `key` is the index of
+    CACHED = -6  # the attribute that the caller is reading, of the second argument
 
 
 class Watch(NamedTuple):
@@ -121,6 +130,7 @@ class Watch(NamedTuple):
     item: int = NONE
     key: int = 0
     plumbing: bool = False  # it is dropped when PLUMBING code calls it
+    manner: int = 0
 
 
 class Hook(IntEnum):

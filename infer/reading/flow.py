@@ -5,6 +5,7 @@ was read. Sets of expressions are bit masks, a bit for each node of the function
 """
 
 import ast
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from atomicinfer.infer.reading.syntax import (
     Comprehension,
     Definition,
     calls,
+    dotted,
     last_name,
     paired,
     results,
@@ -21,9 +23,16 @@ from atomicinfer.infer.reading.syntax import (
 
 Body = Definition | ast.Lambda | ast.Module
 
-_REMARKS = {"print", "warn", "warning", "debug", "info", "error", "exception", "critical", "log"}
-_NO_WORK = _REMARKS | {"sleep", "acquire", "release", "len"}
+_REMARKS = {"warn", "warning", "debug", "info", "error", "exception", "critical", "log"}
+_NO_WORK = _REMARKS | {"print", "sleep", "acquire", "release", "len"}
+_IDENTITIES = {"get_ident", "get_native_id", "current_thread", "getpid"}
+_CLOCKS = {"time", "time_ns", "monotonic", "monotonic_ns", "perf_counter", "now", "utcnow"}
+# These fail if their first argument has too few items; the second group only if it is their last.
+_DEMANDING = {"sample", "choice", "mean", "fmean", "median", "stdev"}
+_DEMANDING_ALONE = {"min", "max", "next"}
+_LOCK_LIKE = re.compile(r"(?i)(?<![bc])lock|mutex")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_SWITCHING = ast.Call | ast.Await | ast.Yield | ast.YieldFrom | Comprehension
 _NESTED = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 
 PARAMETER = 1  # the bit for all parameters but the receiver
@@ -59,8 +68,17 @@ class Term:
     key: int = 0
     stored_node: ast.expr | None = None
     in_loop: bool = False
-    is_handled: bool = False
+    caught: tuple[str, ...] = ()
+    """The exceptions that are handled around it."""
     is_dereferenced: bool = False
+    is_dropped: bool = False
+    receiver: int = 0
+    """What the object of an attribute is a copy of."""
+    cleanup: ast.AST | None = None
+    """The `try` whose `finally` it is in."""
+    seeming_lock: str = ""
+    switches: tuple[int, int] = (0, 0)
+    """How many places where threads can switch lie before it is read, and before it is written."""
 
 
 class Comparison(NamedTuple):
@@ -97,9 +115,16 @@ class Flow:
         """The control and the nodes of each statement that does something."""
         self.work: list[int] = []
         """The nodes of each statement that calls something that may take a while."""
+        self.demanded = 0
+        """What must have enough items."""
+        self.identities = self.clocks = self.creations = 0
+        """The calls that give the thread's identity, those that give the time, and classes'."""
+        self._caught: tuple[str, ...] = ()
+        self._cleanup: ast.AST | None = None
+        self._lock = ""
         self._variables: dict[str, Value] = {}
         self._fields: set[str] = set()  # global and nonlocal names: each use is a read of its own
-        self._control = self._loops = self._handlers = self._seen = 0
+        self._control = self._loops = self._switches = self._seen = 0
         if not isinstance(body, ast.Module):
             names = [each.arg for each in ast.walk(body.args) if isinstance(each, ast.arg)]
             given = Value(PARAMETER, PARAMETER)
@@ -112,7 +137,8 @@ class Flow:
     def _term(self, node: ast.AST) -> Term:
         term = self.terms.setdefault(node, Term(2 << len(self.terms)))
         term.control |= self._control
-        term.in_loop, term.is_handled = bool(self._loops), bool(self._handlers)
+        term.in_loop, term.caught, term.cleanup = bool(self._loops), self._caught, self._cleanup
+        term.seeming_lock = self._lock
         self._seen |= term.bit
         return term
 
@@ -120,7 +146,10 @@ class Flow:
         if not isinstance(node, ast.expr) or isinstance(node, (ast.Constant, *_NESTED)):
             return Value()
         term = self._term(node)
-        return Value(term.bit, term.bit) | self._operands(node, term)
+        value = Value(term.bit, term.bit) | self._operands(node, term)
+        term.switches = self._switches, self._switches
+        self._switches += isinstance(node, _SWITCHING)
+        return value
 
     def _computed(self, nodes: Iterable[ast.AST | None]) -> Value:
         value = Value()
@@ -145,10 +174,17 @@ class Flow:
             case ast.Compare():
                 return self._comparison(node, term)
             case ast.Attribute():
+                term.receiver = self._variables.get(getattr(node.value, "id", ""), Value()).plain
                 return self._dereference(node.value)
+            case ast.BinOp(op=ast.Div() | ast.FloorDiv(), right=ast.Call(func=ast.Name("len"))):
+                left, divisor = self._computed([node.left]), self._computed([node.right])
+                self.demanded |= divisor.data
+                return left | divisor
             case ast.Subscript():
                 value, key = self._dereference(node.value), self._computed([node.slice])
                 term.key = key.data
+                if isinstance(node.value, ast.Call) and is_constant(node.slice):
+                    self.demanded |= value.data
                 return value | key
             case ast.Call():
                 return self._call(node, term)
@@ -170,6 +206,13 @@ class Flow:
         for argument in (*node.args, *(keyword.value for keyword in node.keywords)):
             term.stored |= self._value(argument)
         term.key = term.stored.data
+        name = last_name(node.func)
+        is_alone = len(node.args) == 1 and all(each.arg != "default" for each in node.keywords)
+        if name in _DEMANDING or (name in _DEMANDING_ALONE and is_alone):
+            self.demanded |= term.stored.data | term.bit
+        self.identities |= term.bit * (name in _IDENTITIES)
+        self.clocks |= term.bit * (name in _CLOCKS)
+        self.creations |= term.bit * name.lstrip("_")[:1].isupper()
         term.stored_node = node.args[-1] if node.args else None
         return (function | term.stored)._replace(plain=0)
 
@@ -232,6 +275,7 @@ class Flow:
             self._operands(target, term)
         elif target.id not in self._fields:
             self._variables[target.id] = value | Value(choice=self._control)
+        term.switches = term.switches[0], self._switches
         return value
 
     def _return(self, value: Value) -> None:
@@ -264,6 +308,7 @@ class Flow:
         self._loops += 1
         exits = self._branches(condition, [node.body, []])
         self._loops -= 1
+        self._switches += 1
         return exits | self._block(node.orelse)
 
     def _statement(self, node: ast.stmt) -> int:
@@ -306,24 +351,34 @@ class Flow:
             value = self._computed([item.context_expr])
             if item.optional_vars:
                 self._assign(item.optional_vars, value, None)
-        suppresses = "suppress" in calls(node.items)
-        self._handlers += suppresses
+        outer = self._caught, self._lock
+        for manager in (item.context_expr for item in node.items):
+            if isinstance(manager, ast.Call) and last_name(manager.func) == "suppress":
+                self._caught += tuple(map(last_name, manager.args))
+            elif _LOCK_LIKE.search(last_name(manager)):
+                self._lock = dotted(manager)
+        self._switches += 1
         exits = self._block(node.body)
-        self._handlers -= suppresses
+        self._switches += 1
+        self._caught, self._lock = outer
         return exits
 
     def _try(self, node: ast.Try | ast.TryStar) -> int:
         """A look-up that may fail is the condition of the handlers, and of what a return skips."""
-        catches = not all(_only_passes_on(handler) for handler in node.handlers)
-        before, self._seen = self._seen, 0
-        self._handlers += catches
+        before, self._seen, outer = self._seen, 0, self._caught
+        self._caught += tuple(name for handler in node.handlers for name in _caught_by(handler))
         exits = self._block(node.body)
-        self._handlers -= catches
+        self._caught = outer
         attempt, self._seen = self._seen if node.handlers else 0, self._seen | before
-        exits |= self._branches(attempt, [node.orelse, *(each.body for each in node.handlers)])
+        # A way out that only a failure takes does not make the tests around it conditions.
+        ways = self._branches(attempt, [node.orelse, *(each.body for each in node.handlers)])
+        exits |= ways if node.orelse else ways & ~self._control
         if any(isinstance(each, ast.Return) for step in node.body for each in ast.walk(step)):
             exits |= attempt
-        return exits | self._block(node.finalbody)
+        enclosing, self._cleanup = self._cleanup, node
+        exits |= self._block(node.finalbody)
+        self._cleanup = enclosing
+        return exits
 
     def _simple(self, node: ast.stmt) -> None:
         before, self._seen = self._seen, 0
@@ -340,6 +395,8 @@ class Flow:
                 self._return(value := self._value(node.value))
             case _:
                 value = self._computed(ast.iter_child_nodes(node))
+        if isinstance(node, ast.Expr) and node.value in self.terms:
+            self.terms[node.value].is_dropped = True
         self.joints.append(value.data)
         stores = any(not isinstance(each, ast.Name) or each.id in self._fields for each in targets)
         answers = isinstance(node, ast.Return) and _is_verdict(node.value)
@@ -347,7 +404,7 @@ class Flow:
         is_remark = isinstance(node, ast.Expr) and next(calls([node]), "") in _REMARKS
         if stores or answers or (acts and not is_remark):
             self.effects.append((self._control, self._seen))
-        if not is_remark and set(calls([node])) - _NO_WORK:
+        if not is_remark and next(calls([node]), "") != "print" and set(calls([node])) - _NO_WORK:
             self.work.append(self._seen)
         self._seen |= before
 
@@ -363,9 +420,13 @@ class Flow:
         return value
 
 
-def _only_passes_on(handler: ast.ExceptHandler) -> bool:
+def _caught_by(handler: ast.ExceptHandler) -> list[str]:
     last = handler.body[-1]
-    return isinstance(last, ast.Raise) and last.exc is None
+    if isinstance(last, ast.Raise) and last.exc is None:
+        return []
+    return [
+        last_name(each) or "Exception" for each in getattr(handler.type, "elts", [handler.type])
+    ]
 
 
 def _is_verdict(node: ast.expr | None) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from atomicinfer.infer.catalog import Site
 from atomicinfer.infer.model import Position
 from atomicinfer.infer.observations import Facts, Relation, Wait
@@ -14,11 +16,15 @@ from atomicinfer.tracefile.notes import Code
 
 # The instruction that tests or iterates may carry the position of its whole statement.
 _HEADS = {ast.If: "test", ast.While: "test", ast.Assert: "test", ast.For: "iter"}
+_ANYTHING = ("Exception", "BaseException")
+_FAILED_LOOK_UPS = {"KeyError", "IndexError", "LookupError", "ValueError", "StopIteration"}
+_FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", *_ANYTHING}
 
 
 class _Found(NamedTuple):
     flow: Flow
     term: Term
+    node: ast.AST
     is_awaited: bool
 
 
@@ -51,7 +57,7 @@ class _File:
             flow = self._flows[body]
             head = getattr(node, _HEADS[type(node)]) if type(node) in _HEADS else node
             if head in flow.terms:
-                return _Found(flow, flow.terms[head], body in self._predicates)
+                return _Found(flow, flow.terms[head], head, body in self._predicates)
         return None
 
 
@@ -106,19 +112,14 @@ class Reading:
 
     def facts(self, site: Site) -> Facts:
         found = self._find(site)
-        if not found:
-            return Facts()
-        flow, term, is_predicate = found
-        stored = term.stored_node
-        literal = stored.value if isinstance(stored, ast.Constant) else ...
-        return Facts(
-            is_tested=bool(term.bit & (flow.tested | flow.returned.plain)),
-            is_awaited=is_predicate or bool(term.bit & flow.awaited),
-            is_dereferenced=term.is_dereferenced,
-            stores_constant=is_constant(stored),
-            stores_flag=is_constant(stored) and type(literal) not in (int, float),
-            stores_none=literal is None,
-        )
+        return _facts(found) if found else Facts()
+
+    def share_block(self, first: Site, second: Site) -> tuple[bool, bool]:
+        """Whether the second runs under all the conditions of the first, and if there are any."""
+        earlier, later = self._find(first), self._find(second)
+        if not earlier or not later or earlier.flow is not later.flow:
+            return True, False
+        return not earlier.term.control & ~later.term.control, bool(earlier.term.control)
 
     def waits(self, start: Position) -> list[Wait]:
         file = self._file(start.file) if ".wait" in self._sources.get(start.file, "") else None
@@ -134,22 +135,72 @@ class Reading:
         found = self._find(site)
         return bool(found and found.term.in_loop)
 
-    def relate(self, first: Sequence[Site], second: Sequence[Site]) -> Relation:
+    def relate(self, first: Sequence[Site], second: Sequence[Site], is_changed: bool) -> Relation:
         """How two accesses depend on each other.
 
         Each comes as the calls that lead to it from the function that both ran in, and itself.
+        `is_changed` says that the thread wrote to the location of the first in between.
         """
-        earlier = [found for site in first if (found := self._find(site))]
-        later = [found for site in second if (found := self._find(site))]
-        if len(earlier) < len(first) or len(later) < len(second):
-            return Relation()
-        if earlier[0].flow is not later[0].flow:
-            return Relation()
-        adjacent = _are_adjacent(earlier[0].flow, earlier[0].term, later[0].term)
+        brackets = _passes(first, "enter__") and _passes(second, "exit__")
+        start, end = self._find(first[0]), self._find(second[0])
+        if not start or not end or start.flow is not end.flow:
+            return Relation(brackets=brackets)
+        plain = Relation(
+            adjacent=_are_adjacent(start.flow, start.term, end.term),
+            brackets=brackets,
+            is_uninterrupted=len(first) == len(second) == 1
+            and start.term.switches[0] == end.term.switches[1],
+        )
         # What a callee read matters only if it shapes what the callee returns.
-        if not all(each.term.bit & each.flow.returned.influence for each in earlier[1:]):
-            return Relation(adjacent=adjacent)
-        return _dependence(earlier, later, adjacent)
+        earlier = [start]
+        for site in first[1:]:
+            found = self._find(site)
+            if not found or not found.term.bit & found.flow.returned.influence:
+                return plain
+            earlier.append(found)
+        later = [found for site in second if (found := self._find(site))]
+        return (
+            _dependence(earlier, later, plain, is_changed) if len(later) == len(second) else plain
+        )
+
+
+def _passes(path: Sequence[Site], ending: str) -> bool:
+    return any(site.position.function.endswith(ending) for site in path[1:])
+
+
+def _facts(found: _Found) -> Facts:
+    flow, term, node, is_predicate = found
+    stored = term.stored_node
+    literal = stored.value if isinstance(stored, ast.Constant) else ...
+    called = syntax.last_name(node.func) if isinstance(node, ast.Call) else ""
+    keys = [node.slice] if isinstance(node, ast.Subscript) else getattr(node, "args", [])[:1]
+    keys = [*filter(None, getattr(keys[0], "keys", keys))] if keys else []
+    is_last = isinstance(node, ast.Subscript) and ast.unparse(node.slice) == "-1"
+    is_compared = any(term.bit & comparison.operands for comparison in flow.comparisons)
+    return Facts(
+        is_tested=bool(term.bit & (flow.tested | flow.returned.plain)),
+        is_awaited=is_predicate or bool(term.bit & flow.awaited),
+        is_dereferenced=term.is_dereferenced,
+        stores_constant=is_constant(stored),
+        stores_flag=is_constant(stored) and type(literal) not in (int, float),
+        stores_none=literal is None,
+        stores_clock=bool(term.stored.plain & flow.clocks),
+        stores_key=bool(stored and keys and ast.dump(stored) == ast.dump(keys[0])) and not called,
+        is_checked=is_compared or bool(term.bit & flow.tested),
+        is_returned=bool(term.bit & flow.returned.data),
+        is_demanded=bool(term.bit & flow.demanded),
+        is_handled=_is_handled(term),
+        survives_resizing=not {"RuntimeError", *_ANYTHING}.isdisjoint(term.caught),
+        has_constant_key=all(map(is_constant, keys)),
+        is_top=is_last or (called == "pop" and not keys and term.is_dropped),
+        is_sole_loop=not term.in_loop and called != "next",
+        is_on_new=bool(term.receiver & flow.creations),
+        seeming_lock=term.seeming_lock,
+    )
+
+
+def _is_handled(term: Term) -> bool:
+    return not _FAILED_LOOK_UPS.isdisjoint(term.caught)
 
 
 def _are_adjacent(flow: Flow, first: Term, second: Term) -> bool:
@@ -165,7 +216,9 @@ def _is_returned(path: list[_Found]) -> bool:
     return all(each.term.bit & each.flow.returned.data for each in path[1:])
 
 
-def _dependence(earlier: list[_Found], later: list[_Found], adjacent: bool) -> Relation:
+def _dependence(
+    earlier: list[_Found], later: list[_Found], plain: Relation, is_changed: bool
+) -> Relation:
     flow, source, act = earlier[0].flow, earlier[0].term.bit, later[0].term
     carried = _is_returned(earlier)
     copied = all(each.term.bit & each.flow.returned.plain for each in earlier[1:])
@@ -187,7 +240,9 @@ def _dependence(earlier: list[_Found], later: list[_Found], adjacent: bool) -> R
         if each.term.bit & comparison.operands
         and comparison.bit & (each.flow.returned.influence if depth else conditions)
     ]
-    return Relation(
+    is_cleanup = act.cleanup is not None and act.cleanup is not earlier[0].term.cleanup
+    return replace(
+        plain,
         feeds=is_stored and not is_copy,
         selects=carried and names_item and bool(source & act.key),
         governs=bool(source & conditions) or (is_stored and is_copy),
@@ -197,8 +252,9 @@ def _dependence(earlier: list[_Found], later: list[_Found], adjacent: bool) -> R
         claims=any(control & source and not nodes & act.bit for control, nodes in flow.effects),
         memoises=carried and bool(source & flow.returned.data),
         stores_argument=bool(act.stored.plain & PARAMETER) and _stores_argument(later[-1].term),
-        is_handled=any(each.term.is_handled for each in later),
-        adjacent=adjacent,
+        is_handled=any(_is_handled(each.term) for each in later),
+        restores=is_stored and (is_cleanup or (is_changed and is_copy)),
+        is_own_id=any(each.operands & flow.identities for each in comparisons),
     )
 
 

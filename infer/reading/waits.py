@@ -135,7 +135,8 @@ def _is_rechecked(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
     if any(isinstance(node, checks) for statement in following for node in ast.walk(statement)):
         return True
     is_timed = bool(call.args or call.keywords)
-    return is_timed and not any(isinstance(each, ast.If) for each in around)  # a nap
+    # A nap, or a wait that may time out and leaves it to the caller to find out which.
+    return is_timed and not (following and any(isinstance(each, ast.If) for each in around))
 
 
 def conditions(function: ast.AST, start: Position) -> Iterator[Wait]:

@@ -7,7 +7,8 @@ from atomicinfer.infer.replay.contexts cimport Context, Contexts
 from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.pairs cimport Pairs
-from atomicinfer.infer.replay.threads cimport Section, Thread
+from atomicinfer.infer.replay.table cimport Table
+from atomicinfer.infer.replay.threads cimport Call, Section, Thread
 
 cdef int _CONDITION, _GET, _PUT, _PUT_ITEM, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
 cdef int MAX_ITEMS, MAX_PUBLICATIONS
@@ -18,6 +19,7 @@ cdef class Accesses:
     cdef object _catalog, _reading, _evidence
     cdef set _rebound
     cdef dict _awaited_calls
+    cdef Table _calling
     cdef Heap _heap
     cdef Order _order
     cdef Conflicts _conflicts
@@ -47,6 +49,9 @@ cdef class Accesses:
         self, Thread thread, int op, int64_t site, Object target, int64_t key, Object value,
         int64_t time,
     )
+    cdef void _note_maker(self, Call call, Context context, Object target, Location location)
+    @cython.locals(context=Context)
+    cdef void lock(self, Thread thread, int64_t site, Object lock, str name)
     cdef bint _is_private(self, Thread thread, Object target) except -1
     cdef void _arrive(self, Thread thread, Object value, Object holder, int64_t stored)
     cdef void call(self, Thread thread, site)

@@ -10,7 +10,8 @@ from atomicinfer.infer.replay.contexts import Context, Contexts
 from atomicinfer.infer.replay.heap import ELEMENT, MAX_NESTING, VARIABLE, Heap, Object
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.pairs import Pairs
-from atomicinfer.infer.replay.threads import MAX_STACK, Thread
+from atomicinfer.infer.replay.table import Table
+from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread
 from atomicinfer.tracefile.events import Op
 
 MAX_ITEMS = 4096  # of one container that are told apart at a time
@@ -49,6 +50,7 @@ class Accesses:
         self.calls = Calls(catalog, reading, evidence.calling)
         self.pairs = Pairs(catalog, reading, evidence)
         self._contexts = Contexts(catalog, reading)
+        self._calling = Table()  # by thread, its last access that untraced code made
         self._awaited_calls: dict[int, bool] = {}
 
     def field(
@@ -110,15 +112,19 @@ class Accesses:
     ) -> None:
         if value is not None:
             self._heap.store(thread, value, target, site, time)
+            if value.published_site == site:
+                self._contexts.stored_in[site] = location.field
         if thread.call is not None and thread.call.first == target.number:
             thread.call.changes_receiver = True
         if not self._is_private(thread, target):
-            published = self._heap.publication_site(thread, target, not location.written)
+            published = self._heap.publication_site(thread, target, site, not location.written)
             context = self._contexts.find(
                 thread, op, site, target.kind, target.key, location.field, False, published
             )
             self._record(thread, context, target, location, None, 0, True, time)
             self._note_stored(thread, context, value)
+            if target.maker is None and not target.is_shared and thread.call is not None:
+                self._note_maker(thread.call, context, target, location)
             # A flag says that what came before it is done; setting it again says nothing new.
             if location.last_write is None or (
                 context.stores_flag and location.last_write is not context
@@ -195,7 +201,7 @@ class Accesses:
                     target.items = dict(list(target.items.items())[MAX_ITEMS // 2 :])
                 item = target.items[key] = Location(name, location.owner)
         writes = op >= _PUT_ITEM
-        published = self._heap.publication_site(thread, target, False) if writes else 0
+        published = self._heap.publication_site(thread, target, site, False) if writes else 0
         context = self._contexts.find(
             thread, op, site, target.kind, target.key, name, key != 0, published
         )
@@ -208,12 +214,33 @@ class Accesses:
             if item is not None:
                 item.note_write(thread.number, time)
 
+    def _note_maker(self, call: Call, context: Context, target: Object, location: Location) -> None:
+        is_own_cell = location.owner < 0 and location.field.startswith(call.function.name)
+        if target.born > call.start and (context.is_on_new or is_own_cell):
+            target.maker = call
+
+    def lock(self, thread: Thread, site: int, lock: Object, name: str) -> None:
+        """The thread has taken a lock, perhaps in the untraced call that made its last access."""
+        context = self._calling.get(thread.number)
+        if context is not None and context.site == site:
+            context.locks_inside = True
+        if not lock.was_taken and "_thread.RLock" in self._catalog.class_names(lock.key):
+            self._evidence.reentrant.add(name)
+        lock.was_taken = True
+
     def _is_private(self, thread: Thread, target: Object) -> bool:
         if not target.is_shared:
             target.toucher = target.toucher or thread.number
             if target.toucher != thread.number:
                 target.is_shared = target.is_exposed = True
                 self._evidence.shared_objects += 1
+                # It got out unseen, so only once the call that made it had returned it.
+                if (
+                    target.maker is not None
+                    and target.publisher is None
+                    and not target.maker.is_running
+                ):
+                    target.settled = max(target.settled, target.maker.end)
         return self._heap.is_private(thread, target)
 
     def _arrive(self, thread: Thread, value: Object, holder: Object, stored: int) -> None:
@@ -256,6 +283,8 @@ class Accesses:
         time: int,
     ) -> None:
         context.count += 1
+        if context.manner:
+            self._calling.put(thread.number, context)
         context.after_sharing |= target.is_shared
         group = location.group(context)
         if group is None:

@@ -1,9 +1,13 @@
 cimport cython
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 
 from atomicinfer.infer.replay.contexts cimport Context
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, Held, LockSet, Publication, Thread
+
+cdef uint64_t _MASK, _MIX
+
+cdef int64_t _caller(Context context, Call call) noexcept
 
 @cython.final
 @cython.no_gc
@@ -44,7 +48,7 @@ cdef class Conflicts:
         self, Thread thread, Location location, Group group, bint is_item, int64_t made_at,
         int64_t settled, int64_t time,
     )
-    @cython.locals(concurrent=bint)
+    @cython.locals(concurrent=bint, key=uint64_t)
     cdef void _meet(
         self, Thread thread, Context mine, Context theirs, Visit visit, bint same_item,
         int64_t made_at, int64_t settled,
@@ -53,3 +57,4 @@ cdef class Conflicts:
         self, Thread thread, Context mine, Context theirs, Visit visit, LockSet common,
         bint concurrent, bint same_item, int64_t made_at,
     )
+    cdef tuple _side(self, Context context, int64_t thread, Call call)

@@ -1,10 +1,13 @@
 """Finds the accesses of different threads that meet at one location."""
 
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.observations import Conflict, ConflictSummary, Evidence, add
+from atomicinfer.infer.catalog import UNTRACED, Catalog
+from atomicinfer.infer.observations import Conflict, ConflictSummary, Evidence, Example, Use, add
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, Held, LockSet, Publication, Thread, example
+
+_MASK = (1 << 61) - 1
+_MIX = 0x1F3D5B79A4C6E8F1
 
 
 class Visit:
@@ -76,6 +79,7 @@ class Conflicts:
             location.thread = thread.number
             location.turn += 1
         signature = 0 if thread.held is None else thread.held.signature
+        signature += _caller(group.context, thread.call) << 32
         # Within a turn nothing new can be met, since a thread's clock only moves on.
         if group.turn != location.turn or group.signature != signature:
             group.turn, group.signature = location.turn, signature
@@ -131,6 +135,9 @@ class Conflicts:
         key = mine.number
         key = (key << 22 | theirs.number) << 16 | common.number
         key = key << 2 | concurrent << 1 | same_item
+        key = (
+            key * _MIX + (_caller(mine, thread.call) << 24 | _caller(theirs, visit.call))
+        ) & _MASK
         if self._seen.get(key) is not None:
             return
         self._seen.put(key, True)
@@ -149,13 +156,26 @@ class Conflicts:
     ) -> None:
         sides = sorted(
             [
-                (mine.use, example(self._catalog, thread.number, thread.call, mine.site)),
-                (theirs.use, example(self._catalog, visit.thread, visit.call, theirs.site)),
+                self._side(mine, thread.number, thread.call),
+                self._side(theirs, visit.thread, visit.call),
             ]
         )
-        conflict = Conflict(
-            sides[0][0], sides[1][0], tuple(sorted(common.names)), concurrent, same_item
-        )
+        locks, callers = tuple(sorted(common.names)), (sides[0][2], sides[1][2])
+        conflict = Conflict(sides[0][0], sides[1][0], locks, concurrent, same_item, callers)
         created_at = (self._catalog.site(made_at).position,) if made_at else ()
         summary = ConflictSummary(sides[0][1], sides[1][1], created_at, mine.published != 0)
         add(self._evidence.conflicts, conflict, summary)
+
+    def _side(self, context: Context, thread: int, call: Call | None) -> tuple[Use, Example, str]:
+        entry = _caller(context, call)
+        caller = (
+            self._catalog.functions[entry].name if entry else "" if context.writes else UNTRACED
+        )
+        return context.use, example(self._catalog, thread, call, context.site), caller
+
+
+def _caller(context: Context, call: Call | None) -> int:
+    """A read in a helper can begin one operation and not another, so its caller matters."""
+    if context.writes or call is None or call.caller is None:
+        return 0
+    return call.caller.entry

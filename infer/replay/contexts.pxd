@@ -9,7 +9,8 @@ cdef class Context:
     cdef str field
     cdef LockSet locks
     cdef int64_t number, site, published, count
-    cdef int op
+    cdef int op, manner
+    cdef bint is_on_new, unprepared, locks_inside
     cdef bint keyed, writes, is_tested, is_awaited, stores_flag, after_sharing, on_receiver
     cdef set own_locks, stores, indirect
 
@@ -18,8 +19,9 @@ cdef class Contexts:
     cdef object _catalog, _reading
     cdef list _by_site, _all
     cdef set changed_classes
+    cdef dict stored_in
 
-    @cython.locals(contexts=list, context=Context)
+    @cython.locals(contexts=list, context=Context, manner=int)
     cdef Context find(
         self, Thread thread, int op, int64_t site, str kind, int64_t key, str field, bint keyed,
         int64_t published,

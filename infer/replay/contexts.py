@@ -1,7 +1,15 @@
 """Gives each distinct use of a field one object, which the hot loop finds by its site."""
 
 from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.observations import STATEFUL, Evidence, IndirectUse, Use, UseSummary, add
+from atomicinfer.infer.observations import (
+    STATEFUL,
+    VALUE,
+    Evidence,
+    IndirectUse,
+    Use,
+    UseSummary,
+    add,
+)
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.threads import LockSet, Thread
 from atomicinfer.tracefile.events import Op
@@ -19,12 +27,14 @@ class Context:
         self.field = use.field
         self.op = use.op
         self.keyed = use.keyed
+        self.manner = use.manner
+        self.is_on_new = use.facts.is_on_new
         self.writes = use.writes
         self.is_tested = use.facts.is_tested
         self.is_awaited = use.facts.is_awaited
         self.stores_flag = use.facts.stores_flag
         self.count = 0
-        self.after_sharing = self.on_receiver = False
+        self.after_sharing = self.on_receiver = self.unprepared = self.locks_inside = False
         self.own_locks: set[str] = set()
         self.stores: set[int] = set()  # the classes of new objects; 0 for one with state
         self.indirect: set[tuple[str, bool, bool, str]] = set()
@@ -38,6 +48,7 @@ class Contexts:
             max(catalog.tables.sites, default=0) + 1
         )
         self._all: list[Context] = []
+        self.stored_in: dict[int, str] = {}  # the field that each site has published objects in
         self.changed_classes: set[int] = set()
 
     def find(
@@ -52,6 +63,7 @@ class Contexts:
         published: int,
     ) -> Context:
         """`kind` and `key` are those of the object that is accessed."""
+        manner = thread.manner if thread.manner_site == site else 0
         contexts = self._by_site[site]
         if contexts is None:
             contexts = self._by_site[site] = []
@@ -61,6 +73,7 @@ class Contexts:
                 and context.locks is thread.locks
                 and context.keyed == keyed
                 and context.published == published
+                and context.manner == manner
                 and (context.field is field or context.field == field)
             ):
                 return context
@@ -78,6 +91,8 @@ class Contexts:
             keyed=keyed,
             published_at=(self._catalog.site(published).position,) if published else (),
             facts=self._reading.facts(source),
+            manner=manner,
+            published_in=self.stored_in.get(published, ""),
         )
         context = Context(len(self._all), use, site, thread.locks, published)
         contexts.append(context)
@@ -87,15 +102,18 @@ class Contexts:
     def summarise(self, evidence: Evidence) -> None:
         for context in self._all:
             seen = context.count, context.after_sharing, context.on_receiver
+            manner = context.unprepared, context.locks_inside
             locks, stores = (
                 frozenset(context.own_locks),
                 frozenset(map(self._stored, context.stores)),
             )
-            add(evidence.uses, context.use, UseSummary(*seen, locks, stores))
+            add(evidence.uses, context.use, UseSummary(*seen, locks, stores, *manner))
             for holder, elements, in_method, lock in context.indirect:
                 evidence.indirect.add(IndirectUse(holder, elements, context.use, in_method, lock))
 
     def _stored(self, key: int) -> str:
         if not key or key in self.changed_classes:
             return STATEFUL
+        if self._catalog.is_value(key):
+            return VALUE
         return "".join(self._catalog.class_names(key)[:1])

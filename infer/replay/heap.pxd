@@ -16,8 +16,8 @@ cdef class Object:
     cdef int rank
     cdef str kind, name
     cdef bint is_container, is_lock, is_instance, is_fresh, is_exposed, is_shared
-    cdef bint is_in_field, carries_order
-    cdef Call constructor, publisher
+    cdef bint is_in_field, carries_order, was_taken
+    cdef Call constructor, maker, publisher
     cdef Context stored_by
     cdef LockSet history
     cdef Location contents
@@ -30,8 +30,8 @@ cdef int64_t _sort(int64_t key, int64_t site) noexcept
 cdef class Heap:
     cdef uint8_t[::1] _flags
     cdef uint32_t[::1] _classes
-    cdef object _catalog, _evidence
-    cdef Table _objects, _alike, _kinds, _fields
+    cdef object _catalog, _reading, _evidence
+    cdef Table _objects, _alike, _kinds, _fields, _blocks
     cdef dict _closures
 
     @cython.locals(found=Object)
@@ -57,4 +57,7 @@ cdef class Heap:
     cdef void store(
         self, Thread thread, Object value, Object holder, int64_t site, int64_t time
     )
-    cdef int64_t publication_site(self, Thread thread, Object found, bint is_new_field) except -1
+    @cython.locals(call=Call, inner=Call, stored_at=int64_t)
+    cdef int64_t publication_site(
+        self, Thread thread, Object found, int64_t site, bint is_new_field
+    ) except -1

@@ -3,6 +3,7 @@
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence
+from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.table import Table
@@ -36,6 +37,7 @@ class Object:
         self.settled = 0  # accesses before this time come before all later ones
         self.parent = 0  # the private object that it was first stored in
         self.constructor: Call | None = None
+        self.maker: Call | None = None  # the call that made it, and filled it without a constructor
         self.publisher: Call | None = None  # the call that exposed it by storing it
         self.published_site = 0
         self.stored = 0  # when it was last put in a container
@@ -47,7 +49,7 @@ class Object:
         self.holder = 0
         self.holders: list[tuple[int, str, bool]] = []  # owner, field, through elements
         self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
-        self.carries_order = False
+        self.carries_order = self.was_taken = False
         self.history: LockSet | None = None  # the methods that have changed it
 
         self.fields: dict[int, Location] = {}
@@ -61,7 +63,9 @@ def _sort(key: int, site: int) -> int:
 
 
 class Heap:
-    def __init__(self, census: Census, catalog: Catalog, evidence: Evidence) -> None:
+    def __init__(
+        self, census: Census, catalog: Catalog, reading: Reading, evidence: Evidence
+    ) -> None:
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
@@ -70,7 +74,9 @@ class Heap:
         self._kinds = Table()
         self._fields = Table()
         self._closures: dict[str, int] = {}
+        self._reading = reading
         self._evidence = evidence
+        self._blocks = Table()
 
     def get(self, number: int) -> Object | None:
         """None for an object that no second thread ever meets."""
@@ -156,7 +162,11 @@ class Heap:
         rank = FIELD if owner > 0 else VARIABLE
         if found.is_instance:
             self._add_holder(found, owner, field, False)
-        if found.rank < rank:
+        # A default argument that was changed as such is not named after whatever it is lent to.
+        is_lent = (
+            found.rank == PARAMETER and found.contents is not None and self.get(holder) is None
+        )
+        if found.rank < rank and not is_lent:
             found.rank, found.name, found.holder = rank, field, owner
         if found.is_lock:
             self._add_lock_name(found, owner, field)
@@ -216,7 +226,7 @@ class Heap:
         value.publisher, value.published_site = thread.call, site
         value.is_in_field = not holder.is_container
 
-    def publication_site(self, thread: Thread, found: Object, is_new_field: bool) -> int:
+    def publication_site(self, thread: Thread, found: Object, site: int, is_new_field: bool) -> int:
         """If a write now is still building an object that is already out: where it got out."""
         outer = self.get(found.parent) if found.is_container and found.parent else None
         if outer is not None:
@@ -225,9 +235,27 @@ class Heap:
             return 0
         if found.constructor is not None and found.constructor.is_running:
             return found.published_site or thread.shared_site
-        call = found.publisher
-        if call is None or not call.is_running or found.born < call.start:
+        call, stored_at = found.publisher, found.published_site
+        if call is None or found.born < call.start or thread.last_shared >= found.born:
             return 0
-        if found.is_in_field or is_new_field:
-            return found.published_site if thread.last_shared < found.born else 0
-        return 0
+        if not (found.is_in_field or is_new_field):
+            return 0
+        # The operation is the call that stored it, or a caller of that on the same object.
+        is_direct = call.is_running
+        while not call.is_running:
+            if call.caller is None or not call.is_method or call.caller.first != call.first:
+                return 0
+            stored_at, call = call.site, call.caller
+        inner = thread.call
+        while inner is not None and inner is not call:
+            site, inner = inner.site, inner.caller
+        if inner is None:
+            return 0
+        block = self._blocks.get(_sort(stored_at, site))
+        if block is None:
+            block = self._reading.share_block(
+                self._catalog.site(stored_at), self._catalog.site(site)
+            )
+            self._blocks.put(_sort(stored_at, site), block)
+        # What follows an `if` that makes the object is using it. Across calls, only an `if` tells.
+        return found.published_site if block[0] and (is_direct or block[1]) else 0

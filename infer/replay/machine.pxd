@@ -12,7 +12,7 @@ from atomicinfer.infer.replay.threads cimport Call, LockSet, Section, Thread
 cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _SITE_BITS, MAX_HELD
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
 cdef int _REQUEST, _ACQUIRE, _RELEASE, _WAIT, _WAKE
-cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE
+cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE, _MANNER, _OPAQUE
 
 @cython.final
 cdef class Replay:

@@ -12,7 +12,7 @@ from atomicinfer.infer.replay.lockorder import LockOrder
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, LockSet, Section, Thread
-from atomicinfer.tracefile.events import Layout, Op
+from atomicinfer.tracefile.events import Key, Layout, Op
 
 MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more
 
@@ -44,6 +44,8 @@ _END: int = Op.END
 _JOIN: int = Op.JOIN
 _OCCUPY: int = Op.OCCUPY
 _VACATE: int = Op.VACATE
+_MANNER: int = Op.MANNER
+_OPAQUE: int = Key.OPAQUE
 _LOCK_METHODS = ("acquire", "__enter__")
 
 
@@ -53,7 +55,7 @@ class Replay:
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
-        self._heap = Heap(census, catalog, self.evidence)
+        self._heap = Heap(census, catalog, reading, self.evidence)
         self._order = Order(max(census.count_unstarted(), 1))
         self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
         self._lock_order = LockOrder(catalog, self.evidence)
@@ -89,16 +91,22 @@ class Replay:
                     self._heap.add(thread, number, site, self._time)
             elif op == _ENTER:
                 self._enter(thread, site, number, key, value)
+            elif op == _ARGUMENT and key & _OPAQUE:
+                thread.resume(key >> 1, key & 1 != 0)
             elif op == _ARGUMENT:
                 self._argument(thread, key, value)
             elif op == _EXIT:
                 self._exit(thread)
             elif op <= _DELETE:
                 self._accesses.field(thread, op, site, number, key, value, self._time)
+                thread.manner = 0
             elif op <= _RESULT:
                 self._accesses.contents(thread, op, site, number, key, value, self._time)
+                thread.manner = 0
             elif op <= _WAKE:
                 self._lock(thread, op, site, number, key)
+            elif op == _MANNER:
+                thread.manner, thread.manner_site = key & 255, site
             else:
                 self._hand_off(thread, op, site, number, key)
 
@@ -111,6 +119,7 @@ class Replay:
     def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
         function = self._catalog.functions[entry]
         call = thread.call = Call(function, thread.call)
+        call.entry = entry
         call.site, call.start, call.first, call.second = site, self._time, first, second
         if thread.held is not None and self._flags[thread.held.section.lock] & _CONDITION:
             self._accesses.call(thread, site)
@@ -148,7 +157,7 @@ class Replay:
         call = thread.call
         if call is None:
             return
-        call.is_running = False
+        call.is_running, call.end = False, self._time
         thread.call = call.caller
         if call is thread.importing:
             thread.importing = call.outer_import
@@ -186,6 +195,7 @@ class Replay:
             section.lock, section.site, section.start = number, site, self._time
             section.depth = thread.waiting.pop(number, 1) if op == _WAKE else 1
             thread.take(section)
+            self._accesses.lock(thread, site, lock, section.name)
             self._calls.take(thread, site, section.name)
             # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
             if op == _WAKE or lock.carries_order or (untraced and flags & _CONDITION):

@@ -1,12 +1,12 @@
 cimport cython
 from libc.stdint cimport int64_t, uint64_t
 
-from atomicinfer.infer.replay.conflicts cimport Location
+from atomicinfer.infer.replay.conflicts cimport Group, Location, Visit
 from atomicinfer.infer.replay.contexts cimport Context
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread
 
-cdef int MAX_CALLS, MAX_RECENT, MAX_OWNERS, _ITERATE
+cdef int NEAR, MAX_RECENT, MAX_OWNERS, _ITERATE
 cdef uint64_t _MASK, _MIX
 
 @cython.final
@@ -16,16 +16,19 @@ cdef class LastAccess:
     cdef Location location, item
     cdef Call call
     cdef readonly int64_t time
-    cdef int64_t key, turn
-    cdef bint is_spent
+    cdef int64_t key, turn, called_at
+    cdef bint is_spent, is_changed
 
 @cython.final
 cdef class Occurrences:
     cdef object pair, summary
     cdef int64_t count
     cdef bint observed
+    cdef set between
 
 cdef bint _is_same_place(Call earlier, Call later) except -1
+cdef bint _stays(Call call, Call outer) except -1
+cdef object _use_of(Context context)
 
 @cython.final
 cdef class Pairs:
@@ -35,21 +38,23 @@ cdef class Pairs:
     cdef void forget_thread(self, thread)
     @cython.locals(recent=list, last=LastAccess)
     cdef void forget_section(self, int64_t thread, int64_t start)
-    @cython.locals(owners=dict, recent=list, last=LastAccess, mine=LastAccess, section_start=int64_t)
+    @cython.locals(owners=dict, recent=list, last=LastAccess, mine=LastAccess, section_start=int64_t, called_at=int64_t, is_prepared=bint)
     cdef void visit(
         self, Thread thread, Context context, Location location, Location item, int64_t key,
         int64_t time,
     )
     @cython.locals(
-        digest=uint64_t, rises=int, found=Occurrences, locks=LockSet, same=bint, is_near=bint,
-        is_next_round=bint, is_receiver=bint, is_spent=bint,
+        digest=uint64_t, rises=int, falls=int, found=Occurrences, locks=LockSet, same=bint, is_near=bint,
+        is_next_round=bint, is_spent=bint,
     )
     cdef void _pair(
         self, Thread thread, LastAccess last, Context context, Location location, int64_t key
     )
+    @cython.locals(group=Group, visit=Visit)
+    cdef void _note_rivals(self, Thread thread, LastAccess last, Occurrences found)
     cdef Occurrences _describe(
         self, Thread thread, LastAccess last, Context context, Location location, Call common,
-        int64_t site, LockSet locks, bint same, bint is_related, bint is_spent,
+        LockSet locks, bint same, bint is_next_round, bint is_spent,
     )
     cdef list _path(self, Call call, Call common, site)
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1

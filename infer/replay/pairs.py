@@ -1,7 +1,7 @@
 """Finds the accesses that one thread makes together."""
 
 from atomicinfer.infer.catalog import Catalog, Site
-from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Relation, add
+from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Relation, Use, add
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
@@ -9,12 +9,17 @@ from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, LockSet, Thread, example
 from atomicinfer.tracefile.events import Op
 
-MAX_CALLS = 3  # between a function and an access that counts as its own, outside a section
-MAX_RECENT = 24  # remembered for one thread and object
+NEAR = 3  # calls between a function and an access that counts as its own, for forming sets
+MAX_RECENT = 48  # remembered for one thread and object
 MAX_OWNERS = 512  # remembered for one thread
 
+_TOO_LONG = f"an operation used one object in over {MAX_RECENT} places"
 _ITERATE: int = Op.ITERATE
-_UNRELATED = (Relation(), Relation(adjacent=True))
+_UNRELATED = {
+    Relation(adjacent=adjacent, is_uninterrupted=straight)
+    for adjacent in (False, True)
+    for straight in (False, True)
+}
 _MASK = (1 << 61) - 1
 _MIX = 0x1F3D5B79A4C6E8F1
 
@@ -27,8 +32,9 @@ class LastAccess:
         self.location = location
         self.item = location
         self.key = self.time = 0  # no time: it pairs with nothing more
-        self.turn = 0
+        self.turn = self.called_at = 0
         self.is_spent = False  # its own section acted on what it read
+        self.is_changed = False  # its own thread has written there since
         self.call: Call | None = None
 
 
@@ -38,6 +44,7 @@ class Occurrences:
         self.summary = summary
         self.count = 0
         self.observed = False
+        self.between: set[Context] = set()
 
 
 class Pairs:
@@ -78,20 +85,22 @@ class Pairs:
                 _drop_stalest(owners)
             recent = owners[location.owner] = []
         section_start = time if thread.held is None else thread.held.section.start
-        mine = None
+        mine, called_at = None, 0 if thread.call is None else thread.call.site
         for last in recent:
             if (
                 last.location is location
                 and last.context.site == context.site
                 and last.context.op == context.op
+                and last.called_at == called_at
             ):
                 mine = last
         # Coming round a loop ends what the last round began.
         round_start = time
-        if mine is not None and _is_same_place(mine.call, thread.call):
+        if mine is not None and mine.time and _is_same_place(mine.call, thread.call):
             round_start = mine.time
             if context.op == _ITERATE and mine.call is thread.call:
                 self._pair(thread, mine, context, location, key)
+        is_prepared = False
         for last in recent:
             if last is mine or not last.time:
                 continue
@@ -100,13 +109,26 @@ class Pairs:
             else:
                 self._pair(thread, last, context, location, key)
                 last.is_spent |= context.writes and last.time > section_start
+                if last.location is location and (last.key == key or not last.key or not key):
+                    is_prepared |= last.context.writes
+                    last.is_changed |= context.writes
+        context.unprepared |= not is_prepared
         if mine is None:
             mine = LastAccess(context, location)
+            mine.called_at = called_at
             if len(recent) >= MAX_RECENT:
-                recent.remove(min(recent, key=_time_of))
+                last = min(recent, key=_time_of)
+                recent.remove(last)
+                if (
+                    last.time
+                    and last.call is not None
+                    and last.call.is_running
+                    and last.context.writes
+                ):
+                    self._evidence.note_cap(_TOO_LONG, "not paired with its later ones")
             recent.append(mine)
         mine.context, mine.item, mine.key, mine.turn = context, item, key, item.turn
-        mine.time, mine.call, mine.is_spent = time, thread.call, False
+        mine.time, mine.call, mine.is_spent, mine.is_changed = time, thread.call, False, False
 
     def _pair(
         self, thread: Thread, last: LastAccess, context: Context, location: Location, key: int
@@ -119,48 +141,50 @@ class Pairs:
         digest = last.context.number
         digest = (digest << 22 | context.number) * _MIX + 2 * locks.number + same
 
-        # Both go up to the innermost call that ran them both.
+        # Both go up to the innermost call that ran them both. Ways are told apart by their ends.
         common, first_site, rises = last.call, last.context.site, 0
         first_callee = second_callee = None
         while common is not None and not common.is_running:
             first_callee = common.function
             first_site, common, rises = common.site, common.caller, rises + 1
-            if rises <= MAX_CALLS:
+            if rises <= NEAR:
                 digest = (digest * _MIX + first_site) & _MASK
-            elif held is None:
-                return
-        call, second_site = thread.call, context.site
-        if common is None or call is None:
-            return
-        is_near = rises <= MAX_CALLS and call.depth - common.depth <= MAX_CALLS
-        if not is_near and held is None:
-            return
-        digest = digest * _MIX & _MASK
+        call, second_site, falls = thread.call, context.site, 0
+        digest = (digest * _MIX + first_site) & _MASK
         while call is not None and call is not common:
             second_callee = call.function
-            second_site, call = call.site, call.caller
-            digest = (digest * _MIX + second_site) & _MASK if is_near else digest
+            second_site, call, falls = call.site, call.caller, falls + 1
+            if falls <= NEAR:
+                digest = (digest * _MIX + second_site) & _MASK
+        # A framework runs one request as several calls, of which a later reads what one stored.
+        if call is None and not (same and last.context.writes and not context.writes):
+            return
         is_next_round = rises > 0 and first_site == second_site and first_callee is second_callee
         if is_next_round and held is None:
             return
-        is_receiver = common.first == location.owner
+        is_near = rises <= NEAR and falls <= NEAR
         is_spent = last.is_spent and held is None
-        digest = (
-            digest * 16 + 8 * is_spent + 4 * is_near + 2 * is_receiver + (common.caller is None)
-        ) & _MASK
+        digest = (digest * _MIX + second_site) * 8 + 4 * is_spent + 2 * is_near + last.is_changed
+        if call is not None:
+            digest = digest * 4 + 2 * (call.first == location.owner) + (call.caller is None)
+        digest &= _MASK
 
         found = self._occurrences.get(digest)
         if found is None:
-            is_near &= not is_next_round
             found = self._describe(
-                thread, last, context, location, common, second_site, locks, same, is_near, is_spent
+                thread, last, context, location, call, locks, same, is_next_round, is_spent
             )
             self._occurrences.put(digest, found)
         found.count += 1
-        if last.context.writes:
-            found.observed |= last.item.turn != last.turn
-        else:
-            found.observed |= last.item.foreign_write(thread.number) > last.time
+        if last.item.turn != last.turn and found.pair is not None:
+            self._note_rivals(thread, last, found)
+
+    def _note_rivals(self, thread: Thread, last: LastAccess, found: Occurrences) -> None:
+        found.observed |= last.context.writes or last.item.foreign_write(thread.number) > last.time
+        for group in last.item.groups:
+            visit = group.latest if group.latest.thread != thread.number else group.other
+            if visit is not None and visit.time > last.time and visit.thread != thread.number:
+                found.between.add(group.context)
 
     def _describe(
         self,
@@ -168,30 +192,36 @@ class Pairs:
         last: LastAccess,
         context: Context,
         location: Location,
-        common: Call,
-        site: int,
+        common: Call | None,
         locks: LockSet,
         same: bool,
-        is_related: bool,
+        is_next_round: bool,
         is_spent: bool,
     ) -> Occurrences:
         """The first time that a pair occurs in this way, ask the source what it means."""
+        first = self._path(last.call, common, last.context.site)
+        second = self._path(thread.call, common, context.site)
         relation, together = Relation(), False
-        if is_related:
-            first = self._path(last.call, common, last.context.site)
-            second = self._path(thread.call, common, context.site)
-            relation = self._reading.relate(first, second)
+        if common is not None and not is_next_round:
+            relation = self._reading.relate(first, second, last.is_changed)
             if is_spent:
-                relation = Relation(feeds=relation.feeds, adjacent=relation.adjacent)
-            together = self._is_unit(common, location, first, second)
-        if not together and not locks.names and relation in _UNRELATED:
+                relation = Relation(
+                    relation.feeds, adjacent=relation.adjacent, restores=relation.restores
+                )
+            is_close = same or max(len(first), len(second)) <= NEAR + 1
+            is_close = is_close or (_stays(last.call, common) and _stays(thread.call, common))
+            together = is_close and self._is_unit(common, location, first, second)
+        is_read_back = same and last.context.writes
+        if not together and not locks.names and not is_read_back and relation in _UNRELATED:
             return Occurrences(None, None)
-        position = self._catalog.site(site).position
-        pair = Pair(last.context.use, context.use, position, locks.names, same, together, relation)
+        position = second[common is None and len(second) > 1].position
+        caller = first[-2].position.function if len(first) > 1 else ""
+        uses = last.context.use, context.use
+        pair = Pair(*uses, position, locks.names, same, together, relation, caller)
         shown = example(self._catalog, thread.number, thread.call, context.site)
         return Occurrences(pair, PairSummary(False, False, shown))
 
-    def _path(self, call: Call | None, common: Call, site: int) -> list[Site]:
+    def _path(self, call: Call | None, common: Call | None, site: int) -> list[Site]:
         sites = [site]
         while call is not None and call is not common:
             sites.append(call.site)
@@ -216,21 +246,33 @@ class Pairs:
     def finish(self) -> None:
         for found in self._occurrences.entries.values():
             if found.pair is not None and found.summary is not None:
-                summary = PairSummary(found.observed, found.count > 1, found.summary.example)
+                between = frozenset([_use_of(each) for each in found.between])
+                summary = PairSummary(
+                    found.observed, found.count > 1, found.summary.example, between
+                )
                 add(self._evidence.pairs, found.pair, summary)
 
 
 def _is_same_place(earlier: Call | None, later: Call | None) -> bool:
     """Whether they are one call, or were made by the same instruction of one call."""
-    for _ in range(MAX_CALLS + 1):
-        if earlier is later:
-            return True
+    while earlier is not later:
         if earlier is None or later is None or earlier.site != later.site:
-            break
-        if earlier.function is not later.function:
-            break
+            return False
+        if earlier.entry != later.entry:
+            return False
         earlier, later = earlier.caller, later.caller
-    return False
+    return True
+
+
+def _stays(call: Call | None, outer: Call) -> bool:
+    """Whether all the calls out to `outer` are on its object."""
+    while call is not None and call is not outer and call.first == outer.first:
+        call = call.caller
+    return call is outer
+
+
+def _use_of(context: Context) -> Use:
+    return context.use
 
 
 def _is_direct(path: list[Site]) -> bool:

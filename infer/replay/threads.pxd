@@ -11,7 +11,7 @@ cdef class Call:
     cdef readonly Call caller
     cdef readonly int64_t site
     cdef Call outer_import
-    cdef int64_t start, depth, first, second
+    cdef int64_t entry, start, end, depth, first, second
     cdef bint is_running, is_method, changes_receiver
     cdef list more
 
@@ -57,8 +57,9 @@ cdef class Publication:
 @cython.final
 cdef class Thread:
     cdef int64_t number, last_shared, shared_site
-    cdef int last_contents_op
-    cdef dict waiting
+    cdef int64_t manner_site
+    cdef int last_contents_op, manner
+    cdef dict waiting, generators
     cdef Clock clock
     cdef Call call, importing
     cdef Held held
@@ -69,4 +70,6 @@ cdef class Thread:
     cdef void give_up(self, Section section)
     cdef Publication publish(self)
     cdef void receive(self, Publication publication, bint needs_lock)
+    @cython.locals(call=Call, earlier=Call)
+    cdef void resume(self, generator, bint is_resumed)
     cdef bint runs_method_of(self, int64_t number, int calls) except -1

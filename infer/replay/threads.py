@@ -9,6 +9,7 @@ from atomicinfer.infer.observations import Example
 from atomicinfer.infer.replay.order import Clock, Stamp
 
 MAX_STACK = 32  # frames of an example
+MAX_GENERATORS = 1024  # remembered for one thread
 
 
 class Call:
@@ -16,7 +17,7 @@ class Call:
         self.function = function
         self.caller = caller
         self.site = 0  # in the caller
-        self.start = 0
+        self.entry = self.start = self.end = 0
         self.depth: int = 0 if self.caller is None else self.caller.depth + 1
         self.is_running = True
         self.is_method = self.changes_receiver = False
@@ -107,6 +108,8 @@ class Thread:
         self.shared_site = 0
         self.last_contents_op = 0  # the one that a RESULT event belongs to
         self.importing: Call | None = None
+        self.manner = self.manner_site = 0  # of the next access
+        self.generators: dict[int, Call] = {}
 
     def take(self, section: Section) -> None:
         self.locks = self.locks.extended(section.name)
@@ -144,6 +147,24 @@ class Thread:
             held = held.outer
         if not needs_lock:
             self.clock.learn(publication.stamp)
+
+    def resume(self, generator: int, is_resumed: bool) -> None:
+        """The scope just entered is a generator's. Its scopes are one call, wherever they run."""
+        call, earlier = self.call, self.generators.get(generator)
+        if call is None:
+            return
+        if (
+            is_resumed
+            and earlier is not None
+            and earlier.entry == call.entry
+            and not earlier.is_running
+        ):
+            earlier.caller, earlier.site, earlier.depth = call.caller, call.site, call.depth
+            earlier.is_running, self.call = True, earlier
+            return
+        if len(self.generators) >= MAX_GENERATORS:
+            del self.generators[next(iter(self.generators))]
+        self.generators[generator] = call
 
     def runs_method_of(self, number: int, calls: int) -> bool:
         """Whether one of so many innermost calls does."""

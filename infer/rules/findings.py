@@ -1,99 +1,193 @@
-"""Asks each kind for its hazards, and turns those into findings, one for each cause."""
+"""From candidates to findings: a story for each, an excuse or a grade, and one finding a cause."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import networkx as nx
 
 from atomicinfer.infer.annotations import Annotations, by_field
-from atomicinfer.infer.model import Finding, Party, fingerprint
-from atomicinfer.infer.rules import formation
-from atomicinfer.infer.rules.hazards import Hazard, Sets
+from atomicinfer.infer.model import Finding, Severity, fingerprint, listed
+from atomicinfer.infer.rules import candidates, doubts, excuses, formation
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.doubts import Doubt
+from atomicinfer.infer.rules.hazards import Harm, Hazard, Sets, Story
 from atomicinfer.infer.rules.kinds import KINDS
+from atomicinfer.infer.rules.locking import Locking
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words
+from atomicinfer.infer.suppression import Suppression
+from atomicinfer.tracefile.events import Manner
 
 _SEVERITIES = ("error", "warning", "note")
+_HARMS = list(Harm)
+_HARMLESS = Story(Harm.NONE)
+_Placed = tuple[tuple[object, ...], Finding]
+"""With its place in the list."""
 
 
-def _explained(hazards: Iterable[Hazard], sharing: Sharing) -> Iterator[Hazard]:
-    for hazard in hazards:
-        better = (k for k in KINDS.values() if hazard.is_symptom and k.explains(hazard, sharing))
-        yield hazard._replace(kind=next(better, hazard.kind))
+class _Graded(NamedTuple):
+    hazard: Hazard
+    doubt: Doubt | None
+
+    @property
+    def severity(self) -> Severity:
+        severity = "note" if self.hazard.excuse else self.hazard.story.harm.severity
+        return "warning" if self.doubt and severity == "error" else severity
 
 
-def _rank(hazard: Hazard) -> tuple[object, ...]:
+def _judge(candidate: Candidate, sharing: Sharing, sets: Sets) -> Hazard:
+    told = (
+        (kind, story) for kind in KINDS.values() if (story := kind.tell(candidate, sharing, sets))
+    )
+    kind, story = next(told, (KINDS["excused-race"], _HARMLESS))
+    hazard = Hazard(kind, story, candidate, excuses.find(candidate, story, sharing))
+    if hazard.excuse or kind.may_be_symptom:
+        kind = next((each for each in KINDS.values() if each.explains(hazard, sharing)), kind)
+    return hazard._replace(kind=kind)
+
+
+def _rank(graded: _Graded) -> tuple[object, ...]:
+    """The one that speaks for a cause comes first."""
+    kind, story, candidate, _ = graded.hazard
     return (
-        hazard.kind.precedence,
-        _SEVERITIES.index(hazard.severity),
-        hazard.kind.culprit(hazard),
-        hazard.first,
-        hazard.second,
-        hazard.rival.conflict,
-        [hazard.pair] if hazard.pair else [],
-        [hazard.rival_next] if hazard.rival_next else [],
+        graded.doubt is not None,
+        kind.precedence,
+        _HARMS.index(story.harm),
+        bool(candidate.pair and candidate.pair.held),  # the party without a lock is the one to mend
+        not candidate.first.writes,
+        kind.culprit(candidate),
+        candidate.first,
+        candidate.second,
+        candidate.rival.conflict,
+        *([each] if each else [] for each in (candidate.pair, candidate.rival_pair)),
     )
 
 
-def _finding(hazards: list[Hazard], sharing: Sharing) -> Finding:
-    best = min(hazards, key=_rank)
-    kind, position = best.kind, best.kind.culprit(best)
-    fields = sorted({field for hazard in hazards for field in hazard.fields})
-    alike = (hazard for hazard in hazards if hazard.kind.name == kind.name)
-    same = [hazard for hazard in alike if kind.culprit(hazard).function == position.function]
-    functions = {hazard.kind.culprit(hazard).function for hazard in hazards}
-    lock = sharing.guards[best.rival.use.field]
-    words = Words(
-        position.function,
-        best.rival.use.position.function,
-        {field for hazard in same for field in hazard.fields},
-        sharing.name_near(lock, fields) if lock else None,
-        functions | {hazard.rival.use.position.function for hazard in hazards},
-    )
-    pairs = sharing.evidence.pairs
-    own = pairs[best.pair].example.party(best.second.locks) if best.pair else best.rival.own_party
-    if own.thread == best.rival.party.thread:  # the examples come from different moments
-        own = Party(best.rival.own_party.thread, own.stack, own.locks)
-    return Finding(
-        id=fingerprint(kind.name, [position.function, min(best.fields)]),
-        kind=kind.name,
-        severity=min((hazard.severity for hazard in hazards), key=_SEVERITIES.index),
-        observed=any(hazard.kind.was_observed(hazard, sharing) for hazard in hazards),
-        fields=tuple(fields),
-        functions=tuple(sorted(functions)),
-        message=kind.message(best, words),
-        fix=kind.fix(best, words),
-        position=position,
-        threads=(own, best.rival.party),
-        steps=kind.steps(best),
-        created_at=best.rival.created_at,
-    )
+def _needs_free_threading(candidate: Candidate) -> bool:
+    is_plain = candidate.first.manner == candidate.second.manner == Manner.PLAIN
+    return is_plain and candidate.pair is not None and candidate.pair.relation.is_uninterrupted
 
 
-def _by_cause(hazards: list[Hazard], sharing: Sharing, sets: Sets) -> Iterator[Finding]:
-    """A function that mishandles a set is one cause, and each kind knows others."""
-    groups: nx.utils.UnionFind[Hashable] = nx.utils.UnionFind()
-    for index, hazard in enumerate(hazards):
-        function = hazard.kind.culprit(hazard).function
-        homes = ((function, sets[field].id if field in sets else field) for field in hazard.fields)
-        groups.union(index, *homes, *hazard.kind.causes(hazard, sharing))
-    grouped = defaultdict(list)
-    for index, hazard in enumerate(hazards):
-        grouped[groups[index]].append(hazard)
-    return (_finding(each, sharing) for each in grouped.values())
+class _Teller:
+    def __init__(self, sharing: Sharing, sets: Sets) -> None:
+        self._sharing, self._sets = sharing, sets
+        self._locking = Locking(sharing)
+
+    def _words(self, best: _Graded, group: list[Hazard], fields: list[str]) -> tuple[str, str]:
+        (kind, _, candidate, excuse), sharing = best.hazard, self._sharing
+        function, rival = kind.culprit(candidate).function, candidate.rival
+        alike = (each.candidate for each in group if each.kind is kind)
+        same = {f for c in alike if kind.culprit(c).function == function for f in c.fields}
+        others = {each.kind.culprit(each.candidate).function for each in group}
+        others |= {each.candidate.rival.use.position.function for each in group}
+        # Locks of one name that are not one lock, as with a lock for each key, guard nothing.
+        differ = candidate.first.locks and rival.use.locks and not rival.conflict.common
+        lock = sharing.guards.get(rival.use.field)
+        lock = (
+            None if differ and lock in candidate.first.locks and lock in rival.use.locks else lock
+        )
+        words = Words(function, rival.use.position.function, same, others)
+        words.reason = excuses.EXCUSES[excuse].reason if excuse else ""
+        words.makes_objects = bool(sharing.evidence.uses[candidate.second].stores)
+        words.is_sole_story = all(each.kind is kind for each in group)
+        if lock:
+            words.use_lock(sharing.name_near(lock, fields))
+        else:
+            words.add_lock(is_nested=not excuse and self._locking.are_nested(others))
+        message, fix = kind.message(candidate, words), kind.fix(candidate, words)
+        if differ and not excuse:
+            names = {*candidate.first.locks, *rival.use.locks}
+            message += f" The threads hold different locks, from {listed(names)}."
+        if lock and kind.is_cured_by_lock:
+            fix = self._locking.obstacle(function, lock, words.lock) or fix
+        if best.doubt:
+            return f"{message} {best.doubt.reason}", best.doubt.fix or fix
+        return message, fix
+
+    def _finding(self, graded: list[_Graded]) -> _Placed:
+        best = min(graded, key=_rank)
+        kind, _, candidate, excuse = best.hazard
+        group = [each.hazard for each in graded if bool(each.doubt) == bool(best.doubt)]
+        fields = sorted({field for each in group for field in each.kind.fields(each.candidate)})
+        position = kind.culprit(candidate)
+        message, fix = self._words(best, group, fields)
+        names = [position.function, min(candidate.fields)]
+        names += [excuse] if kind.name == "excused-race" else []
+        own = [each.candidate for each in group if each.kind is kind]
+        finding = Finding(
+            id=fingerprint(kind.name, names),
+            kind=kind.name,
+            severity=min((each.severity for each in graded), key=_SEVERITIES.index),
+            observed=any(kind.was_observed(each, self._sharing) for each in own),
+            fields=tuple(fields),
+            functions=tuple(sorted({each.kind.culprit(each.candidate).function for each in group})),
+            message=message,
+            fix=fix,
+            position=(best.doubt and best.doubt.position) or position,
+            threads=(candidate.rival.own_party, candidate.rival.party),
+            steps=kind.steps(candidate),
+            created_at=candidate.rival.created_at,
+            needs_free_threading=all(_needs_free_threading(each.candidate) for each in group),
+            excuse=excuse or None,
+        )
+        harm = min(_HARMS.index(each.story.harm) for each in group)
+        return _place(finding, harm, is_doubted=bool(best.doubt)), finding
+
+    def alarms(self, hazards: list[Hazard], silenced: Suppression) -> Iterator[_Placed]:
+        groups: nx.utils.UnionFind[Hashable] = nx.utils.UnionFind()
+        for index, (kind, _, candidate, _) in enumerate(hazards):
+            groups.union(index, *kind.causes(candidate, self._sharing, self._sets))
+            # One mistake with one set in one function is one cause, but silencing a part of it
+            # must not hide the rest.
+            position, sets = kind.culprit(candidate), self._sets
+            lines = position, candidate.first.position, candidate.second.position
+            if not silenced.covers(kind.name, candidate.fields, lines):
+                homes = (sets[field].id for field in candidate.fields if field in sets)
+                groups.union(index, *((kind.name, position.function, each) for each in homes))
+        grouped = defaultdict(list)
+        for index, hazard in enumerate(hazards):
+            doubt = doubts.find(hazard.candidate, self._sharing)
+            grouped[groups[index]].append(_Graded(hazard, doubt))
+        return map(self._finding, grouped.values())
+
+    def notes(self, hazards: list[Hazard]) -> Iterator[_Placed]:
+        """One for each field and reason. A racy cache says all there is to say of its field."""
+        grouped = defaultdict(list)
+        caches = {f for h in hazards if h.kind.name == "racy-cache" for f in h.candidate.fields}
+        for hazard in hazards:
+            if hazard.kind.name == "excused-race" and hazard.candidate.fields <= caches:
+                continue
+            key = hazard.kind.name, hazard.excuse, min(hazard.candidate.fields)
+            grouped[key].append(_Graded(hazard, None))
+        return map(self._finding, grouped.values())
 
 
-def infer(sharing: Sharing) -> tuple[Annotations, list[Finding]]:
+def _place(finding: Finding, harm: int, *, is_doubted: bool) -> tuple[object, ...]:
+    severity = _SEVERITIES.index(finding.severity)
+    return severity, is_doubted, finding.needs_free_threading, harm, finding.position, finding.id
+
+
+def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Finding]]:
     # What goes wrong with one field bears on the sets, and the sets on what else goes wrong.
-    found = [hazard for kind in KINDS.values() for hazard in kind.hazards(sharing)]
-    compound = {field for hazard in found if hazard.severity != "note" for field in hazard.fields}
+    hazards = [_judge(candidate, sharing, {}) for candidate in candidates.find(sharing)]
+    compound = {field for each in hazards if not each.excuse for field in each.candidate.fields}
     annotations = formation.form(sharing, compound)
     sets = by_field(annotations.atomic_sets)
-    found += (hazard for kind in KINDS.values() for hazard in kind.hazards_in(sets, sharing))
-    alarms = [hazard for hazard in _explained(found, sharing) if hazard.severity != "note"]
-    alarming = {field for hazard in alarms for field in hazard.fields}
-    notes = [hazard for hazard in found if not hazard.fields & alarming]
-    findings = [*_by_cause(alarms, sharing, sets), *_by_cause(notes, sharing, sets)]
-    findings += (finding for kind in KINDS.values() for finding in kind.findings(sharing))
-    findings.sort(key=lambda f: (_SEVERITIES.index(f.severity), f.position, f.id))
-    return annotations, findings
+    for at, (_, story, candidate, _) in enumerate(hazards):
+        if story is _HARMLESS and candidate.rival_pair and candidate.fields <= sets.keys():
+            hazards[at] = _judge(candidate, sharing, sets)
+
+    alarms = [hazard for hazard in hazards if not hazard.excuse]
+    alarming = {field for hazard in alarms for field in hazard.candidate.fields}
+    hazards += (
+        Hazard(k, _HARMLESS, each) for k in KINDS.values() for each in k.notes(sharing, sets)
+    )
+    teller = _Teller(sharing, sets)
+    placed = [
+        *teller.alarms(alarms, silenced),
+        *teller.notes([each for each in hazards if alarming.isdisjoint(each.candidate.fields)]),
+    ]
+    for finding in (each for kind in KINDS.values() for each in kind.findings(sharing)):
+        placed.append((_place(finding, _HARMS.index(Harm.EXCEPTION), is_doubted=False), finding))
+    return annotations, [finding for _, finding in sorted(placed, key=lambda each: each[0])]

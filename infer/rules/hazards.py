@@ -1,44 +1,53 @@
-"""What the kinds of finding have in common.
+"""A hazard is a candidate with a story of harm, which a kind of finding tells."""
 
-One access, or one call of a built-in container, is atomic in CPython. So an alarm starts from two
-accesses that belong together, and looks for a rival that can come between them.
-"""
-
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from enum import Enum
 from typing import NamedTuple
 
 from atomicinfer.infer.model import AtomicSet, Finding, Position, Severity, Step
-from atomicinfer.infer.observations import Pair, Use
-from atomicinfer.infer.rules.sharing import Rival, Sharing
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words, step
 from atomicinfer.tracefile.events import Op
 
 REMOVALS = (Op.REMOVE, Op.DISCARD, Op.DELETE)
 NEEDS_ITEM = (Op.GET_ITEM, Op.REMOVE, Op.DELETE)
 STORES = (Op.PUT, Op.PUT_ITEM, Op.INSERT)
+ADDITIONS = (Op.INSERT, Op.ENSURE)
+READS_ALL = (Op.SCAN, Op.ITERATE)
 
 Sets = Mapping[str, AtomicSet]
 
 
-class Hazard(NamedTuple):
-    """One thread does `first` and `second`; another does `rival`, and `rival_next`, between."""
+class Harm(Enum):
+    """The worst first."""
 
-    kind: "Kind"
-    severity: Severity
-    first: Use
-    second: Use
-    rival: Rival
-    pair: Pair | None = None
-    rival_next: Use | None = None
-    makes_objects: bool = False
-    """What is stored after the check is a new object each time."""
-    is_symptom: bool = False
-    """Another kind may explain it: a hole in the locking, rather than what falls through it."""
+    ANOTHERS_DATA = "one caller gets another's data"
+    EXCEPTION = "something raises or hangs"
+    LOSS = "a change vanishes"
+    TWICE = "what was to happen once happens twice"
+    STALE = "a thread acts on a state that is not, or no longer, true"
+    NONE = "nothing"
 
     @property
-    def fields(self) -> set[str]:
-        return {self.first.field, self.second.field}
+    def severity(self) -> Severity:
+        if self in (Harm.TWICE, Harm.STALE):
+            return "warning"
+        return "note" if self is Harm.NONE else "error"
+
+
+class Story(NamedTuple):
+    harm: Harm
+    needs: Collection[int] = tuple(Op)
+    """What the rival must do for that to come about."""
+
+
+class Hazard(NamedTuple):
+    kind: "Kind"
+    story: Story
+    candidate: Candidate
+    excuse: str = ""
+    """The name of the one that holds, if any."""
 
 
 class Kind:
@@ -48,66 +57,51 @@ class Kind:
     title: str
     meaning: str
     precedence: int
-    """Of hazards with one cause, the lowest explains it best."""
+    """The lowest tells a candidate's story, and speaks for hazards with one cause."""
+    may_be_symptom = False
+    """A hole in the locking may explain it better than what falls through the hole."""
+    is_cured_by_lock = True
 
-    def hazards(self, sharing: Sharing) -> Iterable[Hazard]:
-        """Those that bear on how sets are formed."""
-        return ()
+    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+        """`sets` is empty at first, since the stories that need none bear on the sets."""
+        return None
 
-    def hazards_in(self, sets: Sets, sharing: Sharing) -> Iterable[Hazard]:
-        return ()
-
-    def explains(self, symptom: Hazard, sharing: Sharing) -> bool:
+    def explains(self, hazard: Hazard, sharing: Sharing) -> bool:
+        """Whether it takes over a symptom, or a hazard that is excused."""
         return False
+
+    def notes(self, sharing: Sharing, sets: Sets) -> Iterable[Candidate]:
+        """What is worth knowing, though it is no candidate."""
+        return ()
 
     def findings(self, sharing: Sharing) -> Iterable[Finding]:
         """Those that come from no hazard, whole."""
         return ()
 
-    def message(self, hazard: Hazard, words: Words) -> str:
+    def message(self, candidate: Candidate, words: Words) -> str:
         raise NotImplementedError
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
+    def fix(self, candidate: Candidate, words: Words) -> str:
         raise NotImplementedError
 
-    def steps(self, hazard: Hazard) -> tuple[Step, ...]:
-        between = (step(1, use) for use in (hazard.rival.use, hazard.rival_next) if use)
-        return step(0, hazard.first), *between, step(0, hazard.second)
+    def steps(self, candidate: Candidate) -> tuple[Step, ...]:
+        uses = [use for use in (candidate.rival.use, candidate.rival_next) if use]
+        if candidate.rival_pair and candidate.rival_pair.first != uses[0]:
+            uses.reverse()
+        return step(0, candidate.first), *(step(1, use) for use in uses), step(0, candidate.second)
 
-    def culprit(self, hazard: Hazard) -> Position:
+    def culprit(self, candidate: Candidate) -> Position:
         """The line to change."""
-        return (hazard.pair or hazard.first).position
+        return (candidate.pair or candidate.first).position
 
-    def causes(self, hazard: Hazard, sharing: Sharing) -> Iterable[Hashable]:
-        """What it may share with other hazards, besides the function to change."""
-        return (f for f in hazard.fields if sharing.guards[f] is None or hazard.severity == "note")
+    def fields(self, candidate: Candidate) -> set[str]:
+        return candidate.fields
 
-    def was_observed(self, hazard: Hazard, sharing: Sharing) -> bool:
-        return hazard.pair is not None and sharing.evidence.pairs[hazard.pair].observed
+    def causes(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Iterable[Hashable]:
+        """Hazards that share one are one finding: a field without a guard, or its misuse here."""
+        function = self.culprit(candidate).function
+        return ((function, f) if sharing.guards.get(f) else f for f in candidate.fields)
 
-
-def splitters(sharing: Sharing, pair: Pair, uses: Iterable[Use]) -> Iterator[Rival]:
-    """The writes that conflict with these uses, and can come between the two of the pair."""
-    for rival in (each for use in uses for each in sharing.rivals.get(use, ())):
-        if rival.use.writes and rival.conflict.same_item and rival.can_split(pair.held):
-            yield rival
-
-
-def stale_checks(sharing: Sharing, pair: Pair, uses: Iterable[Use]) -> Iterator[Rival]:
-    """The splitters that no second check makes harmless."""
-    return (r for r in splitters(sharing, pair, uses) if not sharing.rechecks(pair, r.use))
-
-
-def read_first(sharing: Sharing) -> Iterator[Pair]:
-    """The pairs on one location that begin by reading it."""
-    pairs = (pair for pair in sharing.evidence.pairs if pair.same_location)
-    return (pair for pair in pairs if not pair.first.writes or pair.first.op == Op.ENSURE)
-
-
-def by_fields(sharing: Sharing, wanted: Callable[[Pair], bool]) -> dict[frozenset[str], list[Pair]]:
-    """The pairs on two fields."""
-    found = defaultdict(list)
-    for pair in sharing.evidence.pairs:
-        if pair.first.field != pair.second.field and wanted(pair):
-            found[frozenset((pair.first.field, pair.second.field))].append(pair)
-    return found
+    def was_observed(self, candidate: Candidate, sharing: Sharing) -> bool:
+        pair = candidate.pair
+        return pair is not None and candidate.rival.use in sharing.evidence.pairs[pair].between

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from atomicinfer.infer.model import Party, Position, attribute_of, owner_of
 from atomicinfer.infer.observations import Conflict, Evidence, Pair, Use, Wait
+from atomicinfer.tracefile.events import Op
 
 
 class Rival(NamedTuple):
@@ -16,14 +17,12 @@ class Rival(NamedTuple):
     party: Party
     own_party: Party
     created_at: Position | None
+    own_caller: str
+    """What called the function of the use that it is seen from, if that reads."""
 
     def can_split(self, held: Iterable[str]) -> bool:
         """Whether it can run in the middle of something that holds these locks throughout."""
         return self.conflict.concurrent and set(self.conflict.common).isdisjoint(held)
-
-    def mirror(self, use: Use) -> "Rival":
-        """The conflict as the rival sees it; `use` is the side that this one is seen from."""
-        return Rival(use, self.conflict, self.own_party, self.party, self.created_at)
 
     @property
     def races(self) -> bool:
@@ -36,10 +35,11 @@ def _rivals(evidence: Evidence) -> dict[Use, list[Rival]]:
         first = summary.first.party(conflict.first.locks)
         second = summary.second.party(conflict.second.locks)
         created_at = min(summary.created_at, default=None)
-        rival = Rival(conflict.second, conflict, second, first, created_at)
+        rival = Rival(conflict.second, conflict, second, first, created_at, conflict.callers[0])
         rivals[conflict.first].append(rival)
         if conflict.second != conflict.first:
-            rivals[conflict.second].append(rival.mirror(conflict.first))
+            rival = Rival(conflict.first, conflict, first, second, created_at, conflict.callers[1])
+            rivals[conflict.second].append(rival)
     return dict(rivals)
 
 
@@ -58,18 +58,23 @@ class Sharing:
                 self.uses[use.field].append(use)
         self.contended = {use.field for use in self.rivals}
         self.guards = {field: self._guard(field) for field in self.uses}
-        self._checks: dict[Use, list[Pair]] = defaultdict(list)
-        for pair in evidence.pairs:
-            if pair.relation.governs and pair.held and not pair.first.writes:
-                self._checks[pair.second].append(pair)
+        self.pairs = sorted(evidence.pairs)
+        self.before: dict[Use, list[Pair]] = defaultdict(list)
+        """The pairs that end in each use."""
+        self.after: dict[Use, list[Pair]] = defaultdict(list)
+        for pair in self.pairs:
+            self.before[pair.second].append(pair)
+            self.after[pair.first].append(pair)
 
-    def rechecks(self, pair: Pair, rival: Use) -> bool:
-        """Double-checked locking: the action's own section checks again, and bars the rival."""
-        return any(
-            (set(other.held) - set(pair.held)) & set(rival.locks)
-            for other in self._checks.get(pair.second, ())
-            if other.same_location or not pair.same_location
-        )
+    def is_memo(self, pair: Pair) -> bool:
+        """Whether what a check finds is returned, and else what is stored for the same key."""
+        relation = pair.relation
+        if not pair.second.keyed:
+            return relation.memoises and not relation.stores_argument
+        returned = (each.second for each in self.after[pair.first] if each.same_location)
+        is_returned = any(each.op == Op.GET_ITEM and each.facts.is_returned for each in returned)
+        is_own = not relation.stores_argument or pair.second.facts.stores_key
+        return (relation.memoises or is_returned) and is_own
 
     def active(self, field: str) -> list[Use]:
         """The uses that say how a field is shared: not setting up, nor reading the outcome."""
@@ -104,7 +109,7 @@ class Sharing:
         ]
         return max(
             candidates,
-            key=lambda lock: (share(lock, writes), share(lock, uses), lock in own, depth(lock)),
+            key=lambda lock: (share(lock, writes), lock in own, share(lock, uses), depth(lock)),
             default=None,
         )
 

@@ -1,8 +1,6 @@
 """The words that all kinds of finding use."""
 
-from collections.abc import Iterable
-
-from atomicinfer.infer.model import Step
+from atomicinfer.infer.model import Step, listed, short
 from atomicinfer.infer.observations import Use
 from atomicinfer.tracefile.events import Op
 
@@ -24,23 +22,16 @@ _VERBS: dict[int, str] = {
     Op.DISCARD: "removes from",
     Op.REWRITE: "rearranges",
 }
-
-
-def short(name: str) -> str:
-    """The last parts of a name: enough to find it by."""
-    hidden = ("<locals>", "<genexpr>", "<lambda>", "__init__")
-    *parents, last = name.split(".")
-    parts = [part for part in parents if part not in hidden] + [last] * (last not in hidden[:-1])
-    return ".".join(parts[-2:])
-
-
-def listed(names: Iterable[str]) -> str:
-    *most, last = sorted(set(map(short, names)))
-    return f"{', '.join(most)} and {last}" if most else last
+_OWN_VERBS = {
+    ("generator", True): "advances",
+    ("handle", True): "sets up",
+    ("handle", False): "relies on",
+}
 
 
 def does(use: Use) -> str:
-    return f"{_VERBS[use.op]} {short(use.field)}"
+    verb = _OWN_VERBS.get((use.container, use.writes)) or _VERBS[use.op]
+    return f"{verb} {short(use.field)}"
 
 
 def step(party: int, use: Use, suffix: str = "") -> Step:
@@ -50,14 +41,28 @@ def step(party: int, use: Use, suffix: str = "") -> Step:
 class Words:
     """Phrases about the `function` to change, its `rival`, and `others` that use the fields."""
 
-    def __init__(
-        self, function: str, rival: str, fields: set[str], guard: str | None, others: set[str]
-    ) -> None:
+    def __init__(self, function: str, rival: str, fields: set[str], others: set[str]) -> None:
         self.who, self.other, self.what = short(function), short(rival), listed(fields)
         self.meanwhile = f"{self.other} can change it"
         if self.other == self.who:
             self.meanwhile = "another thread can do the same"
-        self.lock = short(guard) if guard else "one lock"
-        self.hold = f"Hold {self.lock}" if guard else "Add a lock, and hold it"
-        rest = set() if guard else others - {function}
-        self.where = f"in {self.who}, and in {listed(rest)}" if rest else f"in {self.who}"
+        self.where = f"in {self.who}"
+        self.lock = self.hold = self.reason = ""
+        self.makes_objects = False
+        """What is stored is a new object each time."""
+        self.is_sole_story = True
+        """No other kind of harm has the same cause, so a cure for this kind alone will do."""
+        self._rest = others - {function}
+
+    def otherwise(self, cure: str) -> str:
+        return f" Or {cure}" if self.is_sole_story else ""
+
+    def use_lock(self, guard: str) -> None:
+        self.lock, self.hold = short(guard), f"Hold {short(guard)}"
+
+    def add_lock(self, *, is_nested: bool) -> None:
+        self.lock, self.hold = (
+            "one lock",
+            f"Add {'an RLock' if is_nested else 'a lock'}, and hold it",
+        )
+        self.where += f", and in {listed(self._rest)}" if self._rest else ""

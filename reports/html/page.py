@@ -172,6 +172,7 @@ class Finding(Struct):
     meaning: str
     severity: Severity
     observed: bool
+    needs_free_threading: bool
     suppressed: bool
     fields: tuple[str, ...]
     """By name, since they can be locks."""

@@ -229,6 +229,7 @@ class _Builder:
             meaning=KINDS[finding.kind].meaning,
             severity=finding.severity,
             observed=finding.observed,
+            needs_free_threading=finding.needs_free_threading,
             suppressed=suppressed,
             fields=finding.fields,
             owners=sorted({self.owner_ids[name] for name in names if name in self.owner_ids}),

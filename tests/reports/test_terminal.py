@@ -16,7 +16,7 @@ def summary(analysis, encoding="utf-8", terminal=False):
 
 def test_lists_each_kind_of_annotation_with_its_line(shop):
     text = summary(shop)
-    assert text.startswith("5 atomic sets, 3 with no guard\n48,211 events, 4 threads, 1 run,")
+    assert "5 atomic sets, 3 with no guard\n48,211 events, 4 threads, 1 run," in text
     assert "  shop.Cart {items, total} (shop.py:8)\n    guarded by _lock, high confidence\n" in text
     assert "  shop {orders} (shop.py:50)\n    no guard, medium confidence\n" in text
     assert "  shop.Store.cart -> shop.Cart {items, total} (shop.py:48)\n" in text
@@ -46,11 +46,11 @@ def test_a_long_path_is_never_broken(shop):
 
 
 @pytest.mark.parametrize(
-    ("shared", "headline"), [(0, "Nothing was shared"), (3, "No atomic sets were found in 3")]
+    ("shared", "headline"), [(0, "nothing was shared"), (3, "no atomic sets were found in 3")]
 )
 def test_a_run_without_sets_says_what_to_try(empty, shared, headline):
     text = summary(replace(empty, recording=replace(empty.recording, shared_objects=shared)))
-    assert text.startswith(headline)
+    assert headline in text.splitlines()[0].lower()
     for hint in ("--include NAME", "at least two threads", "--runs"):
         assert hint in text
 
@@ -68,6 +68,39 @@ def test_users_text_stays_text(awkward, terminal):
     assert r"red]:smile:`&amp;#?\x1b[2J\x9b\x07\r\u202e\udc80" in text
     assert "\x1b[2J" not in text
     assert terminal or text.replace("\n", "").isprintable()
+
+
+def test_an_alarm_shows_the_lines_of_both_threads_in_order(project):
+    project.write(
+        "app.py",
+        """
+        import threading
+        lock, total = threading.Lock(), 0
+        def add():
+            global total
+            with lock:
+                seen = total
+                total = seen + 1
+        def reset():
+            global total
+            total = 0
+        threads = [threading.Thread(target=job) for job in (add, add, reset)]
+        [thread.start() for thread in threads]
+        """,
+    )
+    assert (
+        "  Thread A reads app.total, holding app.lock\n    app.py:6  | seen = total\n"
+        "  Thread B writes app.total, holding no lock\n    app.py:10 | total = 0\n"
+        "  Thread A writes app.total, holding app.lock\n    app.py:7  | total = seen + 1\n"
+    ) in project.command("run", "app.py").stdout
+
+
+def test_a_clean_run_says_so_and_what_it_could_not_see(shop):
+    recording = replace(shop.recording, single_threaded=("shop.Cart.clear",))
+    text = " ".join(summary(replace(shop, rules="evidence", recording=recording)).split())
+    assert text.startswith("No findings; 5 atomic sets")
+    assert "1 method that ran in one thread at most: Cart.clear." in text
+    assert "No findings" not in summary(replace(shop, rules="paper"))
 
 
 def test_names_survive_an_ascii_pipe(shop):

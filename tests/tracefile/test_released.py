@@ -5,6 +5,7 @@ from pathlib import Path
 
 import msgspec
 import pytest
+from msgspec.structs import replace
 
 import atomicinfer
 from atomicinfer.infer import comparison, storage
@@ -20,14 +21,17 @@ def test_a_version_1_trace():
     assert analysis.complete
     assert analysis.events == len(events) == storage.load_analysis(VERSION_1).events
     assert ["items", "total"] in sets_of(analysis, "shop.Cart")
-    assert [finding.kind for finding in alarms(analysis)] == ["missing-lock", "lock-order"]
+    assert sorted(finding.kind for finding in alarms(analysis)) == ["lock-order", "missing-lock"]
     assert "class Cart" in analysis.sources[0].text
 
 
 @pytest.mark.parametrize("rules", ["evidence", "paper"])
 def test_version_1_observations(rules):
     saved = atomicinfer.analyze(VERSION_1 / "shop.seen", rules=rules)
-    assert saved == atomicinfer.analyze(VERSION_1 / "shop.atrace", rules=rules)
+    fresh = atomicinfer.analyze(VERSION_1 / "shop.atrace", rules=rules)
+    # Version 1 does not say where threads can switch.
+    findings = tuple(replace(each, needs_free_threading=False) for each in fresh.findings)
+    assert saved == replace(fresh, findings=findings)
     assert saved.atomic_sets
 
 

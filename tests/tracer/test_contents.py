@@ -59,7 +59,7 @@ def recording(record):
 def test_operations(recording, number):
     (enter,) = recording.select("enter", f"case{number}")
     events = recording.select(within=f"case{number}", object=enter["arguments"][0])
-    seen = [event["event"] for event in events if event["event"] != "result"]
+    seen = [event["event"] for event in events if event["event"] not in ("result", "manner")]
     assert seen == CASES[number][2].split()
 
 

@@ -14,7 +14,7 @@ from support import Project
 PROGRAM = """
 import asyncio, concurrent.futures as futures, copy, heapq, json, queue, random, selectors
 import socket, subprocess, sys, threading
-from contextlib import suppress
+from contextlib import chdir, redirect_stdout, suppress
 import atomicinfer
 from atomicinfer.runtime import atomic_set, holding, view
 from atomicinfer.tracer.support import load_probe
@@ -69,6 +69,7 @@ def helpers(items):
     copy.copy(items); copy.deepcopy(items); json.dumps(items); json.dump(items, sys.stdout)
     heapq.nlargest(1, items); heapq.nsmallest(1, items)
     random.choice(items); random.sample(items, 1); random.shuffle(items)
+    with chdir("."), redirect_stdout(None): pass
 
 def runtime():
     with holding(Set()), holding(Viewed(), "read"): pass

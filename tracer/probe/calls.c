@@ -24,6 +24,10 @@ operand_at(Operands *operands, int index)
 static void
 apply(Visit *visit, Effect effect, Operands *operands, bool is_method)
 {
+    if (effect.subject == OPERAND_PROCESS) {
+        access_process(visit, effect.op, effect.key, Py_None);
+        return;
+    }
     PyObject *subject = operand_at(operands, effect.subject);
     PyObject *key = operand_at(operands, effect.key), *value = operand_at(operands, effect.value);
     if (!subject)
@@ -31,7 +35,11 @@ apply(Visit *visit, Effect effect, Operands *operands, bool is_method)
     if (effect.op > OP_DELETE) {
         /* With a default, dict.pop cannot fail. */
         bool tolerant = effect.op == OP_REMOVE && key && operands->count > effect.key + 1;
+        int manner = visit->manner;
+        visit->manner = MANNER_PLAIN;
         access_contents(visit, OP_SCAN, operand_at(operands, effect.scans), NULL, NULL, false);
+        visit->manner = manner;
+        visit->calls_back = effect.calls_back;
         access_contents(visit, tolerant ? OP_DISCARD : effect.op, subject, key, value,
                         effect.returns_item);
     }
@@ -44,8 +52,8 @@ apply(Visit *visit, Effect effect, Operands *operands, bool is_method)
 }
 
 /* `callee` is a call's first two stack slots: the callable and its receiver if it has one, with
- * NULL in the other place. */
-void
+ * NULL in the other place. False if the call is none that is known. */
+bool
 access_by_call(Visit *visit, PyObject **callee, PyObject **arguments, Py_ssize_t count)
 {
     Thread *thread = visit->thread;
@@ -76,26 +84,27 @@ access_by_call(Visit *visit, PyObject **callee, PyObject **arguments, Py_ssize_t
         add_operand(&operands, ((MethodWrapper *)callable)->self);
     }
     else if (type != &PyFunction_Type && type != &PyType_Type) {
-        return;
+        return false;
     }
     add_operand(&operands, callee[0] ? callee[1] : NULL);
     bool has_receiver = operands.count;
     for (Py_ssize_t i = 0; i < Py_MIN(count, MAX_OPERANDS); i++)
         add_operand(&operands, arguments[i]);
-    if (!operands.count)
-        return;
+    if (!operands.count && !module)
+        return false;
 
     if (type == &PyType_Type) {
         if (!is_plain(operands.at[0])
             && (identify_class(thread, (PyTypeObject *)callable)->shape & TRAIT_SCANS_ARGUMENT))
             access_contents(visit, OP_SCAN, operands.at[0], NULL, NULL, false);
-        return;
+        return false;
     }
     int shape = module ? SHAPE_MODULE : shape_of(thread, operands.at[0]);
     if (type == &PyFunction_Type) {
         /* An untraced method of a container is taken at its name. */
-        if (!has_receiver || shape < SHAPE_SEQUENCE || is_traced_function(thread, callable))
-            return;
+        if (!has_receiver || shape < SHAPE_SEQUENCE
+            || (visit->manner = manner_of(thread, callable)) == NONE)
+            return false;
         PyObject *spelled = Py_NewRef(((PyFunctionObject *)callable)->func_name);
         PyUnicode_InternInPlace(&spelled);
         /* The id keeps the interned name alive, and so its address unique. */
@@ -107,4 +116,5 @@ access_by_call(Visit *visit, PyObject **callee, PyObject **arguments, Py_ssize_t
     const Effect *effect = name ? effect_of(thread, shape, module, name) : NULL;
     if (effect)
         apply(visit, *effect, &operands, !module);
+    return effect;
 }

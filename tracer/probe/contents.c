@@ -10,10 +10,22 @@ safe_hash(PyObject *key, int nesting)
 {
     hashfunc hash = Py_TYPE(key)->tp_hash;
     if (hash == PyTuple_Type.tp_hash && PyTuple_Check(key)) {
-        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(key); i++)
-            if (nesting == MAX_NESTING || safe_hash(PyTuple_GET_ITEM(key, i), nesting + 1) == -1)
+        Py_uhash_t mixed = 0;
+        bool has_slice = false; /* which 3.11 cannot hash */
+        for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(key); i++) {
+            PyObject *part = PyTuple_GET_ITEM(key, i);
+            Py_hash_t own = nesting == MAX_NESTING ? -1 : safe_hash(part, nesting + 1);
+            if (own == -1 || (nesting && PySlice_Check(part)))
                 return -1;
-        return hash(key);
+            has_slice |= PySlice_Check(part);
+            mixed = scramble(mixed + own);
+        }
+        return has_slice ? (Py_hash_t)(mixed >> 1) : hash(key);
+    }
+    if (PySlice_Check(key) && nesting < MAX_NESTING) {
+        Py_hash_t start = safe_hash(((PySliceObject *)key)->start, MAX_NESTING);
+        Py_hash_t stop = safe_hash(((PySliceObject *)key)->stop, MAX_NESTING);
+        return start == -1 || stop == -1 ? -1 : (Py_hash_t)(scramble(scramble(start) + stop) >> 1);
     }
     bool safe = hash == PyUnicode_Type.tp_hash || hash == PyLong_Type.tp_hash
                 || hash == PyBaseObject_Type.tp_hash || hash == PyBytes_Type.tp_hash
@@ -46,6 +58,21 @@ identify_item(Thread *thread, PyObject *item, uint32_t site, int nesting)
     return id;
 }
 
+/* Whether the operation is one of the few that mean something for such an object. */
+static bool
+is_understood(Visit *visit, int op, PyObject *object, int shape, PyObject *key)
+{
+    bool is_call = visit->instruction->action == ACTION_CALL;
+    if (shape == SHAPE_HANDLE)
+        return op == OP_ITERATE || (is_call && !key && (op == OP_REWRITE || op == OP_GET_ITEM));
+    if (visit->instruction->action == ACTION_OPERATOR) {
+        visit->manner = MANNER_STEPS; /* NumPy lets go of the GIL */
+        return op >= OP_PUT_ITEM;
+    }
+    return (op == OP_GET_ITEM || op == OP_PUT_ITEM) && key && safe_hash(key, 0) != -1
+           && !is_context_local(object);
+}
+
 static void
 access_container(Visit *visit, int op, PyObject *container, int traits, PyObject *key,
                  PyObject *value, bool returns_item)
@@ -53,6 +80,15 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
     Thread *thread = visit->thread;
     Instruction *instruction = visit->instruction;
     int shape = traits & SHAPE_MASK;
+    if (unlikely(shape >= SHAPE_ARRAY) && !is_understood(visit, op, container, shape, key))
+        return;
+    if (unlikely(traits & TRAIT_INDEXER)) {
+        PyObject *indexed = indexed_by(container);
+        if (indexed && shape_of(thread, indexed) >= SHAPE_SEQUENCE)
+            access_container(visit, op, indexed, SHAPE_ARRAY, key, value, returns_item);
+        Py_XDECREF(indexed);
+        return;
+    }
     Identity *subject = identify(thread, container, instruction->site);
     uint32_t id = subject->id, item = KEY_WHOLE;
     if (unlikely(subject->namespace)) {
@@ -85,16 +121,19 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
     else if (key) {
         Py_hash_t hash = safe_hash(key, 0);
         item = hash != -1 ? opaque_key(hash) : own_key ? opaque_key(-own_key) : KEY_UNKNOWN;
-        if (op == OP_PUT_ITEM || (op == OP_GET_ITEM && (traits & TRAIT_FILLS_GAPS))) {
+        if ((op == OP_PUT_ITEM && shape != SHAPE_ARRAY) || (op == OP_GET_ITEM && (traits & TRAIT_FILLS_GAPS))) {
             if (hash == -1 || !PyDict_Check(container) || !peek_dict(container, hash))
                 op = op == OP_PUT_ITEM ? OP_INSERT : OP_ENSURE;
         }
     }
     if (!id)
         return;
+    emit_manner(visit, id);
     switch_to(thread);
     release_held();
     Event event = make_event(op, instruction->site, id, item, value_id);
+    if (visit->calls_back)
+        thread->under_way = event;
     if (returns_item && instruction->result_at != NONE) {
         Scope *scope = &thread->scopes[thread->depth - 1];
         scope->pending = buffer.held = event;
@@ -137,6 +176,13 @@ add_referent(PyObject *object, void *found)
 static void
 access_generator(Visit *visit, int op, PyObject *generator)
 {
+    /* One that was stored or passed on may be advanced by another thread too. */
+    Identity *known = find_slot(identities, block_of(generator));
+    if (known->block && op == OP_ITERATE) {
+        uint32_t id = known->id;
+        emit(visit->thread, OP_MANNER, visit->instruction->site, id, MANNER_STEPS, 0);
+        emit(visit->thread, OP_REWRITE, visit->instruction->site, id, KEY_WHOLE, 0);
+    }
     Frame *frame = generator_frame(generator);
     PyObject *owner = frame && frame_code(frame)->co_argcount ? frame_argument(frame, 0) : NULL;
     if (is_plain(owner))

@@ -55,6 +55,7 @@ referent(_PyStackRef reference)
 #define frame_slot(frame, slot) referent((frame)->localsplus[slot])
 
 #define frame_position(frame) _PyInterpreterFrame_LASTI(frame)
+#define has_run_before(frame) (frame_position(frame) > frame_code(frame)->_co_firsttraceable)
 
 /* The frame itself or its nearest caller that runs Python code. */
 static inline Frame *
@@ -209,9 +210,9 @@ peek_class(PyTypeObject *type, PyObject *name)
     return dict ? peek_dict(dict, name_hash(name)) : NULL;
 }
 
-/* An attribute in the instance's own dict, without making that dict if it is still inline. */
+/* The instance's own dict, or else its values if they are still inline. It makes no dict. */
 static inline PyObject *
-peek_instance(PyObject *object, PyObject *name)
+instance_dict(PyObject *object, PyDictValues **inline_values)
 {
     PyTypeObject *type = Py_TYPE(object);
     PyDictValues *values = NULL;
@@ -236,7 +237,17 @@ peek_instance(PyObject *object, PyObject *name)
     else if (type->tp_dictoffset) {
         dict = *_PyObject_GetDictPtr(object);
     }
+    *inline_values = values;
+    return dict;
+}
+
+static inline PyObject *
+peek_instance(PyObject *object, PyObject *name)
+{
+    PyDictValues *values;
+    PyObject *dict = instance_dict(object, &values);
     if (values) {
+        PyTypeObject *type = Py_TYPE(object);
         Py_ssize_t index = keys_index(((PyHeapTypeObject *)type)->ht_cached_keys, name_hash(name));
         return index < 0 ? NULL : values->values[index];
     }

@@ -37,8 +37,10 @@ key_of(Visit *visit, PyObject *name)
 static inline void
 record(Visit *visit, int op, uint32_t object, uint32_t key, uint32_t value)
 {
-    if (likely(object && key))
+    if (likely(object && key)) {
+        emit_manner(visit, object);
         emit(visit->thread, op, visit->instruction->site, object, key, value);
+    }
 }
 
 /* Records an access to a field of `object`; false if the caller must peek again first. */
@@ -122,14 +124,14 @@ access_class(Visit *visit, int op, PyTypeObject *type, PyObject *name, PyObject 
     record_field(visit, op, (PyObject *)type, name, value);
 }
 
-static inline bool
-goes_to_traced_method(Thread *thread, int op, PyTypeObject *type)
+static inline int
+manner_of_access(Thread *thread, int op, PyTypeObject *type)
 {
-    if (op == OP_GET)
-        return type->tp_getattro != PyObject_GenericGetAttr
-               && has_traced_method(thread, type, names.getattribute);
-    return type->tp_setattro != PyObject_GenericSetAttr
-           && has_traced_method(thread, type, op == OP_PUT ? names.setattr : names.delattr);
+    if (op == OP_GET ? type->tp_getattro == PyObject_GenericGetAttr
+                     : type->tp_setattro == PyObject_GenericSetAttr)
+        return MANNER_PLAIN;
+    PyObject *name = op == OP_GET ? names.getattribute : op == OP_PUT ? names.setattr : names.delattr;
+    return manner_of(thread, _PyType_Lookup(type, name));
 }
 
 static inline bool
@@ -158,13 +160,13 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
                          ((SuperObject *)object)->object, name);
         return;
     }
-    if (!raw && goes_to_traced_method(thread, op, Py_TYPE(object)))
+    if (!raw && (visit->manner = manner_of_access(thread, op, Py_TYPE(object))) == NONE)
         return;
     PyObject *inherited;
     do {
         inherited = _PyType_Lookup(Py_TYPE(object), name);
         if (inherited && Py_TYPE(inherited)->tp_descr_set) {
-            /* Properties and other data descriptors are calls; slots alone are fields. */
+            /* Traced properties and other data descriptors are calls, which tell what they do. */
             if (name == names.dict && shape == SHAPE_MODULE)
                 identify(thread, object, visit->instruction->site);
             else if (name == names.dict && shape != SHAPE_CLASS && shape != SHAPE_THREAD_LOCAL
@@ -173,6 +175,12 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
                 lend_identity(thread, object, visit->instruction->site);
             else if (is_slot(inherited, object)) {
                 value = op == OP_GET ? peek_slot(inherited, object) : value;
+                continue;
+            }
+            else if ((shape == SHAPE_OBJECT || shape >= SHAPE_SEQUENCE)
+                     && is_foreign_descriptor(thread, inherited, object)) {
+                visit->manner = MANNER_CALL;
+                value = op == OP_GET ? peek_instance(object, name) : value;
                 continue;
             }
             return;
@@ -201,9 +209,14 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
                 read_class_attribute(visit, object, Py_TYPE(object), NULL, name);
             return;
         }
-        /* A name that is missing is still read, unless __getattr__ is to answer for it. */
-        if (!raw && _PyType_Lookup(Py_TYPE(object), names.getattr))
-            return;
+        /* A name that is missing is still read, unless __getattr__ looks for it who knows where. */
+        if (!raw && _PyType_Lookup(Py_TYPE(object), names.getattr)) {
+            PyObject *store = attribute_store(thread, object);
+            if (!store)
+                return;
+            visit->manner = MANNER_CALL;
+            value = peek_dict(store, name_hash(name));
+        }
     } while (!record_field(visit, op, object, name, value));
 }
 

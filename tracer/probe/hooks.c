@@ -22,9 +22,14 @@ visit_contents(Visit *visit, int op, PyObject *subject, PyObject *key, PyObject 
 {
     if (is_plain(subject))
         return;
+    visit->manner = MANNER_PLAIN;
     int traits = traits_of(visit->thread, subject);
     if ((traits & SHAPE_MASK) >= SHAPE_SEQUENCE) {
-        if (has_traced_method(visit->thread, Py_TYPE(subject), visit->instruction->name))
+        PyTypeObject *type = Py_TYPE(subject);
+        visit->manner = type->tp_flags & Py_TPFLAGS_HEAPTYPE
+                            ? manner_of(visit->thread, _PyType_Lookup(type, visit->instruction->name))
+                            : MANNER_PLAIN;
+        if (visit->manner == NONE)
             return;
     }
     else if ((traits & SHAPE_MASK) != SHAPE_VIEW) {
@@ -76,7 +81,13 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
         PyObject *callee[2 + MAX_OPERANDS];
         for (int i = 0; i < 2 + Py_MIN(instruction->arguments, MAX_OPERANDS); i++)
             callee[i] = frame_slot(frame, instruction->subject + i);
-        access_by_call(&visit, callee, callee + 2, instruction->arguments);
+        if (access_by_call(&visit, callee, callee + 2, instruction->arguments))
+            break;
+        for (int i = 0; i < instruction->arguments + instruction->keywords; i++) {
+            PyObject *argument = frame_slot(frame, instruction->subject + 2 + i);
+            if (argument && PyDict_Check(argument))
+                lend_mapping(&visit, callee[0] ? callee[0] : callee[1], argument);
+        }
         break;
     }
     case ACTION_STARRED_CALL: {

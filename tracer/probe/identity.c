@@ -157,8 +157,8 @@ new_class(Thread *thread, PyTypeObject *type)
     PyObject *answer = call_helper(thread, "describe_class", "(OI)", type, id);
     int shape = answer ? PyLong_AsLong(answer) : SHAPE_VALUE;
     Py_XDECREF(answer);
-    /* An allocator of its own would hide the death of instances. */
-    if (type->tp_free != PyObject_GC_Del && type->tp_free != PyObject_Free)
+    /* An allocator of its own would hide the death of instances. NumPy's passes them on. */
+    if (type->tp_free != PyObject_GC_Del && type->tp_free != PyObject_Free && shape != SHAPE_ARRAY)
         shape = SHAPE_VALUE;
     /* Another thread may have got there while the helper ran. */
     void *block = block_of((PyObject *)type);
@@ -204,7 +204,7 @@ new_object(Thread *thread, PyObject *object, uint32_t site)
         return globals ? identify_module(thread, globals) : blank();
     }
     Identity *type = identify_class(thread, Py_TYPE(object));
-    if ((type->shape & SHAPE_MASK) < SHAPE_OBJECT)
+    if ((type->shape & SHAPE_MASK) < SHAPE_OBJECT && !PyGen_CheckExact(object))
         return blank();
     uint32_t class_id = type->id;
     Identity *known = find_slot(identities, block_of(object));
@@ -238,7 +238,7 @@ identify_other_value(Thread *thread, PyObject *value, uint32_t site)
 {
     Identity *type = find_slot(identities, block_of((PyObject *)Py_TYPE(value)));
     if (likely(type->block && (type->shape & SHAPE_MASK) != SHAPE_LOCK_WRAPPER)) {
-        if ((type->shape & SHAPE_MASK) < SHAPE_OBJECT)
+        if ((type->shape & SHAPE_MASK) < SHAPE_OBJECT && !PyGen_CheckExact(value))
             return 0;
         Identity *known = find_slot(identities, block_of(value));
         if (likely(known->block))

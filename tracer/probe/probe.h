@@ -104,12 +104,12 @@ typedef struct {
      * has a method of that name. Any change to a class gives it another version. */
     unsigned plain_version;
     bool is_method;
-    int subject, key, value, arguments, result_at, result;
+    int subject, key, value, arguments, keywords, result_at, result;
     uint8_t action, op;
 } Instruction;
 
 typedef struct {
-    int when, op, subject, item, key, plumbing;
+    int when, op, subject, item, key, plumbing, manner;
 } Watch;
 
 #define MAX_WATCHES 4
@@ -127,7 +127,7 @@ typedef struct CodeTable {
 } CodeTable;
 
 typedef struct {
-    int op, subject, key, value, scans, returns_item;
+    int op, subject, key, value, scans, returns_item, calls_back;
 } Effect;
 
 /* threads.c: threads, their scopes, and jitter */
@@ -150,6 +150,7 @@ typedef struct {
     bool in_helper, named;
     uint64_t random;
     Scope *scopes;
+    Event under_way; /* the last call that has steps if it calls back, while its head is set */
 } Thread;
 
 typedef struct {
@@ -169,7 +170,7 @@ typedef struct {
 extern Probe probe;
 
 typedef struct {
-    PyObject *dict, *getattr, *getattribute, *setattr, *delattr;
+    PyObject *dict, *getattr, *getattribute, *setattr, *delattr, *describe, *init;
     PyObject *put, *get, *qsize, *lock, *semlock, *name, *maxsize, *value;
 } Names;
 
@@ -221,7 +222,7 @@ scramble(uint64_t bits)
 static inline uint32_t
 opaque_key(uint64_t hash)
 {
-    return (uint32_t)scramble(hash ^ probe.salt) >> 1 | 1u << 30;
+    return (uint32_t)scramble(hash ^ probe.salt) >> 1 | KEY_OPAQUE;
 }
 
 extern int *young_objects;
@@ -232,6 +233,7 @@ void abandon_helpers(void);
 PyObject *call_helper(Thread *thread, const char *method, const char *format, ...);
 CodeTable *code_table(Thread *thread, PyCodeObject *code, PyObject *globals);
 PyObject *described_code(void);
+int role_of_function(Thread *thread, PyObject *function);
 bool is_traced_function(Thread *thread, PyObject *function);
 bool has_traced_method(Thread *thread, PyTypeObject *type, PyObject *name);
 uint32_t name_id(Thread *thread, PyObject *name);
@@ -347,7 +349,16 @@ typedef struct {
     Thread *thread;
     Instruction *instruction;
     bool slept; /* once is enough for one instruction */
+    int manner;
+    bool calls_back;
 } Visit;
+
+static inline void
+emit_manner(Visit *visit, uint32_t object)
+{
+    if (unlikely(visit->manner))
+        emit(visit->thread, OP_MANNER, visit->instruction->site, object, visit->manner, 0);
+}
 
 static inline bool
 sleeps_before(Visit *visit, Identity *subject)
@@ -371,7 +382,17 @@ void access_cell(Visit *, int op, PyObject *cell, PyObject *value);
 void access_contents(Visit *, int op, PyObject *subject, PyObject *key, PyObject *value,
                      bool returns_item);
 void take_result(Thread *thread, Scope *scope, PyObject *result);
-void access_by_call(Visit *, PyObject **callee, PyObject **arguments, Py_ssize_t count);
+bool access_by_call(Visit *, PyObject **callee, PyObject **arguments, Py_ssize_t count);
+
+/* foreign.c: what traced code does to objects whose own code is not traced */
+
+int manner_of(Thread *thread, PyObject *method);
+bool is_foreign_descriptor(Thread *thread, PyObject *descriptor, PyObject *object);
+PyObject *attribute_store(Thread *thread, PyObject *object);
+PyObject *indexed_by(PyObject *indexer);
+bool is_context_local(PyObject *object);
+void access_process(Visit *, int op, int state, PyObject *manager);
+void lend_mapping(Visit *, PyObject *callable, PyObject *mapping);
 
 /* sync.c and intercept.c: synchronisation, wherever it happens */
 

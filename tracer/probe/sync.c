@@ -104,9 +104,50 @@ name_lock(Thread *thread, PyObject *owner, PyObject *set, PyObject *lock)
     PyErr_Clear();
 }
 
+/* A caching descriptor runs only while the instance lacks the attribute, unless it has __set__. */
+static void
+access_cached(Visit *visit, int op, Frame *frame, Frame *caller, PyObject *result)
+{
+    Thread *thread = visit->thread;
+    CodeTable *table = code_table(thread, frame_code(caller), caller->f_globals);
+    Instruction *read = table ? table->at[frame_position(caller)] : NULL;
+    PyObject *descriptor = frame_argument(frame, 0), *owner = frame_argument(frame, 1);
+    if (!read || read->action != ACTION_ATTRIBUTE || !descriptor || Py_TYPE(descriptor)->tp_descr_set
+        || is_plain(owner) || shape_of(thread, owner) != SHAPE_OBJECT)
+        return;
+    uint32_t value = identify_value(thread, result, read->site);
+    uint32_t id = identify(thread, owner, read->site)->id;
+    if (id) {
+        emit_manner(visit, id);
+        emit(thread, op, read->site, id, read->name_id, value);
+    }
+}
+
+/* No synchronisation: an access that the function makes for its caller, if that is traced. */
+static void
+access_for_caller(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
+{
+    Frame *caller = python_frame(frame->previous);
+    Instruction instruction = {.site = site_of_caller(thread), .result_at = NONE};
+    Visit visit = {thread, &instruction, true, watch->manner};
+    if (!instruction.site || !(role_of(thread, caller) & ROLE_TRACED))
+        return;
+    if (watch->subject == OPERAND_PROCESS)
+        access_process(&visit, watch->op, watch->key, frame_argument(frame, 0));
+    else if (watch->subject != OPERAND_CACHED)
+        access_contents(&visit, watch->op, operand_of(frame, table, watch->subject, result), NULL,
+                        NULL, false);
+    else if (table->parameters > 1)
+        access_cached(&visit, watch->op, frame, caller, result);
+}
+
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
+    if (watch->subject <= OPERAND_PROCESS || watch->op == OP_SCAN || watch->op == OP_REWRITE) {
+        access_for_caller(thread, frame, table, watch, result);
+        return;
+    }
     PyObject *subject = operand_of(frame, table, watch->subject, result);
     if (watch->subject == OPERAND_FUTURE) {
         Frame *caller = python_frame(frame->previous);
@@ -156,12 +197,6 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
         key = places;
         break;
     }
-    case OP_SCAN:
-    case OP_REWRITE:
-        if (site && (role_of(thread, python_frame(frame->previous)) & ROLE_TRACED))
-            access_contents(&(Visit){thread, &(Instruction){.site = site, .result_at = NONE}, true},
-                            watch->op, subject, NULL, NULL, false);
-        return;
     }
     if (watch->item != NONE)
         key = opaque_key((uintptr_t)operand_of(frame, table, watch->item, result));

@@ -206,8 +206,8 @@ static bool
 read_watch(CodeTable *table, PyObject *description)
 {
     Watch watch;
-    if (!PyArg_ParseTuple(description, "iiiiip", &watch.when, &watch.op, &watch.subject,
-                          &watch.item, &watch.key, &watch.plumbing)
+    if (!PyArg_ParseTuple(description, "iiiiipi", &watch.when, &watch.op, &watch.subject,
+                          &watch.item, &watch.key, &watch.plumbing, &watch.manner)
         || table->watch_count == MAX_WATCHES)
         return false;
     table->watches[table->watch_count++] = watch;
@@ -219,12 +219,12 @@ read_instruction(CodeTable *table, PyObject *description)
 {
     Instruction next = {0};
     int position;
-    if (!PyArg_ParseTuple(description, "ibbiiiiUIii", &position, &next.action, &next.op,
+    if (!PyArg_ParseTuple(description, "ibbiiiiUIiii", &position, &next.action, &next.op,
                           &next.subject, &next.key, &next.value, &next.arguments, &next.name,
-                          &next.name_id, &next.result_at, &next.result))
+                          &next.name_id, &next.result_at, &next.result, &next.keywords))
         return false;
     int slots = table->code->co_nlocalsplus + table->code->co_stacksize;
-    int highest = Py_MAX(Py_MAX(next.subject + next.arguments, next.key),
+    int highest = Py_MAX(Py_MAX(next.subject + next.arguments + next.keywords, next.key),
                          Py_MAX(next.value, next.result));
     if (position < 0 || position >= Py_SIZE(table->code) || highest >= slots)
         return false;
@@ -327,16 +327,24 @@ described_code(void)
     return codes;
 }
 
+/* NONE for anything but a function written in Python. */
+int
+role_of_function(Thread *thread, PyObject *function)
+{
+    if (!function || !PyFunction_Check(function))
+        return NONE;
+    PyObject *code = Py_NewRef(PyFunction_GET_CODE(function));
+    CodeTable *table = code_table(thread, (PyCodeObject *)code, PyFunction_GET_GLOBALS(function));
+    int role = table ? table->role : 0;
+    Py_DECREF(code);
+    return role;
+}
+
 bool
 is_traced_function(Thread *thread, PyObject *function)
 {
-    if (!function || !PyFunction_Check(function))
-        return false;
-    PyObject *code = Py_NewRef(PyFunction_GET_CODE(function));
-    CodeTable *table = code_table(thread, (PyCodeObject *)code, PyFunction_GET_GLOBALS(function));
-    bool traced = table && (table->role & ROLE_TRACED);
-    Py_DECREF(code);
-    return traced;
+    int role = role_of_function(thread, function);
+    return role != NONE && (role & ROLE_TRACED);
 }
 
 /* An operation that goes to a traced special method is a call: its own events say what it does. */
@@ -373,9 +381,9 @@ effect_of(Thread *thread, int shape, PyObject *module, const char *name)
         Effect *effect = &cached->effect;
         *cached = (struct CachedEffect){.name = name, .shape = shape};
         cached->matters = answer != Py_None
-                          && PyArg_ParseTuple(answer, "iiiiip", &effect->op, &effect->subject,
+                          && PyArg_ParseTuple(answer, "iiiiipp", &effect->op, &effect->subject,
                                               &effect->key, &effect->value, &effect->scans,
-                                              &effect->returns_item);
+                                              &effect->returns_item, &effect->calls_back);
         Py_DECREF(answer);
     }
     return cached->matters ? &cached->effect : NULL;

@@ -129,12 +129,21 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         .table = table,
         .entry = table->role & ROLE_INLINE ? 0 : table->entry,
     };
+    Event call = thread->under_way;
+    thread->under_way.head = 0;
+    if (unlikely(call.head) && (call.head & ((1u << LAYOUT_SITE_BITS) - 1)) == caller) {
+        emit(thread, OP_MANNER, caller, call.object, MANNER_STEPS, 0);
+        emit(thread, call.head >> LAYOUT_SITE_BITS, caller, call.object, call.key, 0);
+    }
     if (table->role & ROLE_INLINE)
         return;
     uint32_t site = caller ? caller : table->entry;
     uint32_t first = identify_argument(thread, frame, table, 0, site);
     uint32_t second = identify_argument(thread, frame, table, 1, site);
     emit(thread, OP_ENTER, table->entry, first, caller, second);
+    if (table->role & ROLE_RESUMES)
+        emit(thread, OP_ARGUMENT, table->entry, 0,
+             (opaque_key((uintptr_t)frame) & ~1u) | has_run_before(frame), 0);
     for (int index = 2; index < table->parameters; index++) {
         uint32_t argument = identify_argument(thread, frame, table, index, site);
         if (argument)

@@ -1,62 +1,80 @@
-from collections.abc import Iterator
-
-from atomicinfer.infer.model import Severity
 from atomicinfer.infer.observations import Pair
-from atomicinfer.infer.rules import hazards
-from atomicinfer.infer.rules.hazards import NEEDS_ITEM, Hazard, Kind, stale_checks
-from atomicinfer.infer.rules.kinds.racy_cache import double_stores
-from atomicinfer.infer.rules.sharing import Rival, Sharing
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.hazards import (
+    NEEDS_ITEM,
+    READS_ALL,
+    REMOVALS,
+    STORES,
+    Harm,
+    Kind,
+    Sets,
+    Story,
+)
+from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import MEMOISE, Words, does
-from atomicinfer.tracefile.events import Op
+from atomicinfer.tracefile.events import Manner, Op
 
 
-def _vanishing(sharing: Sharing, pair: Pair) -> Iterator[tuple[Severity, Rival]]:
+def _vanishing(candidate: Candidate, pair: Pair) -> Story | None:
     """An action on something that was there a moment ago, and that a rival can take away."""
     check, act, relation = pair.first, pair.second, pair.relation
+    # A rival's item is another one, unless both pick theirs from the contents in the same way.
+    picks_alike = relation.selects and candidate.rival.use == act
+    if candidate.meets_first and act.keyed and not check.keyed and not picks_alike:
+        return None
     if check.writes:
-        is_sure = check.op in (*hazards.STORES, Op.ENSURE) and check.keyed and relation.adjacent
+        is_sure = check.op in (*STORES, Op.ENSURE) and check.keyed and relation.adjacent
         is_sure &= act.keyed and pair.together and act.op == Op.GET_ITEM
     else:
         is_sure = relation.governs or (relation.selects and act.op in NEEDS_ITEM)
-    fails = act.op in NEEDS_ITEM
-    claims = act.op == Op.DISCARD and check.keyed and relation.claims
-    follows = act.op == Op.GET and act.facts.is_dereferenced
-    if is_sure and (fails or claims or follows):
-        uses = (check, act) if check.keyed or not act.keyed else (act,)
-        for rival in stale_checks(sharing, pair, uses):
-            if rival.use.op in hazards.REMOVALS or (follows and rival.use.facts.stores_none):
-                yield "error" if fails else "warning", rival
+    is_demanded = act.facts.is_demanded and act.op in (*READS_ALL, Op.SIZE) and check.op == Op.SIZE
+    if is_sure and (act.op in NEEDS_ITEM or is_demanded) and act.container != "handle":
+        return Story(Harm.EXCEPTION, REMOVALS)
+    if is_sure and act.op == Op.DISCARD and check.keyed and relation.claims:
+        return Story(Harm.TWICE, REMOVALS)
+    if is_sure and act.op == Op.GET and act.facts.is_dereferenced:
+        return Story(Harm.STALE, (Op.PUT,) if candidate.rival.use.facts.stores_none else REMOVALS)
     # What a thread removes after it saw the contents, it probably saw there, as may another.
-    if check.op in (Op.SCAN, Op.ITERATE) and act.op == Op.REMOVE and act.keyed:
-        yield from (("warning", r) for r in stale_checks(sharing, pair, (act,)) if r.use == act)
+    if check.op in READS_ALL and act.op == Op.REMOVE and act.keyed and candidate.rival.use == act:
+        return Story(Harm.STALE)
+    return None
 
 
 class CheckThenAct(Kind):
     name, title, precedence = "check-then-act", "Check then act", 60
     meaning = "An action relies on a check that another thread can make untrue first."
+    may_be_symptom = True
 
-    def hazards(self, sharing: Sharing) -> Iterator[Hazard]:
-        yield from (each for each in double_stores(self, sharing) if each.severity != "note")
-        for pair in sharing.evidence.pairs:
-            if pair.same_location and not pair.relation.is_handled:
-                for grade, rival in _vanishing(sharing, pair):
-                    yield Hazard(self, grade, pair.first, pair.second, rival, pair, is_symptom=True)
+    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+        check, act, pair = candidate.first, candidate.second, candidate.pair
+        if pair is None or not pair.same_location or not candidate.rival.use.writes:
+            return None
+        is_decided = pair.relation.governs or (act.manner == Manner.FILL and check.op == Op.GET)
+        is_check = check.op == Op.ENSURE or not (
+            check.writes or (check.op == Op.ITERATE and act.keyed)
+        )
+        if act.op in STORES and is_decided and is_check and not pair.relation.feeds:
+            return Story(Harm.TWICE, (*STORES, Op.ENSURE))
+        return _vanishing(candidate, pair)
 
-    def message(self, hazard: Hazard, words: Words) -> str:
-        if hazard.makes_objects:
+    def message(self, candidate: Candidate, words: Words) -> str:
+        if words.makes_objects:
             return (
                 f"Two threads can both find {words.what} unfilled in {words.who} and both fill "
                 "it, and then keep different objects."
             )
         return (
-            f"{words.who} {does(hazard.first)} and acts on the answer. Before it "
-            f"{does(hazard.second)}, {words.meanwhile}."
+            f"{words.who} {does(candidate.first)} and acts on the answer. Before it "
+            f"{does(candidate.second)}, {words.meanwhile}."
         )
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
-        both = f"{words.hold} across both the check and the"
-        if hazard.makes_objects:
-            return f"{both} store {words.where}. Or: {MEMOISE}"
-        call = "setdefault" if hazard.second.op == Op.INSERT else "get or pop with a default"
-        single = f" Or do both in one call: {call}." if hazard.second.container == "mapping" else ""
-        return f"{both} action {words.where}.{single}"
+    def fix(self, candidate: Candidate, words: Words) -> str:
+        act, both = candidate.second, f"{words.hold} across both the check and the"
+        if act.manner == Manner.FILL:
+            return f"Fill {words.what} before threads share the object, or {MEMOISE}"
+        if words.makes_objects:
+            return f"{both} store {words.where}.{words.otherwise(MEMOISE)}"
+        call = "setdefault" if act.op == Op.INSERT else "get or pop with a default"
+        is_single = act.container == "mapping" and act.keyed and candidate.first.keyed
+        single = words.otherwise(f"do both in one call: {call}.")
+        return f"{both} action {words.where}.{single * is_single}"

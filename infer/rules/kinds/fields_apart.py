@@ -1,66 +1,91 @@
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable
 
-from atomicinfer.infer.observations import Pair, Use
-from atomicinfer.infer.rules.hazards import NEEDS_ITEM, Hazard, Kind, Sets, by_fields
-from atomicinfer.infer.rules.kinds.split_section import SplitSection
-from atomicinfer.infer.rules.sharing import Rival, Sharing
+from atomicinfer.infer.observations import Pair
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.hazards import NEEDS_ITEM, Harm, Kind, Sets, Story
+from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words
 from atomicinfer.tracefile.events import Op
 
 
-def _writes_both(pair: Pair) -> bool:
-    is_close = pair.relation.adjacent or bool(pair.held)
-    return pair.first.writes and pair.second.writes and pair.together and is_close
+def _is_one_change(pair: Pair, sharing: Sharing) -> bool:
+    """Whether two writes belong together."""
+    if not (pair.first.writes and pair.second.writes and pair.together):
+        return False
+    # A section that writes both fields is a change of its own, not half of one with the next.
+    fields = {pair.first.field, pair.second.field}
+    return bool(pair.held) or (
+        pair.relation.adjacent
+        and not any(
+            other.held
+            and other.together
+            and other.first.writes
+            and other.second.writes
+            and {other.first.field, other.second.field} == fields
+            for use in (pair.first, pair.second)
+            for other in (*sharing.before[use], *sharing.after[use])
+        )
+    )
 
 
-def _reads_both(pair: Pair) -> bool:
-    """Whether two reads must agree with each other."""
+def _must_agree(pair: Pair) -> bool:
+    """Whether two reads do."""
     relation, second = pair.relation, pair.second
     if pair.first.writes or (second.writes and second.op != Op.REMOVE):
         return False
     return relation.meets or relation.selects or (relation.governs and second.op in NEEDS_ITEM)
 
 
-def _rivals(sharing: Sharing, use: Use, other: Use) -> Iterator[Rival]:
-    return (r for r in sharing.rivals.get(use, ()) if r.use == other and r.conflict.same_item)
+def _is_early_flag(writer: Pair, reader: Pair, sharing: Sharing) -> bool:
+    """A flag that is set before the field that readers take it to vouch for."""
+    flag, data, test, use = writer.first, writer.second, reader.first, reader.second
+    return (
+        flag.facts.stores_flag
+        and (data.op, use.op) == (Op.PUT, Op.GET)
+        and reader.relation.governs
+        and (test.field == flag.field and test.facts.is_tested and not use.facts.is_tested)
+        and not any(each.relation.feeds for each in sharing.before[data])
+        and any(each.use == data and each.races for each in sharing.rivals.get(use, ()))
+    )
 
 
-def _torn_read(kind: Kind, sharing: Sharing, writer: Pair, reader: Pair) -> Hazard | None:
-    """Whether `reader` can see one of the writer's fields new and the other old."""
-    writes = {writer.first.field: writer.first, writer.second.field: writer.second}
-    first_write, second_write = writes[reader.first.field], writes[reader.second.field]
-    # Reading the first may order the second in this run, but not the writer's next time round.
-    repeated = sharing.evidence.pairs[writer].repeated
-    later = _rivals(sharing, reader.second, second_write)
-    if not any(rival.conflict.concurrent or repeated for rival in later):
+def _torn_read(writer: Pair, reader: Pair, sharing: Sharing, sets: Sets) -> Story | None:
+    """The reader can see one of the writer's fields new and the other old."""
+    if reader.first.writes or not _is_one_change(writer, sharing):
         return None
-    for rival in _rivals(sharing, first_write, reader.first):
-        if not rival.can_split(set(writer.held) & set(reader.held)):
-            continue
-        if set(rival.conflict.common) & set(reader.held) or not (writer.held or reader.held):
-            split, between, rival_next = writer, rival, reader.second
-        else:
-            split, between, rival_next = reader, rival.mirror(first_write), second_write
-        is_locked = split.first.locks and split.second.locks and rival.conflict.common
-        kind = SplitSection() if is_locked else kind
-        return Hazard(kind, "warning", split.first, split.second, between, split, rival_next)
-    return None
+    # Reading the first may order the second in this run, but not the writer's next time round.
+    later = (r for r in sharing.rivals[reader.second] if r.use in (writer.first, writer.second))
+    if not (sharing.evidence.pairs[writer].repeated or any(r.conflict.concurrent for r in later)):
+        return None
+    if _is_early_flag(writer, reader, sharing):
+        return Story(Harm.STALE)
+    if not sets or not _must_agree(reader):
+        return None
+    # Under different locks they are related only if one vouches for the other.
+    vouches = reader.relation.governs and reader.second.op in NEEDS_ITEM
+    if vouches and reader.first.field == writer.first.field and not reader.relation.is_handled:
+        return Story(Harm.EXCEPTION)
+    return Story(Harm.STALE) if sets[writer.first.field] is sets[writer.second.field] else None
 
 
-def _mixed_writes(kind: Kind, sharing: Sharing, writer: Pair, other: Pair) -> Iterator[Hazard]:
-    """Two writers can leave one field from each."""
-    first, second = writer.first, writer.second
-    if first.op == second.op == Op.PUT and not (other == writer and first.facts.stores_constant):
-        for rival in _rivals(sharing, first, other.first):
-            if rival.can_split(writer.held) and any(_rivals(sharing, second, other.second)):
-                hazard = Hazard(kind, "warning", first, second, rival, writer, other.second)
-                yield hazard._replace(is_symptom=True)
-
-
-def _whole_changes(writers: list[Pair]) -> list[Pair]:
-    """A section that writes both fields is a change of its own, not half of one with the next."""
-    complete = {use for pair in writers if pair.held for use in (pair.first, pair.second)}
-    return [p for p in writers if p.held or complete.isdisjoint((p.first, p.second))]
+def _mixed_writes(own: Pair, other: Pair, sharing: Sharing, sets: Sets) -> Story | None:
+    """Two writers can leave one field from each, which some reader needs to agree."""
+    first, second = own.first, own.second
+    is_plain = first.op == second.op == Op.PUT and other.first.field == first.field
+    if not (is_plain and sets and sets[first.field] is sets[second.field]):
+        return None
+    if other == own and first.facts.stores_constant:
+        return None
+    readers = (
+        pair
+        for use in sharing.uses[first.field]
+        for pair in (*sharing.after[use], *sharing.before[use])
+    )
+    is_read = any(
+        second.field in (p.first.field, p.second.field) and _must_agree(p) for p in readers
+    )
+    is_whole = _is_one_change(own, sharing) and _is_one_change(other, sharing)
+    return Story(Harm.STALE) if is_whole and is_read else None
 
 
 class FieldsApart(Kind):
@@ -68,48 +93,28 @@ class FieldsApart(Kind):
     meaning = (
         "Fields that must agree are read or written one at a time, and can be seen to disagree."
     )
+    may_be_symptom = True
 
-    def hazards(self, sharing: Sharing) -> Iterator[Hazard]:
-        """A flag that is set before the field that readers take it to vouch for."""
-        updates = {pair.second for pair in sharing.evidence.pairs if pair.relation.feeds}
-        readers = by_fields(sharing, lambda p: p.relation.governs and p.second.op == Op.GET)
-        for fields, writers in by_fields(sharing, _writes_both).items():
-            for writer in writers:
-                flag, data = writer.first, writer.second
-                if not flag.facts.stores_flag or data.op != Op.PUT or data in updates:
-                    continue
-                for reader in readers.get(fields, ()):
-                    is_trusting = reader.first.field == flag.field and reader.first.facts.is_tested
-                    is_trusting &= not reader.second.facts.is_tested
-                    if is_trusting and any(r.races for r in _rivals(sharing, reader.second, data)):
-                        yield from filter(None, [_torn_read(self, sharing, writer, reader)])
+    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+        own, other = candidate.pair, candidate.rival_pair
+        if own is None or other is None:
+            return None
+        if own.first.writes and other.first.writes:
+            return _mixed_writes(own, other, sharing, sets)
+        writer, reader = (own, other) if own.first.writes else (other, own)
+        return _torn_read(writer, reader, sharing, sets)
 
-    def hazards_in(self, sets: Sets, sharing: Sharing) -> Iterator[Hazard]:
-        """Two fields that one function writes together and another uses together."""
-        readers = by_fields(sharing, _reads_both)
-        for fields, found in by_fields(sharing, _writes_both).items():
-            if not fields <= sets.keys() or fields not in readers:
-                continue
-            is_one_set = len({sets[field].id for field in fields}) == 1
-            writers = _whole_changes(found)
-            for writer in writers:
-                for reader in readers[fields]:
-                    relation = reader.relation
-                    if not relation.meets and sharing.rechecks(reader, writer.first):
-                        continue
-                    # Under different locks they are related only if one vouches for the other.
-                    vouches = relation.governs and reader.second.op in NEEDS_ITEM
-                    vouches &= reader.first.field == writer.first.field and not relation.is_handled
-                    hazard = (is_one_set or vouches) and _torn_read(self, sharing, writer, reader)
-                    if hazard:
-                        yield hazard._replace(severity="error") if vouches else hazard
-                for other in writers if is_one_set else ():
-                    yield from _mixed_writes(self, sharing, writer, other)
+    def causes(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Iterable[Hashable]:
+        """Seen from either side, it is the party without the lock."""
+        own, other = candidate.pair, candidate.rival_pair
+        if own and other and own.held and not other.held:
+            candidate = candidate._replace(pair=other)
+        return super().causes(candidate, sharing, sets)
 
-    def message(self, hazard: Hazard, words: Words) -> str:
-        does, can = ("changes", "run") if hazard.first.writes else ("reads", "change them")
+    def message(self, candidate: Candidate, words: Words) -> str:
+        does, can = ("changes", "run") if candidate.first.writes else ("reads", "change them")
         apart = f"{words.who} {does} {words.what} one after the other"
         return f"{apart}, and {words.other} can {can} in between."
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
+    def fix(self, candidate: Candidate, words: Words) -> str:
         return f"{words.hold} across both accesses {words.where}."

@@ -1,7 +1,8 @@
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 
-from atomicinfer.infer.model import Step
-from atomicinfer.infer.rules.hazards import Hazard, Kind
+from atomicinfer.infer.model import Step, short
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.hazards import Harm, Kind, Sets, Story
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words, does, step
 
@@ -9,31 +10,40 @@ from atomicinfer.infer.rules.wording import Words, does, step
 class HalfBuiltPublication(Kind):
     name, title, precedence = "half-built-publication", "Half-built publication", 20
     meaning = "Other threads can reach an object before it is finished."
+    is_cured_by_lock = False
 
-    def hazards(self, sharing: Sharing) -> Iterator[Hazard]:
-        for use, rivals in sharing.rivals.items():
-            for rival in rivals if use.published_at else ():
-                if rival.races and rival.conflict.same_item and not rival.use.writes:
-                    yield Hazard(self, "error", use, use, rival)
+    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+        rival = candidate.rival
+        is_early = (
+            candidate.first.published_at and rival.conflict.same_item and not rival.use.writes
+        )
+        return Story(Harm.EXCEPTION) if is_early and not candidate.pair else None
 
-    def causes(self, hazard: Hazard, sharing: Sharing) -> Iterable[Hashable]:
-        return [hazard.first.published_at]
+    def fields(self, candidate: Candidate) -> set[str]:
+        return candidate.fields | ({candidate.first.published_in} - {""})
 
-    def was_observed(self, hazard: Hazard, sharing: Sharing) -> bool:
-        return sharing.evidence.conflicts[hazard.rival.conflict].premature
+    def causes(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Iterable[Hashable]:
+        write = candidate.first
+        return write.published_at, write.published_in or write.published_at
 
-    def steps(self, hazard: Hazard) -> tuple[Step, ...]:
-        write = hazard.first
-        opening = Step(0, "makes the new object visible", write.published_at[0], write.locks)
-        return opening, step(1, hazard.rival.use, " too early"), step(0, write, " at last")
+    def was_observed(self, candidate: Candidate, sharing: Sharing) -> bool:
+        return sharing.evidence.conflicts[candidate.rival.conflict].premature
 
-    def message(self, hazard: Hazard, words: Words) -> str:
+    def steps(self, candidate: Candidate) -> tuple[Step, ...]:
+        write = candidate.first
+        where = f" in {short(write.published_in)}" * bool(write.published_in)
+        opening = Step(
+            0, f"makes the new object visible{where}", write.published_at[0], write.locks
+        )
+        return opening, step(1, candidate.rival.use, " too early"), step(0, write, " at last")
+
+    def message(self, candidate: Candidate, words: Words) -> str:
         return (
-            f"A new object is visible to other threads before {words.who} {does(hazard.first)}, "
+            f"A new object is visible to other threads before {words.who} {does(candidate.first)}, "
             f"so {words.other} can use it half built."
         )
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
-        line = hazard.first.published_at[0]
+    def fix(self, candidate: Candidate, words: Words) -> str:
+        line = candidate.first.published_at[0]
         where = f"{line.file.rpartition('/')[2]}:{line.line}"
         return f"Finish building the object before {where} makes it visible."

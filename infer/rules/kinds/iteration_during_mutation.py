@@ -1,11 +1,10 @@
-from collections.abc import Iterator
-
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import Severity, Step
-from atomicinfer.infer.rules.hazards import REMOVALS, Hazard, Kind
+from atomicinfer.infer.model import Step, short
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, REMOVALS, Harm, Kind, Sets, Story
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words, short
+from atomicinfer.infer.rules.wording import Words
 from atomicinfer.tracefile.events import Op
 
 
@@ -13,29 +12,36 @@ class IterationDuringMutation(Kind):
     name, title, precedence = "iteration-during-mutation", "Iteration during mutation", 50
     meaning = "A container can change while a loop runs over it."
 
-    def hazards(self, sharing: Sharing) -> Iterator[Hazard]:
+    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
         """A list shrugs off an append under its iterator; the other containers raise."""
-        repeats = (p for p in sharing.evidence.pairs if p.first == p.second and p.same_location)
-        rounds = {pair.first: pair for pair in sorted(repeats)}
-        for use, rivals in sharing.rivals.items():
-            is_list = use.container == "list"
-            harmful = (Op.REWRITE, *REMOVALS, *(() if is_list else (Op.INSERT, Op.ENSURE)))
-            severity: Severity = "warning" if is_list else "error"
-            for rival in rivals if use.op == Op.ITERATE else ():
-                if rival.races and rival.use.op in harmful:
-                    yield Hazard(self, severity, use, use, rival, rounds.get(use))
+        use = candidate.first
+        if candidate.pair or use.op not in READS_ALL or use.container == "handle":
+            return None
+        if use.container == "list":
+            return Story(Harm.STALE, (Op.REWRITE, *REMOVALS))
+        return Story(Harm.EXCEPTION, (Op.REWRITE, *REMOVALS, *ADDITIONS))
 
-    def steps(self, hazard: Hazard) -> tuple[Step, ...]:
-        *before, last = super().steps(hazard)
+    def was_observed(self, candidate: Candidate, sharing: Sharing) -> bool:
+        use = candidate.first
+        rounds = (sharing.evidence.pairs[p] for p in sharing.after[use] if p.second == use)
+        return use.facts.is_sole_loop and any(candidate.rival.use in r.between for r in rounds)
+
+    def steps(self, candidate: Candidate) -> tuple[Step, ...]:
+        *before, last = super().steps(candidate)
         return *before, replace(last, action="takes the next item")
 
-    def message(self, hazard: Hazard, words: Words) -> str:
-        harm = "skip or repeat items" if hazard.first.container == "list" else "raise RuntimeError"
+    def message(self, candidate: Candidate, words: Words) -> str:
+        use = candidate.first
+        harm = "skip or repeat items" if use.container == "list" else "raise RuntimeError"
         loop = f"{words.who} iterates over {words.what}"
+        loop += ", in a call that runs Python code," * (use.op == Op.SCAN)
         return f"{loop} while {words.other} can change it, so the loop can {harm}."
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
+    def fix(self, candidate: Candidate, words: Words) -> str:
+        field = short(candidate.first.field)
+        if not words.is_sole_story:
+            return f"{words.hold} across all that is done with {field} {words.where}."
         return (
-            f"{words.hold} around the loop in {words.who} and every change of "
-            f"{short(hazard.first.field)}. Or iterate over a copy made by list()."
+            f"{words.hold} around the loop in {words.who} and every change of {field}. Or iterate "
+            "over a copy made by list()."
         )

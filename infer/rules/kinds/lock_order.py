@@ -1,11 +1,10 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Step, fingerprint, owner_of
+from atomicinfer.infer.model import Finding, Step, fingerprint, owner_of, short
 from atomicinfer.infer.observations import Cycle
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import short
 
 
 class LockOrder(Kind):

@@ -1,6 +1,6 @@
-from collections.abc import Iterator
-
-from atomicinfer.infer.rules.hazards import STORES, Hazard, Kind, read_first, stale_checks
+from atomicinfer.infer.observations import Pair
+from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, STORES, Harm, Kind, Sets, Story
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words
 from atomicinfer.tracefile.events import Op
@@ -9,28 +9,47 @@ from atomicinfer.tracefile.events import Op
 class LostUpdate(Kind):
     name, title, precedence = "lost-update", "Lost update", 40
     meaning = "A value is read, changed and written back, and another thread can write in between."
+    may_be_symptom = True
 
-    def hazards(self, sharing: Sharing) -> Iterator[Hazard]:
-        """A write that uses an earlier read, or that clears what an earlier read copied."""
-        for pair in read_first(sharing):
-            read, write, rivals = pair.first, pair.second, []
-            # Adding something made from an item that a loop came across overwrites nothing.
-            collects = (read.op, write.op) == (Op.ITERATE, Op.INSERT)
-            clears = write.op == Op.DISCARD and not write.keyed
-            if write.op in STORES and pair.relation.feeds and not collects:
-                uses = (read, write) if read.keyed == write.keyed else (read,)
-                rivals = list(stale_checks(sharing, pair, uses))
-            elif read.op in (Op.SCAN, Op.ITERATE) and clears and pair.together:
-                found = stale_checks(sharing, pair, (read,))
-                rivals = [each for each in found if each.use.op in (Op.INSERT, Op.ENSURE)]
-            for rival in rivals:
-                yield Hazard(self, "error", read, write, rival, pair, is_symptom=True)
+    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+        read, write, pair = candidate.first, candidate.second, candidate.pair
+        if pair is None or candidate.rival_pair or (read.writes and read.op != Op.ENSURE):
+            return None
+        relation = pair.relation
+        # Adding something made from an item that a loop came across overwrites nothing.
+        collects = (read.op, write.op) == (Op.ITERATE, Op.INSERT)
+        if pair.same_location and write.op in STORES and relation.feeds and not collects:
+            return Story(Harm.LOSS) if candidate.meets_first or read.keyed == write.keyed else None
+        if not candidate.meets_first:
+            return None
+        empties = write.op == Op.PUT or (write.op == Op.DISCARD and not write.keyed)
+        is_numbering = read.op == Op.SIZE and write.op in STORES and write.op != Op.PUT
+        if is_numbering and (relation.selects if write.keyed else _hands_out(pair)):
+            return Story(Harm.LOSS, ADDITIONS)
+        if read.op in READS_ALL and empties and pair.together:
+            return Story(Harm.LOSS, ADDITIONS)
+        return None
 
-    def message(self, hazard: Hazard, words: Words) -> str:
+    def message(self, candidate: Candidate, words: Words) -> str:
+        between = f"In between, {words.meanwhile}"
+        if candidate.first.op == Op.SIZE:
+            return (
+                f"{words.who} numbers a new item by the size of {words.what}. {between}, and "
+                "two items get one number."
+            )
+        if candidate.first.op in READS_ALL and candidate.second.op in (Op.PUT, Op.DISCARD):
+            return (
+                f"{words.who} goes through {words.what} and then replaces its contents. What "
+                f"{words.other} adds in between is lost."
+            )
         return (
             f"{words.who} reads {words.what} and writes back a value made from what it read. "
-            f"In between, {words.meanwhile}, and that update is lost."
+            f"{between}, and that update is lost."
         )
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
+    def fix(self, candidate: Candidate, words: Words) -> str:
         return f"{words.hold} from the read to the write {words.where}."
+
+
+def _hands_out(pair: Pair) -> bool:
+    return pair.relation.memoises and not pair.relation.governs and pair.relation.adjacent

@@ -1,3 +1,4 @@
+from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Hazard, Kind
 from atomicinfer.infer.rules.kinds.check_then_act import CheckThenAct
 from atomicinfer.infer.rules.sharing import Sharing
@@ -8,20 +9,21 @@ class SplitSection(Kind):
     name, title, precedence = "split-section", "Split section", 30
     meaning = "One operation gives the lock up halfway, and takes it again."
 
-    def explains(self, symptom: Hazard, sharing: Sharing) -> bool:
-        both = set(symptom.first.locks) & set(symptom.second.locks)
-        return not both.isdisjoint(symptom.rival.conflict.common)
+    def explains(self, hazard: Hazard, sharing: Sharing) -> bool:
+        candidate = hazard.candidate
+        both = set(candidate.first.locks) & set(candidate.second.locks)
+        return not hazard.excuse and not both.isdisjoint(candidate.rival.conflict.common)
 
-    def message(self, hazard: Hazard, words: Words) -> str:
-        if hazard.makes_objects:
-            return CheckThenAct().message(hazard, words)
+    def message(self, candidate: Candidate, words: Words) -> str:
+        if words.makes_objects and candidate.is_on_one:
+            return CheckThenAct().message(candidate, words)
         return (
             f"{words.who} uses {words.what} in two separate lock sections that form one "
             f"operation, and {words.other} can run between them."
         )
 
-    def fix(self, hazard: Hazard, words: Words) -> str:
-        if hazard.makes_objects:
-            return CheckThenAct().fix(hazard, words)
+    def fix(self, candidate: Candidate, words: Words) -> str:
+        if words.makes_objects and candidate.is_on_one:
+            return CheckThenAct().fix(candidate, words)
         join = f"Make the two sections in {words.who} one, under {words.lock}"
         return f"{join}, or check again in the second."

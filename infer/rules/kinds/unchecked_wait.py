@@ -1,11 +1,11 @@
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Party, Step, fingerprint
+from atomicinfer.infer.model import Finding, Party, Step, fingerprint, short
 from atomicinfer.infer.observations import Use, Wait
 from atomicinfer.infer.rules.guards import declaration
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import short, step
+from atomicinfer.infer.rules.wording import step
 
 
 class UncheckedWait(Kind):
@@ -24,7 +24,7 @@ class UncheckedWait(Kind):
             tests = (use for use in uses if use.position.function == function)
             rivals = (each for use in tests for each in sharing.rivals.get(use, ()))
             rival = next((each for each in rivals if each.use.writes), None)
-            locks = {name for name in sharing.lock_fields if name.endswith(wait.receiver)}
+            locks = {lock for name, lock in sharing.evidence.calling.takes if name == function}
             held = rival.own_party.locks if rival else ()
             thread = rival.own_party.thread if rival else "a waiting thread"
             waiter = Party(thread, (wait.position,), held)

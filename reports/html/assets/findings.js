@@ -19,6 +19,10 @@ const evidenceLabel = ({ observed }) =>
     ? h("span.evidence.observed", { title: "It happened in the recording" }, "Observed")
     : h("span.evidence", { title: "Nothing in the recording rules it out" }, "Predicted");
 
+const threadingLabel = ({ needs_free_threading }) =>
+  needs_free_threading &&
+  h("span.evidence", { title: "With the GIL, threads do not switch between its steps" }, "Needs free threading");
+
 /** What a finding is about, in a few words. */
 function findingSubject({ fields }) {
   const names = fields.slice(0, 2).map(shortName).join(", ");
@@ -39,7 +43,7 @@ const findingRow = (finding) =>
         h("code", dotted(findingSubject(finding))),
       ),
       !finding.suppressed && h("p.message", finding.message),
-      h("p.facts", evidenceLabel(finding), placeLink(finding.position.place)),
+      h("p.facts", evidenceLabel(finding), threadingLabel(finding), placeLink(finding.position.place)),
     ),
   );
 

@@ -62,6 +62,7 @@ function findingHeader(finding) {
       h("h1", { title: finding.meaning }, finding.title),
       severityLabel(finding.severity),
       evidenceLabel(finding),
+      threadingLabel(finding),
       finding.suppressed && h("span.evidence", "Suppressed"),
       index >= 0 &&
         openFindings.length > 1 &&

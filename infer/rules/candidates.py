@@ -1,0 +1,98 @@
+"""Every way in which a rival can make an operation differ from one that ran alone.
+
+"Associating Synchronization Constraints with Data in an Object-Oriented Language" shows that there
+are few. On one location, the rival's access comes between two of the operation's own, and conflicts
+with both: it is a write, or both of those are. On two locations, each party uses both, and they can
+see each other in opposite orders. Nothing is excused here.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from atomicinfer.infer.observations import Pair, Use
+from atomicinfer.infer.rules.sharing import Rival, Sharing
+from atomicinfer.tracefile.events import Manner, Op
+
+
+class Candidate(NamedTuple):
+    """One thread does `first` and `second`; another does `rival`, and `rival_next`, between."""
+
+    first: Use
+    second: Use
+    rival: Rival
+    pair: Pair | None = None
+    """None if one access has several steps, or finishes an object that is out already."""
+    meets_first: bool = True
+    """The rival was seen on the location of the first, rather than only of the second."""
+    rival_pair: Pair | None = None
+    rival_next: Use | None = None
+
+    @property
+    def fields(self) -> set[str]:
+        return {self.first.field, self.second.field}
+
+    @property
+    def is_on_one(self) -> bool:
+        """Two accesses to one location."""
+        return self.pair is not None and self.pair.same_location
+
+
+def _splitters(sharing: Sharing, pair: Pair, own: Use) -> Iterator[Rival]:
+    caller = pair.caller if own is pair.first else ""
+    seen = set()
+    for rival in sharing.rivals.get(own, ()):
+        # A helper's read begins this operation only if this operation's function called it.
+        is_apart = caller and rival.own_caller and rival.own_caller != caller
+        if rival.conflict.same_item and rival.can_split(pair.held) and not is_apart:
+            key = rival.use, rival.conflict.common
+            if key not in seen:
+                seen.add(key)
+                yield rival
+
+
+def _on_one_field(sharing: Sharing, pair: Pair) -> Iterator[Candidate]:
+    first, second = pair.first, pair.second
+    for own in (first, second) if first != second else (first,):
+        for rival in _splitters(sharing, pair, own):
+            # Whoever read a cached attribute would have filled it, had it come first.
+            if own.manner == Manner.FILL and not rival.use.writes:
+                rival = rival._replace(use=own)
+            if rival.use.writes or (first.writes and second.writes):
+                yield Candidate(first, second, rival, pair, own is first)
+
+
+def _on_two_fields(sharing: Sharing, pairs: list[Pair]) -> Iterator[Candidate]:
+    """`pairs` are all those on the same two fields."""
+    sequels: dict[Use, list[tuple[Use, Pair]]] = defaultdict(list)
+    for other in pairs:
+        sequels[other.first].append((other.second, other))
+        sequels[other.second].append((other.first, other))
+    for pair in pairs:
+        later = {
+            each.use for each in sharing.rivals.get(pair.second, ()) if each.conflict.same_item
+        }
+        for rival in _splitters(sharing, pair, pair.first) if later else ():
+            for use, other in sequels.get(rival.use, ()):
+                if use in later:
+                    yield Candidate(pair.first, pair.second, rival, pair, True, other, use)
+
+
+def _within_one_access(sharing: Sharing) -> Iterator[Candidate]:
+    for use, rivals in sharing.rivals.items():
+        if use.op == Op.ITERATE or use.manner == Manner.STEPS or use.published_at:
+            yield from (Candidate(use, use, rival) for rival in rivals if rival.races)
+
+
+def find(sharing: Sharing) -> Iterator[Candidate]:
+    by_fields = defaultdict(list)
+    for pair in sharing.pairs:
+        first, second = pair.first, pair.second
+        if first.field != second.field:
+            by_fields[frozenset((first.field, second.field))].append(pair)
+        # To replace a container is to write all of its contents.
+        elif pair.same_location or (first.container and second.op == Op.PUT):
+            yield from _on_one_field(sharing, pair)
+    for pairs in by_fields.values():
+        yield from _on_two_fields(sharing, pairs)
+    yield from _within_one_access(sharing)

@@ -1,0 +1,120 @@
+"""Each excuse turns an alarm into a note with its name, and fails for a racy twin."""
+
+import pytest
+from twins import summary, twin
+
+from atomicinfer.infer.rules.excuses import EXCUSES
+from support import alarms
+
+CASES = {
+    "independent": """
+        level = 0
+        def report():
+            global level
+            seen = level
+            level = seen + 1  # racy
+            level = len(__name__)  # safe
+        in_turn(lambda: report(), lambda: report())
+    """,
+    "same-answer": """
+        prices = {"tea": 1}
+        def look():
+            if "tea" in prices:
+                return prices["tea"]
+        def change():
+            del prices["tea"]  # racy
+            prices["tea"] = 2  # safe
+        in_turn(lambda: look(), lambda: change())
+    """,
+    "caught": """
+        prices = {"tea": 1}
+        def look():
+            try:
+                if "tea" in prices:
+                    return prices["tea"]
+            except OSError:  # racy
+            except KeyError:  # safe
+                return None
+        in_turn(lambda: look(), lambda: prices.pop("tea"))
+    """,
+    "rechecked": """
+        lock, pool = threading.Lock(), None
+        def get():
+            global pool
+            if pool is None:
+                with lock:
+                    if True:  # racy
+                    if pool is None:  # safe
+                        pool = []
+            pool.append(1)
+        in_turn(lambda: get(), lambda: get())
+    """,
+    "equal-values": """
+        known = {}
+        def get(key):
+            if key not in known:
+                known[key] = []  # racy
+                known[key] = key.upper()  # safe
+            known[key].append(1)  # racy
+            return known[key]
+        in_turn(lambda: get("a"), lambda: get("a"))
+    """,
+    "signal": """
+        class Worker:
+            def run(self, job):
+                self.state = job  # racy
+                self.state = "running"  # safe
+                print(self.state)
+        worker = Worker()
+        in_turn(lambda: worker.run("a"), lambda: worker.run("b"))
+    """,
+    "meant-for-all": """
+        class Gauge:
+            last = 0
+            def set(self, value):
+                self.last = value
+                return self.show()
+            def show(self):
+                return str(self.last)
+        gauge = Gauge()
+        in_turn(lambda: gauge.set(1), lambda: gauge.set(2))  # racy
+        in_turn(lambda: gauge.set(1), lambda: gauge.set(2), lambda: gauge.show())  # safe
+    """,
+    "own-lock": """
+        import library
+        seen = library.Careless()  # racy
+        seen = library.Careful()  # safe
+        def add(key):
+            seen[key] = 1
+        in_turn(lambda: add("a"), lambda: add("b"))
+    """,
+}
+
+LIBRARY = """
+import collections.abc, threading
+
+class Careless(collections.abc.MutableMapping):
+    def __init__(self): self.data, self.lock = {}, threading.Lock()
+    def __getitem__(self, key): return self.data[key]
+    def __setitem__(self, key, value):
+        if len(self.data) > 9:
+            self.data.popitem()
+        self.data[key] = value
+    def __delitem__(self, key): del self.data[key]
+    def __iter__(self): return iter(self.data)
+    def __len__(self): return len(self.data)
+
+class Careful(Careless):
+    def __setitem__(self, key, value):
+        with self.lock:
+            super().__setitem__(key, value)
+"""
+
+
+@pytest.mark.parametrize("name", EXCUSES)
+def test_an_excuse_holds_for_the_safe_twin_alone(project, analyze, name):
+    project.write("library.py", LIBRARY)
+    safe = analyze(twin(CASES[name], "safe"), "--exclude", "library")
+    assert summary(safe) == []
+    assert name in [each.excuse for each in safe.findings]
+    assert alarms(analyze(twin(CASES[name], "racy"), "--exclude", "library"))
