@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2] + sys.abiflags)')
 BIN = $(VENV)/bin
-PACKAGES = cli infer reports runtime source tracefile tracer
+PACKAGES = cli confirm infer reports runtime source tracefile tracer
 DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
@@ -12,6 +12,7 @@ COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 
 demo: $(VENV)/.built
 	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
+	$(BIN)/atomicinfer run -o build/counter.trace --no-jitter --confirm samples/unlocked/counter.py
 
 test: $(VENV)/.built $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto $(TESTS)

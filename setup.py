@@ -66,7 +66,7 @@ compiled = cythonize(
     },
     quiet=True,
 )
-FOLDERS = ("cli", "infer", "reports", "runtime", "source", "tracefile", "tracer")
+FOLDERS = ("cli", "confirm", "infer", "reports", "runtime", "source", "tracefile", "tracer")
 packages = {".".join(file.parent.parts) for top in FOLDERS for file in Path(top).rglob("*.py")}
 setup(
     packages=["atomicinfer", *sorted(f"atomicinfer.{name}" for name in packages)],

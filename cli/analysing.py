@@ -1,14 +1,15 @@
-"""What `analyze`, `run`, `check` and the pytest plugin do with traces."""
+"""What `analyze`, `run`, `check`, `confirm` and the pytest plugin do, and the files they write."""
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console
 
 from atomicinfer.cli import files
+from atomicinfer.cli.confirming import Again, choose
 from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
 from atomicinfer.infer import analysis as inference
@@ -20,6 +21,7 @@ from atomicinfer.tracefile.reader import find_files
 
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
 _OURS = re.compile(rb'"format": ?"atomicinfer-analysis"|\xc2\xb7 atomicinfer</title>')
+_INTERRUPTED = 130
 _WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
@@ -52,14 +54,12 @@ def _verdict(analysis: Analysis, how: Replaying, *, fails: bool) -> int:
     return int(fails)
 
 
-def _render(label: str, analysis: Analysis, merged: Survey) -> bytes:
+def _render(label: str, analysis: Analysis) -> bytes:
     """Each renderer is imported only if it is needed."""
     if label == "Report":
         from atomicinfer.reports.html import document
 
         return document.render(analysis).encode()
-    if label == "Observations":
-        return storage.encode_observations(merged)
     from atomicinfer.reports import jsonfile, sarif
 
     return sarif.render(analysis) if label == "SARIF" else jsonfile.render(analysis)
@@ -92,30 +92,69 @@ def _outputs(first: Path, asked: Reporting) -> dict[str, Path]:
     return {label: path for label, path in wanted.items() if path}
 
 
-def analyze(
-    traces: list[Path], how: Replaying, asked: Reporting, console: Console | None = None
-) -> int:
-    """Write the files, print the summary, and give the exit status."""
-    paths, outputs = find_files(traces), _outputs(traces[0], asked)
-    taken = {path.resolve() for path in paths}
+def _refuse_overwriting(inputs: list[Path], outputs: dict[str, Path]) -> None:
+    taken = {path.resolve() for path in inputs}
     for path in outputs.values():
         if path.resolve() in taken:
             raise Error(f"{path} is given twice, and would be overwritten; choose another path")
         taken.add(path.resolve())
+
+
+def analyze(
+    traces: list[Path],
+    how: Replaying,
+    asked: Reporting,
+    again: Again | None = None,
+    console: Console | None = None,
+) -> int:
+    """Write the files, print the summary, and give the exit status."""
+    paths, outputs = find_files(traces), _outputs(traces[0], asked)
+    _refuse_overwriting(paths, outputs)
     merged = _survey(paths, asked.rules, how)
     analysis = inference.infer(merged, how.ignore)
+    is_interrupted = False
+    if again and (again.asked.confirm or asked.fail_on == "confirmed"):
+        analysis, is_interrupted = again.confirm(analysis, ())
     for label, path in outputs.items():
-        files.write(path, _render(label, analysis, merged))
+        is_survey = label == "Observations"
+        files.write(
+            path, storage.encode_observations(merged) if is_survey else _render(label, analysis)
+        )
     terminal.summarize(analysis, console or Console(), outputs)
     if asked.open:
         import webbrowser
 
         if not webbrowser.open(outputs["Report"].resolve().as_uri()):
             say(f"found no browser; open {outputs['Report']} yourself")
-    if not asked.fail_on:
-        return 0
-    fails = any(finding.severity in _FAILING[asked.fail_on] for finding in analysis.findings)
+    if is_interrupted or not asked.fail_on:
+        return _INTERRUPTED * is_interrupted
+    if asked.fail_on != "confirmed":
+        fails = any(finding.severity in _FAILING[asked.fail_on] for finding in analysis.findings)
+    elif again:
+        fails = any(finding.has_failed for finding in analysis.findings)
+    else:
+        raise Error("--fail-on confirmed must run the program; use `run`, or go on with `confirm`")
     return _verdict(analysis, how, fails=fails)
+
+
+def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: Again) -> int:
+    """Put the outcomes into the analysis and its report, and give the exit status."""
+    path = path / "analysis.json" if path.is_dir() else path
+    analysis, beside = storage.load_analysis(path), path.with_name("report.html")
+    has_report = path.name == "analysis.json" and beside.is_file()
+    wanted = {
+        "SARIF": asked.sarif,
+        "Analysis": path if path.is_file() else None,
+        "Report": asked.html or (_default(beside) if has_report else None),
+    }
+    outputs = {label: each for label, each in wanted.items() if each}
+    _refuse_overwriting([], outputs)
+    analysis, is_interrupted = again.confirm(analysis, ids)
+    for label, each in outputs.items():
+        files.write(each, _render(label, analysis))
+    tried = choose(analysis, ids)
+    terminal.summarize_confirmation(analysis, tried, Console(), outputs)
+    return 1 if any(each.has_failed for each in tried) else _INTERRUPTED * is_interrupted
 
 
 def check(traces: list[Path], against: Path, how: Replaying) -> int:

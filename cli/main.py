@@ -2,13 +2,14 @@
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
 from atomicinfer.cli import configuration, options, source_commands
-from atomicinfer.cli.options import Recording, Replaying, Reporting, take
+from atomicinfer.cli.options import Confirming, Recording, Replaying, Reporting, take
 from atomicinfer.errors import Error
 
 _PROGRAM = {"allow_interspersed_args": False}
@@ -47,6 +48,7 @@ def main(ctx: click.Context) -> None:
 @options.recording
 @options.reporting
 @options.replaying
+@options.confirming
 def run(**given: Any) -> None:
     """Record a program, then analyze the trace.
 
@@ -56,11 +58,15 @@ def run(**given: Any) -> None:
     Example:
       atomicinfer run --runs 3 --open server.py --port 8000
     """
-    from atomicinfer.cli import analysing, recording
+    from atomicinfer.cli import analysing, confirming, recording
 
     plan = recording.Plan(take(Recording, given))
     status = plan.run()
-    verdict = analysing.analyze([plan.folder], take(Replaying, given), take(Reporting, given))
+    how, asked = take(Replaying, given), take(Reporting, given)
+    again = confirming.Again(plan.program, take(Confirming, given))
+    if plan.was_stopped:  # who stops a program wants no more runs of it
+        again, asked = again._replace(asked=Confirming()), replace(asked, fail_on=None)
+    verdict = analysing.analyze([plan.folder], how, asked, again)
     sys.exit(status or verdict)
 
 
@@ -100,6 +106,35 @@ def analyze(traces: tuple[Path, ...], **given: Any) -> None:
     from atomicinfer.cli import analysing
 
     sys.exit(analysing.analyze(list(traces), take(Replaying, given), take(Reporting, given)))
+
+
+@main.command(context_settings=_PROGRAM)
+@click.option(
+    "--finding", "ids", metavar="ID", multiple=True, help="Force this one.  [default: every alarm]"
+)
+@options.budget
+@options.html
+@options.sarif
+@click.argument("analysis", type=click.Path(path_type=Path))
+@click.argument("words", metavar="PROGRAM [ARG]...", nargs=-1, type=click.UNPROCESSED)
+def confirm(analysis: Path, ids: tuple[str, ...], words: tuple[str, ...], **given: Any) -> None:
+    """Make findings happen: run the program several times, and force each interleaving.
+
+    PROGRAM is a script, a console script or -m MODULE, as for `record`. The outcomes are written
+    into ANALYSIS and the report beside it. The exit status is 1 if a finding was made to fail.
+
+    \b
+    Examples:
+      atomicinfer confirm server.trace server.py --port 8000
+      atomicinfer confirm --finding lost-update-3f2a9c01d4 accepted.json -m pytest
+    """
+    from atomicinfer.cli import analysing, confirming, recording
+    from atomicinfer.tracer import launch, support
+
+    support.require_supported_python()
+    again = confirming.Again(launch.find_command(words), take(Confirming, given))
+    recording.check_imports(again.program, ())
+    sys.exit(analysing.confirm(analysis, ids, take(Reporting, given), again))
 
 
 @main.command()

@@ -10,7 +10,7 @@ import click
 from atomicinfer.cli.configuration import parse_size
 
 F = TypeVar("F", bound=Callable[..., object])
-G = TypeVar("G", "Recording", "Replaying", "Reporting")
+G = TypeVar("G", "Recording", "Replaying", "Reporting", "Confirming")
 
 _OUTPUT = click.Path(path_type=Path, dir_okay=False)
 
@@ -153,14 +153,18 @@ class Reporting:
     sarif: Path | None = None
     save: Path | None = None
     rules: Literal["evidence", "paper"] = "evidence"
-    fail_on: Literal["error", "warning"] | None = None
+    fail_on: Literal["error", "warning", "confirmed"] | None = None
     open: bool = False
 
 
+html = click.option("--html", metavar="FILE", type=_OUTPUT, help="Write the report here.")
+sarif = click.option(
+    "--sarif", metavar="FILE", type=_OUTPUT, help="Also write the findings as SARIF."
+)
 reporting = _all_of(
-    click.option("--html", metavar="FILE", type=_OUTPUT, help="Write the report here."),
+    html,
     click.option("--json", metavar="FILE", type=_OUTPUT, help="Write the analysis here."),
-    click.option("--sarif", metavar="FILE", type=_OUTPUT, help="Also write the findings as SARIF."),
+    sarif,
     click.option(
         "--save",
         metavar="FILE",
@@ -176,10 +180,32 @@ reporting = _all_of(
     ),
     click.option(
         "--fail-on",
-        type=click.Choice(["error", "warning"]),
-        help="Exit with 1 if there is a finding that is at least this severe.",
+        type=click.Choice(["error", "warning", "confirmed"]),
+        help="Exit with 1 if a finding is at least this severe, or was made to fail.",
     ),
     click.option("--open", is_flag=True, help="Open the report in a browser."),
+)
+
+
+@dataclass(frozen=True)
+class Confirming:
+    confirm: bool = False
+    budget: float = 300
+
+
+budget = click.option(
+    "--budget",
+    metavar="SECONDS",
+    type=click.FloatRange(min=0, min_open=True),
+    default=Confirming.budget,
+    show_default=True,
+    help="Stop confirming after this long, and keep the outcomes so far.",
+)
+confirming = _all_of(
+    click.option(
+        "--confirm", is_flag=True, help="Run the program several times more, to force each alarm."
+    ),
+    budget,
 )
 
 

@@ -1,5 +1,7 @@
 """`pytest --atomicinfer`. Every pytest run loads this module, so it imports nothing of ours."""
 
+import sys
+
 import pytest
 
 
@@ -32,8 +34,13 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
     group.addoption(
         "--atomicinfer-fail-on",
-        choices=["error", "warning"],
-        help="fail the run on a finding that is at least this severe",
+        choices=["error", "warning", "confirmed"],
+        help="fail the run on a finding that is at least this severe, or was made to fail",
+    )
+    group.addoption(
+        "--atomicinfer-confirm",
+        action="store_true",
+        help="record, then run the tests that reached each alarm again, and force it",
     )
     group.addoption(
         "--atomicinfer-allow-incomplete",
@@ -44,7 +51,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    if config.getoption("atomicinfer"):
+    is_forced_run = "_atomicinfer_tests" in sys.modules
+    if not is_forced_run and any(map(config.getoption, ("atomicinfer", "atomicinfer_confirm"))):
         from atomicinfer.cli.pytest_session import Recorder
 
         config.pluginmanager.register(Recorder(config))

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Generator
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
 
 import pytest
 
@@ -28,6 +28,7 @@ class Recorder:
             "jitter",
             "fail_on",
             "allow_incomplete",
+            "confirm",
         ):
             if (given := config.getoption(f"atomicinfer_{name}")) is not None:
                 self._settings[name] = given
@@ -83,8 +84,9 @@ class Recorder:
     def _analyze(self, session: pytest.Session) -> None:
         from rich.console import Console
 
-        from atomicinfer.cli import analysing
-        from atomicinfer.cli.options import Replaying, Reporting, take
+        from atomicinfer.cli import analysing, confirming
+        from atomicinfer.cli.options import Confirming, Replaying, Reporting, take
+        from atomicinfer.tracer import interpreters, launch
 
         text = io.StringIO()
         console = Console(file=text)
@@ -92,8 +94,12 @@ class Recorder:
             writer = self._config.get_terminal_writer()
             console = Console(file=text, force_terminal=writer.hasmarkup, width=writer.fullwidth)
         how, asked = take(Replaying, self._settings), take(Reporting, self._settings)
+        start = self._config.invocation_params
+        program = launch.find("pytest", list(map(str, start.args)), interpreters.Interpreter())
+        again = confirming.Again(program, take(Confirming, self._settings))
         try:
-            fails = bool(analysing.analyze([self._folder], how, asked, console))
+            with chdir(start.dir):
+                fails = bool(analysing.analyze([self._folder], how, asked, again, console))
         except Error as error:
             text.write(f"{error}\n")
             fails = bool(asked.fail_on)

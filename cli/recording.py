@@ -16,7 +16,7 @@ from atomicinfer.tracer.support import GIL_NOTICE, require_supported_python
 _STOPPED = (-signal.SIGINT, -signal.SIGTERM, -signal.SIGHUP)
 
 
-def _check_imports(program: launch.Program, include: tuple[str, ...]) -> None:
+def check_imports(program: launch.Program, include: tuple[str, ...]) -> None:
     python = program.interpreter
     plain = [name for name in include if not any(mark in name for mark in "*?[")]
     found = python.importable([program.module or "", *program.imports, *plain], program.roots)
@@ -35,17 +35,18 @@ class Plan:
 
     def __init__(self, asked: Recording) -> None:
         require_supported_python()
-        self._program = launch.find(asked.module, asked.words)
-        _check_imports(self._program, asked.include)
-        if self._program.interpreter.is_free_threaded:
+        self.program = launch.find(asked.module, asked.words)
+        check_imports(self.program, asked.include)
+        if self.program.interpreter.is_free_threaded:
             say(GIL_NOTICE)
-        self.folder = asked.output or Path(f"{self._program.name}.trace")
+        self.folder = asked.output or Path(f"{self.program.name}.trace")
         self._runs = asked.runs
+        self.was_stopped = False
         self._settings = Settings(
             folder=str(folder.prepare(self.folder)),
-            program=self._program.name,
+            program=self.program.name,
             directory=os.getcwd(),
-            roots=list(self._program.roots),
+            roots=list(self.program.roots),
             include=list(asked.include),
             exclude=list(asked.exclude),
             seed=asked.seed,
@@ -57,9 +58,10 @@ class Plan:
         """Do every run, unless the user stops one, and give the status of the first that failed."""
         first_failure = 0
         for run in range(1, self._runs + 1):
-            status = launch.run(self._program, self._settings._replace(run=run))
+            status = launch.run(self.program, self._settings._replace(run=run))
             first_failure = first_failure or (128 - status if status < 0 else status)
-            if status in _STOPPED:
+            self.was_stopped = status in _STOPPED
+            if self.was_stopped:
                 break
         return first_failure
 
@@ -68,4 +70,4 @@ class Plan:
         say(f"recording into {path}; afterwards, run: atomicinfer analyze {path}")
         if self._runs > 1:
             sys.exit(self.run())
-        launch.become(self._program, self._settings)
+        launch.become(self.program, self._settings)

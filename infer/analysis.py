@@ -75,12 +75,16 @@ def _sources(analysis: Analysis, merged: Survey) -> tuple[Source, ...]:
     ]
     for finding in analysis.findings:
         positions += filter(None, (finding.position, finding.created_at))
-        positions += (step.position for step in finding.steps)
+        positions += (s.position for steps in (finding.steps, *finding.other_steps) for s in steps)
         positions += (position for party in finding.threads for position in party.stack)
     files = {position.file for position in positions} | {owner.file for owner in analysis.owners}
     return tuple(
         {each.path: each for each in sorted(merged.sources) if each.path in files}.values()
     )
+
+
+def _is_method(name: str, classes: set[str]) -> bool:
+    return owner_of(name) in classes and not name.endswith(">")
 
 
 def _recording(merged: Survey, owners: list[Owner]) -> Recording:
@@ -95,7 +99,7 @@ def _recording(merged: Survey, owners: list[Owner]) -> Recording:
         shared_objects=merged.evidence.shared_objects,
         problems=tuple(sorted(merged.problems)),
         caveats=tuple(sorted(merged.caveats | merged.evidence.caveats)),
-        single_threaded=tuple(sorted(name for name in lonely if owner_of(name) in classes)),
+        single_threaded=tuple(sorted(name for name in lonely if _is_method(name, classes))),
     )
 
 

@@ -1,14 +1,12 @@
 """Turns the numbers of one trace into static names, which mean the same in every trace."""
 
-import re
 from typing import NamedTuple
 
 from atomicinfer.infer.model import CONSTRUCTORS, OwnerKind, Position
+from atomicinfer.tracefile.names import plain_qualname
 from atomicinfer.tracefile.notes import Class, Code, Span
 from atomicinfer.tracefile.reader import Trace
 
-# A comprehension is a function of its own in 3.11 alone.
-_COMPREHENSION = re.compile(r"(\.<locals>)?\.?<(list|set|dict)comp>")
 _CONTAINERS = ("sequence", "mapping", "set")
 UNTRACED = "<untraced>"
 _NOWHERE = Position("", 0, UNTRACED)
@@ -25,7 +23,7 @@ class Function:
     """What replay needs to know of a code object."""
 
     def __init__(self, code: Code, file: str) -> None:
-        qualname = _COMPREHENSION.sub("", code.name) or "<module>"
+        qualname = plain_qualname(code.name)
         self.code = code
         self.file = file
         self.name = f"{code.module}.{qualname}"
@@ -34,6 +32,7 @@ class Function:
         self.is_constructor = self.short_name in CONSTRUCTORS
         self.is_finaliser = self.short_name == "__del__"
         self.is_module = qualname == "<module>"
+        self.is_test = self.short_name.startswith("test") and "<locals>" not in qualname
 
 
 class Catalog:

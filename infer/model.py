@@ -37,7 +37,7 @@ class Source(Struct, frozen=True, order=True):
     """Relative to the working directory of the recording, or absolute if outside it."""
     recorded_at: str
     text: str
-    """Decoded, without a byte-order last, and with every line end as a line feed."""
+    """Decoded, without a byte-order mark, and with every line end as a line feed."""
 
 
 class Owner(Struct, frozen=True, order=True):
@@ -135,6 +135,17 @@ class Step(Struct, frozen=True):
     """What the thread does, such as "reads Cart.total"."""
     position: Position
     locks: tuple[str, ...]
+    access: str = ""
+    """For `confirm`: the event, as `dump` names it; or "any"; or "inside" the party's last step."""
+    field: str = ""
+
+
+class Confirmation(Struct, frozen=True):
+    """What came of forcing a finding's interleaving."""
+
+    outcome: Literal["failed", "reached", "not-reached", "not-tried"]
+    effect: str
+    """How the program failed, or what stood in the way."""
 
 
 class Finding(Struct, frozen=True):
@@ -160,6 +171,15 @@ class Finding(Struct, frozen=True):
     """With the GIL, threads cannot switch between its steps."""
     excuse: str | None = None
     """For a note, the name of the reason why it is harmless."""
+    other_steps: tuple[tuple[Step, ...], ...] = ()
+    """Other interleavings with the same cause."""
+    tests: tuple[str, ...] = ()
+    """The test functions that reached it; empty if that is not known."""
+    confirmation: Confirmation | None = None
+
+    @property
+    def has_failed(self) -> bool:
+        return self.confirmation is not None and self.confirmation.outcome == "failed"
 
 
 class LockEdge(Struct, frozen=True, order=True):

@@ -5,7 +5,7 @@ from typing import Final, Literal, get_args
 
 from msgspec import Struct
 
-from atomicinfer.infer.model import Analysis, Severity, short
+from atomicinfer.infer.model import Analysis, Confirmation, Severity, short
 from atomicinfer.reports.text import counted
 
 Level = Literal["good", "caution", "problem"]
@@ -23,6 +23,12 @@ class Advice(Struct, frozen=True):
 NEEDS_FREE_THREADING: Final = (
     "With the GIL, threads do not switch between these steps; on a free-threaded build they do."
 )
+OUTCOMES: Final = {
+    "failed": "Made to fail",
+    "reached": "Reached",
+    "not-reached": "Not reached",
+    "not-tried": "Not tried",
+}
 THINGS_TO_TRY: Final = (
     "Trace the code that holds the state with `--include NAME`. Installed packages and the "
     "standard library are left out by default.",
@@ -59,11 +65,17 @@ def blind_spots(analysis: Analysis) -> list[str]:
     return spots
 
 
+def outcome(confirmation: Confirmation) -> str:
+    return f"{OUTCOMES[confirmation.outcome]}: {confirmation.effect}."
+
+
 def tally(analysis: Analysis) -> str:
     """The findings by severity, such as "2 errors and 1 note"; empty if there are none."""
     counts = Counter(finding.severity for finding in analysis.findings)
     parts = [counted(counts[each], each) for each in get_args(Severity) if counts[each]]
-    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+    failed = sum(finding.has_failed for finding in analysis.findings)
+    found = " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+    return found + f", {failed:,} made to fail" * bool(failed)
 
 
 def sharing(analysis: Analysis) -> str:

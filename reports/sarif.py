@@ -5,8 +5,11 @@ from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import quote
 
+import msgspec
+
 from atomicinfer.infer.model import Analysis, Finding, Position, Source
 from atomicinfer.infer.rules.kinds import KINDS
+from atomicinfer.reports import advice
 from atomicinfer.reports.text import source_lines, visible
 
 Json = dict[str, object]
@@ -82,12 +85,15 @@ class _Results:
             }
             for party in dict.fromkeys(finding.threads)
         ]
+        tried = [finding.confirmation] if finding.confirmation else []
         made = filter(None, [finding.created_at])
         return {
             "ruleId": finding.kind,
             "ruleIndex": list(KINDS).index(finding.kind),
             "level": finding.severity,
-            "message": _message(f"{finding.message} {finding.fix}"),
+            "message": _message(
+                " ".join([finding.message, *map(advice.outcome, tried), finding.fix])
+            ),
             "locations": [self._location(finding.position)],
             "relatedLocations": [self._location(each, "The object was made here") for each in made],
             "codeFlows": [{"threadFlows": self._thread_flows(finding)}],
@@ -97,6 +103,7 @@ class _Results:
                 "observed": finding.observed,
                 "needs_free_threading": finding.needs_free_threading,
                 "fields": list(finding.fields),
+                "confirmation": msgspec.to_builtins(finding.confirmation),
             },
         }
 

@@ -1,5 +1,6 @@
 """The summary that `analyze` prints."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
@@ -41,12 +42,19 @@ def summarize(
     """Print what needs attention, what was inferred, and the files that were written."""
     summary = _Summary(analysis, console)
     summary.print()
-    if written:
-        console.print()
-        for label, path in written.items():
-            console.print(
-                Text.assemble((f"{label}: ", "bold"), summary.printable(str(path))), soft_wrap=True
-            )
+    summary.files(written or {})
+
+
+def summarize_confirmation(
+    analysis: Analysis, tried: Sequence[Finding], console: Console, written: Mapping[str, Path]
+) -> None:
+    summary = _Summary(analysis, console)
+    counts = Counter[str](each.confirmation.outcome for each in tried if each.confirmation)
+    parts = [f"{counts[o]:,} {text.lower()}" for o, text in advice.OUTCOMES.items() if o in counts]
+    summary.line(0, (", ".join(parts) or "No findings to confirm", "bold"))
+    for finding in sorted(tried, key=lambda each: not each.has_failed):
+        summary.finding(finding)
+    summary.files(written)
 
 
 def summarize_check(
@@ -108,6 +116,13 @@ class _Summary:
         self.section("Non-atomic fields", analysis.non_atomic, self.non_atomic)
         self.section("What to try", advice.things_to_try(analysis), self.bullet)
 
+    def files(self, written: Mapping[str, Path]) -> None:
+        if written:
+            self.console.print()
+        for label, path in written.items():
+            text = Text.assemble((f"{label}: ", "bold"), self.printable(str(path)))
+            self.console.print(text, soft_wrap=True)
+
     def extent(self) -> None:
         self.line(0, (_extent(self.analysis), "dim"))
         if problem := advice.incompleteness(self.analysis):
@@ -158,7 +173,10 @@ class _Summary:
         width = max((cell_len(str(Place.of(each.position))) for each in finding.steps), default=0)
         for step in finding.steps:
             self.step(step, width)
+        if finding.confirmation:
+            self.line(2, (advice.outcome(finding.confirmation), "bold red" * finding.has_failed))
         self.line(2, ("Fix:", "green"), (finding.fix, ""))
+        self.line(2, (f"Id: {finding.id}", "dim"))
 
     def step(self, step: Step, width: int) -> None:
         thread = f"Thread {chr(ord('A') + step.party % 26)}"

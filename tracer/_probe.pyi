@@ -48,6 +48,9 @@ def class_id(cls: type, /) -> int: ...
 def describe(code: CodeType, namespace: dict[str, object], /) -> None:
     """Build a code object's table now, instead of when it next starts."""
 
+def mark(site: int, /) -> None:
+    """From now on, call the describer's `direct` around every lock, and before this site."""
+
 def real_path(path: str, /) -> str:
     """os.path.realpath, out of the reach of the program's mocks."""
 

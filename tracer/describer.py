@@ -19,6 +19,7 @@ from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.sourceless import may_be_too_new, outline
 
 Namespace = dict[str, object]
+Hook = Callable[[CodeType, bool], None]
 
 _COMPREHENSIONS = ("<listcomp>", "<setcomp>", "<dictcomp>")
 _SUSPENDS = 0x20 | 0x80 | 0x200  # generator, coroutine, asynchronous generator
@@ -39,7 +40,7 @@ def _text(namespace: Namespace, name: str) -> str:
     return value if type(value) is str else ""
 
 
-def _module_name(namespace: Namespace) -> str:
+def module_name(namespace: Namespace) -> str:
     """A script goes by its file's stem, and a module run with -m by its own name."""
     name = _text(namespace, "__name__")
     if name not in ("__main__", "__mp_main__"):
@@ -80,7 +81,7 @@ def _read_source(path: str, absolute: str, namespace: Namespace) -> bytes | None
 
 
 class Describer:
-    def __init__(self, settings: Settings, hook: Callable[[CodeType, bool], None]) -> None:
+    def __init__(self, settings: Settings, hook: Hook) -> None:
         """`hook` asks the interpreter for a code object's events, and is told if it is traced."""
         self.names = Names(write_note)
         self.name_id = self.names.number
@@ -92,7 +93,7 @@ class Describer:
         self._is_readable: dict[str, bool] = {}
 
     def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
-        module = _module_name(namespace)
+        module = module_name(namespace)
         path = str.__str__(code.co_filename)
         qualname = str.__str__(code.co_qualname)
         # Generated code, such as a dataclass's, belongs to its module.
@@ -172,7 +173,7 @@ class Describer:
 
     def _traces_module(self, name: str) -> bool:
         namespace = _loaded(name)
-        return self._selection.traces(_module_name(namespace), _text(namespace, "__file__"))
+        return self._selection.traces(module_name(namespace), _text(namespace, "__file__"))
 
     def describe_class(self, cls: type, number: int) -> int:
         shape = classes.shape(cls, self._traces_module)
@@ -181,7 +182,7 @@ class Describer:
         declared = classes.declared_fields(cls)
         fields = {
             "id": number,
-            "module": _module_name(namespace) if is_main else classes.module(cls),
+            "module": module_name(namespace) if is_main else classes.module(cls),
             "name": classes.qualname(cls),
             "kind": classes.kind(cls, shape),
             "bases": [_probe.class_id(base) for base in classes.order(cls) if base is not cls],
@@ -193,7 +194,7 @@ class Describer:
         return shape
 
     def describe_module(self, namespace: Namespace, number: int) -> None:
-        write_note("module", {"id": number, "name": _module_name(namespace)}, inherited=False)
+        write_note("module", {"id": number, "name": module_name(namespace)}, inherited=False)
 
     def describe_thread(self, number: int, name: str) -> None:
         write_note("thread", {"id": number, "name": name}, inherited=False)

@@ -115,12 +115,18 @@ def find(module: str | None, words: Sequence[str], chosen: Interpreter | None = 
         raise Error(f"a Python that is started with {option} cannot be recorded; leave that out")
     if rest and rest[0].startswith("-c"):
         program = Program("command", chosen, tuple(rest), (os.getcwd(),))
-    elif rest and rest[0].startswith("-m"):
-        name, *arguments = [*filter(None, [rest[0][2:]]), *rest[1:]] or [""]
-        program = find(name, arguments, chosen)
     else:
-        program = find(None, rest, chosen)
+        program = find_command(rest, chosen)
     return replace(program, words=(*options, *program.words))
+
+
+def find_command(words: Sequence[str], chosen: Interpreter | None = None) -> Program:
+    """`words` may begin with -m."""
+    words = words[1:] if words and words[0] == "--" else words
+    if not words or not words[0].startswith("-m"):
+        return find(None, words, chosen)
+    name, *arguments = [*filter(None, [words[0][2:]]), *words[1:]] or [""]
+    return find(name, arguments, chosen)
 
 
 def _environment(program: Program, settings: Settings) -> dict[str, str]:

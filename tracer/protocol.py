@@ -155,6 +155,14 @@ class Hook(IntEnum):
     EXEC = 16
 
 
+class Moment(IntEnum):
+    """Where a thread is when the director hears of it."""
+
+    STEP = 0  # before an instruction of traced code, or at the end of its function
+    CALL = 1  # at the start of any function
+    LOCK = 2  # before it takes a lock, or after it took or gave up one
+
+
 class CodeTable(NamedTuple):
     """All that the probe knows of a code object."""
 

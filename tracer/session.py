@@ -30,7 +30,12 @@ class Session:
 
     def __init__(self, settings: Settings) -> None:
         self._backend = backend.choose()
-        self._describer = Describer(settings, self._backend.hook)
+        describer = Describer
+        if settings.script:
+            from atomicinfer.tracer.forcing.director import Director
+
+            describer = Director
+        self._describer = describer(settings, self._backend.hook)
         prefix = settings.folder and os.path.join(settings.folder, f"run{settings.run}-")
         thread = _probe.start(
             self._describer,
@@ -41,6 +46,8 @@ class Session:
             int.from_bytes(os.urandom(8)),
             settings.jitter,
         )
+        if settings.script:
+            _probe.mark(0)
         described = ("program", "directory", "include", "run", "seed", "jitter", "is_child")
         fields = {name: getattr(settings, name) for name in described}
         write_note("process", fields | {"python": sys.version.split()[0] + "t" * IS_FREE_THREADED})

@@ -29,6 +29,8 @@ class Settings(NamedTuple):
     """This package, for a Python that has it not, or has another release of it."""
     stderr: int = 0
     """The inode of the user's standard error. Warnings of children go nowhere else."""
+    script: str = ""
+    """The file that says what to force, if this is a run of `confirm`."""
 
     def encode(self) -> str:
         return json.dumps(self._asdict())

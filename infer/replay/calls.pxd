@@ -17,7 +17,8 @@ cdef class Repeats:
 @cython.final
 cdef class Calls:
     cdef object _catalog, _reading, _calling
-    cdef Table _edges, _takes, _parameters, _histories
+    cdef Table _edges, _takes, _parameters, _histories, _tested
+    cdef Call _test
     cdef LockSet _no_history
     cdef dict _bodies
 
@@ -28,6 +29,8 @@ cdef class Calls:
     cdef void exit(self, Call call, Object receiver)
     @cython.locals(rises=int, number=int64_t)
     cdef void access(self, Call call, Context context, int64_t owner)
+    @cython.locals(test=Call, key=int64_t)
+    cdef void _note_test(self, Call call)
     cdef void _note_parameter(
         self, Call call, int64_t index, Context context, int64_t site, int rises
     )

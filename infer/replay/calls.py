@@ -30,6 +30,8 @@ class Calls:
         self._histories = Table()
         self._no_history = LockSet((), [])  # any interned list of names will do
         self._bodies: dict[int, str] = {}  # "" for a thread that ran several jobs
+        self._test: Call | None = None
+        self._tested = Table()
 
     def enter(self, thread: Thread, call: Call, entry: int, receiver: Object | None) -> None:
         caller = call.caller
@@ -44,6 +46,8 @@ class Calls:
             edge = CallEdge(name, call.function.name, is_own, in_loop, thread.locks.names)
             self._calling.edges.add(edge)
             self._note_function(call.function)
+        if call.function.is_test and (self._test is None or not self._test.is_running):
+            self._test = call
         if caller is None:
             self._bodies[thread.number] = (
                 "" if thread.number in self._bodies else call.function.name
@@ -72,6 +76,7 @@ class Calls:
 
     def access(self, call: Call | None, context: Context, owner: int) -> None:
         """Note the calls that reach `owner` through a parameter."""
+        self._note_test(call)
         site = context.site
         for rises in range(MAX_RISES + 1):
             if call is None:
@@ -85,6 +90,14 @@ class Calls:
                     if number == owner:
                         self._note_parameter(call, index, context, site, rises)
             site, call = call.site, call.caller
+
+    def _note_test(self, call: Call | None) -> None:
+        test = self._test
+        if call is not None and test is not None and test.is_running:
+            key = call.entry << 32 | test.entry
+            if self._tested.get(key) is None:
+                self._tested.put(key, True)
+                self._calling.tests.add((call.function.name, test.function.name))
 
     def _note_parameter(
         self, call: Call, index: int, context: Context, site: int, rises: int
@@ -103,6 +116,8 @@ class Calls:
             self._calling.parameter_uses.add(use)
 
     def take(self, thread: Thread, site: int, name: str) -> None:
+        if thread.held is not None and thread.held.outer is not None:
+            self._note_test(thread.call)
         key = site
         key = key << 32 | thread.locks.number
         if thread.call is not None and self._takes.get(key) is None:

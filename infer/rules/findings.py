@@ -1,13 +1,14 @@
 """From candidates to findings: a story for each, an excuse or a grade, and one finding a cause."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import networkx as nx
+from msgspec.structs import replace
 
 from atomicinfer.infer.annotations import Annotations, by_field
-from atomicinfer.infer.model import Finding, Severity, fingerprint, listed
+from atomicinfer.infer.model import Finding, Severity, Step, fingerprint, listed
 from atomicinfer.infer.rules import candidates, doubts, excuses, formation
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.doubts import Doubt
@@ -20,6 +21,7 @@ from atomicinfer.infer.suppression import Suppression
 from atomicinfer.tracefile.events import Manner
 
 _SEVERITIES = ("error", "warning", "note")
+_MOST_OTHERS = 3
 _HARMS = list(Harm)
 _HARMLESS = Story(Harm.NONE)
 _Placed = tuple[tuple[object, ...], Finding]
@@ -106,7 +108,7 @@ class _Teller:
         return message, fix
 
     def _finding(self, graded: list[_Graded]) -> _Placed:
-        best = min(graded, key=_rank)
+        best, *_ = graded = sorted(graded, key=_rank)
         kind, _, candidate, excuse = best.hazard
         group = [each.hazard for each in graded if bool(each.doubt) == bool(best.doubt)]
         fields = sorted({field for each in group for field in each.kind.fields(each.candidate)})
@@ -130,6 +132,7 @@ class _Teller:
             created_at=candidate.rival.created_at,
             needs_free_threading=all(_needs_free_threading(each.candidate) for each in group),
             excuse=excuse or None,
+            other_steps=tuple(each.kind.steps(each.candidate) for each in group if not excuse),
         )
         harm = min(_HARMS.index(each.story.harm) for each in group)
         return _place(finding, harm, is_doubted=bool(best.doubt)), finding
@@ -168,6 +171,18 @@ def _place(finding: Finding, harm: int, *, is_doubted: bool) -> tuple[object, ..
     return severity, is_doubted, finding.needs_free_threading, harm, finding.position, finding.id
 
 
+def _for_confirming(finding: Finding, tests: Mapping[str, set[str]]) -> Finding:
+    """With a few other interleavings, each in other lines, and the tests that may show any."""
+    distinct: dict[object, tuple[Step, ...]] = {}
+    for steps in (finding.steps, *finding.other_steps) if finding.severity != "note" else ():
+        distinct.setdefault(tuple((each.position, each.access) for each in steps), steps)
+    chosen, reaching = list(distinct.values())[: 1 + _MOST_OTHERS], set()
+    for steps in chosen:
+        known = [tests[name] for each in steps if (name := each.position.function) in tests]
+        reaching |= set.intersection(*known) if known else set()
+    return replace(finding, other_steps=tuple(chosen[1:]), tests=tuple(sorted(reaching)))
+
+
 def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Finding]]:
     # What goes wrong with one field bears on the sets, and the sets on what else goes wrong.
     hazards = [_judge(candidate, sharing, {}) for candidate in candidates.find(sharing)]
@@ -190,4 +205,8 @@ def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Fi
     ]
     for finding in (each for kind in KINDS.values() for each in kind.findings(sharing)):
         placed.append((_place(finding, _HARMS.index(Harm.EXCEPTION), is_doubted=False), finding))
-    return annotations, [finding for _, finding in sorted(placed, key=lambda each: each[0])]
+    tests = defaultdict(set)
+    for function, test in sharing.evidence.calling.tests:
+        tests[function].add(test)
+    placed.sort(key=lambda each: each[0])
+    return annotations, [_for_confirming(finding, tests) for _, finding in placed]

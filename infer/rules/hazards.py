@@ -4,11 +4,13 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from enum import Enum
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from atomicinfer.infer.model import AtomicSet, Finding, Position, Severity, Step
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words, step
-from atomicinfer.tracefile.events import Op
+from atomicinfer.tracefile.events import Manner, Op
 
 REMOVALS = (Op.REMOVE, Op.DISCARD, Op.DELETE)
 NEEDS_ITEM = (Op.GET_ITEM, Op.REMOVE, Op.DELETE)
@@ -88,7 +90,10 @@ class Kind:
         uses = [use for use in (candidate.rival.use, candidate.rival_next) if use]
         if candidate.rival_pair and candidate.rival_pair.first != uses[0]:
             uses.reverse()
-        return step(0, candidate.first), *(step(1, use) for use in uses), step(0, candidate.second)
+        last = step(0, candidate.second)
+        is_one_call = candidate.pair is None or candidate.second.manner == Manner.FILL
+        last = replace(last, access="inside") if is_one_call else last
+        return step(0, candidate.first), *(step(1, use) for use in uses), last
 
     def culprit(self, candidate: Candidate) -> Position:
         """The line to change."""

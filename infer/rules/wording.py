@@ -35,7 +35,9 @@ def does(use: Use) -> str:
 
 
 def step(party: int, use: Use, suffix: str = "") -> Step:
-    return Step(party, does(use) + suffix, use.position, use.locks)
+    return Step(
+        party, does(use) + suffix, use.position, use.locks, Op(use.op).name.lower(), use.field
+    )
 
 
 class Words:

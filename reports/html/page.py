@@ -165,6 +165,12 @@ class Step(Struct):
     locks: tuple[str, ...]
 
 
+class Confirmation(Struct):
+    outcome: str
+    title: str
+    effect: str
+
+
 class Finding(Struct):
     id: str
     kind: str
@@ -173,6 +179,7 @@ class Finding(Struct):
     severity: Severity
     observed: bool
     needs_free_threading: bool
+    confirmation: Confirmation | None
     suppressed: bool
     fields: tuple[str, ...]
     """By name, since they can be locks."""

@@ -230,6 +230,11 @@ class _Builder:
             severity=finding.severity,
             observed=finding.observed,
             needs_free_threading=finding.needs_free_threading,
+            confirmation=(
+                page.Confirmation(tried.outcome, advice.OUTCOMES[tried.outcome], tried.effect)
+                if (tried := finding.confirmation)
+                else None
+            ),
             suppressed=suppressed,
             fields=finding.fields,
             owners=sorted({self.owner_ids[name] for name in names if name in self.owner_ids}),

@@ -12,9 +12,10 @@ RECORDING = "-o --output --include --exclude --runs --seed --jitter --no-jitter 
 REPORTING = "--html --json --sarif --save --rules --fail-on --open"
 REPLAYING = "--ignore --allow-incomplete --jobs --scheduler"
 COMMANDS = {
-    "run": f"{RECORDING} {REPORTING} {REPLAYING}",
+    "run": f"{RECORDING} {REPORTING} {REPLAYING} --confirm --budget",
     "record": RECORDING,
     "analyze": f"{REPORTING} {REPLAYING}",
+    "confirm": "--finding --budget --html --sarif",
     "check": f"--against {REPLAYING}",
     "dump": "",
     "annotate": "--write",

@@ -73,7 +73,7 @@ def _boot() -> None:
         loaded = set(sys.modules)
         _record(here, text)
         # The program imports its own copies, or its own modules of the same names.
-        for name in set(sys.modules) - loaded:
+        for name in set(sys.modules) - loaded - {"_atomicinfer_tests"}:
             del sys.modules[name]
 
 

@@ -132,6 +132,8 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
     switch_to(thread);
     release_held();
     Event event = make_event(op, instruction->site, id, item, value_id);
+    if (unlikely(probe.directed))
+        cue_if_marked(thread, event);
     if (visit->calls_back)
         thread->under_way = event;
     if (returns_item && instruction->result_at != NONE) {
@@ -153,9 +155,11 @@ take_result(Thread *thread, Scope *scope, PyObject *result)
     if (held)
         buffer.held.head = 0; /* a NEW for the result must come first */
     event.value = identify_item(thread, result, site, 0);
-    if (held || event.value)
-        emit(thread, held ? event.head >> LAYOUT_SITE_BITS : OP_RESULT, site, event.object,
-             event.key, event.value);
+    if (held || event.value) { /* no cue: the operation is over */
+        switch_to(thread);
+        emit_anywhere(held ? event.head >> LAYOUT_SITE_BITS : OP_RESULT, site, event.object,
+                      event.key, event.value);
+    }
 }
 
 typedef struct {

@@ -122,6 +122,7 @@ on_instruction(Thread *thread, Frame *frame, int position)
     }
     if (instruction->action != ACTION_NOTHING)
         run_instruction(thread, frame, instruction);
+    reach_moment(thread, MOMENT_STEP);
     return true;
 }
 
@@ -141,6 +142,7 @@ on_start(Thread *thread, Frame *frame, bool resumed)
         run_watches(thread, frame, table, WHEN_START, NULL);
     if (table->role & ROLE_TRACED)
         enter_scope(thread, frame, table);
+    reach_moment(thread, MOMENT_CALL);
     return (table->role & ROLE_TRACED) || table->watch_count ? table : NULL;
 }
 
@@ -156,6 +158,8 @@ on_finish(Thread *thread, Frame *frame, PyObject *result)
         exit_scope(thread, frame);
     if (table && table->watch_count)
         run_watches(thread, frame, table, result ? WHEN_RETURN : WHEN_RAISE, result);
+    if (table && (table->role & ROLE_TRACED))
+        reach_moment(thread, MOMENT_STEP);
 }
 
 #if HAS_MONITORING
@@ -210,7 +214,7 @@ start(Thread *thread, Frame *frame, bool resumed)
     CodeTable *table = on_start(thread, frame, resumed);
     if (table && (table->role & ROLE_TRACED) && !(instruction_tools(table->code) & 1 << tool_id))
         report_takeover();
-    return Py_NewRef(table ? Py_None : disable);
+    return Py_NewRef(table || probe.directed ? Py_None : disable);
 }
 
 CALLBACK(start_callback)

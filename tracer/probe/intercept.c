@@ -110,20 +110,20 @@ call_lock(Call *call, Thread *thread)
     uint32_t site = site_of_caller(thread), lock = identify(thread, call->self, site)->id;
     if (lock && takes && thread->locks && (waits || waits_for_good(call)))
         emit(thread, OP_REQUEST, site, lock, 0, 0);
+    if (unlikely(probe.directed) && lock && (takes || waits)) /* `key`: it is about to wait */
+        cue_lock(thread, make_event(takes ? OP_REQUEST : OP_WAIT, site, lock,
+                                    waits || waits_for_good(call), 0));
     release_held();
     unsigned recording = probe.recording;
     PyObject *result = call_original(call);
     if (!lock || !result || result == Py_False || !is_recording() || recording != probe.recording)
         return result;
-    if (takes) {
-        thread->locks++;
-        emit(thread, waits ? OP_WAKE : OP_ACQUIRE, site, lock, !(role & ROLE_TRACED),
-             has_spare_permits(call->self));
-    }
-    else {
-        thread->locks -= thread->locks > 0;
-        emit(thread, waits ? OP_WAIT : OP_RELEASE, site, lock, 0, 0);
-    }
+    int op = takes ? (waits ? OP_WAKE : OP_ACQUIRE) : waits ? OP_WAIT : OP_RELEASE;
+    thread->locks += takes ? 1 : -(thread->locks > 0);
+    emit(thread, op, site, lock, takes && !(role & ROLE_TRACED),
+         takes && has_spare_permits(call->self));
+    if (unlikely(probe.directed))
+        cue_lock(thread, make_event(op, site, lock, 0, 0));
     return result;
 }
 

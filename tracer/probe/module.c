@@ -185,6 +185,7 @@ static PyMethodDef functions[] = {
     {"warn", warn, METH_VARARGS},
     {"class_id", class_id, METH_O},
     {"describe", describe, METH_VARARGS},
+    {"mark", mark_site, METH_VARARGS},
     {"real_path", real_path, METH_O},
     {"read_file", read_file, METH_O},
     {"intercept", intercept_function, METH_VARARGS},

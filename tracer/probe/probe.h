@@ -142,6 +142,8 @@ typedef struct {
     int result_at;
 } Scope;
 
+#define MAX_CUES 8
+
 typedef struct {
     PyThreadState *tstate;
     uint32_t number;
@@ -151,6 +153,9 @@ typedef struct {
     uint64_t random;
     Scope *scopes;
     Event under_way; /* the last call that has steps if it calls back, while its head is set */
+    Event cues[MAX_CUES]; /* for the director */
+    int cue_count;
+    int followed_below; /* at a lower depth, the director wants every moment, with cues or without */
 } Thread;
 
 typedef struct {
@@ -159,7 +164,7 @@ typedef struct {
     PyObject *names;     /* its dict of the ids of names; owned */
     unsigned recording;  /* counts recordings: tables and threads of earlier ones are stale */
     uint64_t seed, salt;
-    bool jitter;
+    bool jitter, directed;
     int forking;       /* a child records again once its fork handlers have run */
     int away;          /* threads that are inside the probe, but may have let go of the GIL */
     uint64_t running;  /* the id of the thread state that `thread` belongs to */
@@ -203,9 +208,26 @@ switch_to(Thread *thread)
     }
 }
 
+/* director.c: forcing a schedule */
+
+PyObject *mark_site(PyObject *module, PyObject *arguments);
+void cue_if_marked(Thread *thread, Event event);
+void cue_lock(Thread *thread, Event event);
+void give_cues(Thread *thread, int moment);
+
+/* The thread may be held here, so the caller keeps no borrowed reference across it. */
+static inline void
+reach_moment(Thread *thread, int moment)
+{
+    if (unlikely(probe.directed) && (thread->cue_count || thread->depth < thread->followed_below))
+        give_cues(thread, moment);
+}
+
 static inline void
 emit(Thread *thread, int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
 {
+    if (unlikely(probe.directed))
+        cue_if_marked(thread, make_event(op, site, object, key, value));
     switch_to(thread);
     emit_anywhere(op, site, object, key, value);
 }

@@ -401,7 +401,7 @@ begin(bool wanted)
     buffer.dormant = true;
 }
 
-/* Without a prefix, events stay in the buffer: that is for the self-test. */
+/* Without a prefix, events stay in the buffer: that is for the self-test and the director. */
 int
 writer_start(const char *prefix, uint64_t limit)
 {
@@ -541,6 +541,6 @@ writer_resume_in_child(void)
 {
     file.notes.size = 0;
     add_text(&file.notes, file.inherited.bytes, file.inherited.size);
-    begin(true);
+    begin(*file.prefix);
     buffer.recording = true;
 }

@@ -33,7 +33,7 @@ class HalfBuiltPublication(Kind):
         write = candidate.first
         where = f" in {short(write.published_in)}" * bool(write.published_in)
         opening = Step(
-            0, f"makes the new object visible{where}", write.published_at[0], write.locks
+            0, f"makes the new object visible{where}", write.published_at[0], write.locks, "any"
         )
         return opening, step(1, candidate.rival.use, " too early"), step(0, write, " at last")
 

@@ -35,19 +35,19 @@ class LockOrder(Kind):
                 position=cycle.nestings[0].example.stack[0],
                 threads=tuple(nesting.example.party(nesting.locks) for nesting in cycle.nestings),
                 steps=_steps(cycle),
+                other_steps=tuple(_steps(each) for each in sorted(cycles) if each != cycle),
                 created_at=next(iter(cycle.created_at), None),
             )
 
 
 def _steps(cycle: Cycle) -> tuple[Step, ...]:
-    nestings = list(enumerate(cycle.nestings))
-    return (
-        *(
-            Step(i, f"takes {short(n.held)}", n.held_at, n.locks[: n.locks.index(n.held)])
-            for i, n in nestings
-        ),
-        *(Step(i, f"waits for {short(n.taken)}", n.example.stack[0], n.locks) for i, n in nestings),
-    )
+    takes, waits = [], []
+    for party, each in enumerate(cycle.nestings):
+        before = each.locks[: each.locks.index(each.held)]
+        takes.append(Step(party, f"takes {short(each.held)}", each.held_at, before, "request"))
+        action = f"waits for {short(each.taken)}"
+        waits.append(Step(party, action, each.example.stack[0], each.locks, "request"))
+    return *takes, *waits
 
 
 def _message(cycle: Cycle) -> str:

@@ -52,10 +52,11 @@ class SharedScratch(Kind):
                 f"{words.who} uses {words.what} in two calls that belong together. In between, "
                 f"{words.meanwhile}, and the second call gets the other thread's data."
             )
+        writer, reader = (short(u.position.function) for u in (candidate.first, candidate.second))
+        purpose = "and reads it back" if writer == reader else f"for {reader} to use"
         return (
-            f"{short(candidate.first.position.function)} keeps its own data in {words.what}, for "
-            f"{short(candidate.second.position.function)} to use. In between, another thread can "
-            "put its data there, and the wrong data is used."
+            f"{writer} keeps its own data in {words.what}, {purpose}. In between, another thread "
+            "can put its data there, and the wrong data is used."
         )
 
     def fix(self, candidate: Candidate, words: Words) -> str:

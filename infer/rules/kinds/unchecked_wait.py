@@ -23,7 +23,10 @@ class UncheckedWait(Kind):
             uses = (use for field in sorted(fields) for use in sharing.uses[field])
             tests = (use for use in uses if use.position.function == function)
             rivals = (each for use in tests for each in sharing.rivals.get(use, ()))
-            rival = next((each for each in rivals if each.use.writes), None)
+            # A thread that acts on the same check is the likeliest to undo what was waited for.
+            writers = [each for each in rivals if each.use.writes]
+            writers.sort(key=lambda each: each.use.position.function != function)
+            rival = next(iter(writers), None)
             locks = {lock for name, lock in sharing.evidence.calling.takes if name == function}
             held = rival.own_party.locks if rival else ()
             thread = rival.own_party.thread if rival else "a waiting thread"
@@ -40,14 +43,15 @@ class UncheckedWait(Kind):
                 position=wait.position,
                 threads=(waiter, rival.party) if rival else (waiter,),
                 steps=_steps(wait, held, rival.use if rival else None),
+                other_steps=tuple(_steps(wait, held, each.use) for each in writers[1:]),
                 created_at=rival.created_at if rival else None,
             )
 
 
 def _steps(wait: Wait, locks: tuple[str, ...], rival: Use | None) -> tuple[Step, ...]:
     between = [step(1, rival, " first")] if rival else []
-    waiting = Step(0, "waits, and is notified", wait.position, locks)
-    return waiting, *between, Step(0, "goes on without checking", wait.position, locks)
+    waiting = Step(0, "waits, and is notified", wait.position, locks, "wait")
+    return waiting, *between, Step(0, "goes on without checking", wait.position, locks, "request")
 
 
 def _message(wait: Wait) -> str:

@@ -19,6 +19,10 @@ const evidenceLabel = ({ observed }) =>
     ? h("span.evidence.observed", { title: "It happened in the recording" }, "Observed")
     : h("span.evidence", { title: "Nothing in the recording rules it out" }, "Predicted");
 
+const outcomeLabel = ({ confirmation }) =>
+  confirmation &&
+  h(`span.evidence.${confirmation.outcome}`, { title: confirmation.effect }, confirmation.title);
+
 const threadingLabel = ({ needs_free_threading }) =>
   needs_free_threading &&
   h("span.evidence", { title: "With the GIL, threads do not switch between its steps" }, "Needs free threading");
@@ -43,7 +47,13 @@ const findingRow = (finding) =>
         h("code", dotted(findingSubject(finding))),
       ),
       !finding.suppressed && h("p.message", finding.message),
-      h("p.facts", evidenceLabel(finding), threadingLabel(finding), placeLink(finding.position.place)),
+      h(
+        "p.facts",
+        outcomeLabel(finding),
+        evidenceLabel(finding),
+        threadingLabel(finding),
+        placeLink(finding.position.place),
+      ),
     ),
   );
 

@@ -3,7 +3,7 @@
 function findingView({ name }) {
   const finding = findingsById.get(name);
   if (!finding) return null;
-  const { severity, steps, parties, created } = finding;
+  const { severity, steps, parties, created, confirmation } = finding;
   const element = h(
     `div.page.finding.${severity}`,
     findingHeader(finding),
@@ -14,6 +14,12 @@ function findingView({ name }) {
           ? "These steps were taken in the recording."
           : "The recording did not take this order, but nothing in it rules the order out.",
         lanes(finding),
+      ),
+    confirmation &&
+      section(
+        "When it was forced",
+        null,
+        h("p.card.outcome", h("strong", confirmation.title), `: ${confirmation.effect}.`),
       ),
     section("How to fix it", null, fixCard(finding)),
     parties.length > 0 &&
@@ -61,6 +67,7 @@ function findingHeader(finding) {
       "div.title-row",
       h("h1", { title: finding.meaning }, finding.title),
       severityLabel(finding.severity),
+      outcomeLabel(finding),
       evidenceLabel(finding),
       threadingLabel(finding),
       finding.suppressed && h("span.evidence", "Suppressed"),

@@ -1,0 +1,63 @@
+"""Keeps the rival out, in the runs that a forced one is compared with.
+
+A race with a wide window happens by itself, and would make those runs fail too. So a thread that
+comes to any place of the finding has the floor until its operation ends. If it blocks instead, the
+next thread takes the floor: this adds no hang.
+"""
+
+import sys
+from types import CodeType, FrameType
+
+from atomicinfer.tracer.forcing.script import INSIDE, Part
+from atomicinfer.tracer.forcing.stage import Actor, Stage
+
+_GENERATOR = 0x20
+
+
+class Exclusion:
+    def __init__(self, stage: Stage, traced: dict[int, tuple[CodeType, bool]]) -> None:
+        """`traced` says of each traced code object, by its id, whether it is an operation."""
+        self._stage, self._traced = stage, traced
+        self._holder: Actor | None = None
+        self._depth = 0
+        self._open = 0  # windows in a generator, which stay open while it is suspended
+
+    def _operation(self, actor: Actor) -> tuple[int, bool]:
+        """The depth of the outermost, and whether any is a generator."""
+        found, depth, suspends = actor.depth, actor.depth, False
+        frame: FrameType | None = sys._getframe()
+        while frame:
+            if known := self._traced.get(id(frame.f_code)):
+                if known[1]:
+                    found, suspends = depth, suspends or bool(frame.f_code.co_flags & _GENERATOR)
+                depth -= 1
+            frame = frame.f_back
+        return max(found, 1), suspends
+
+    def _is_free(self) -> bool:
+        holder = self._holder
+        return not holder or bool(holder.wants and self._stage.holders.get(holder.wants[0]))
+
+    def visit(self, actor: Actor, places: list[int]) -> None:
+        stage = self._stage
+        while self._holder is not actor:
+            if stage.seconds_left <= 0:
+                return
+            holder = self._holder
+            if not self._is_free():
+                stage.wait(lambda: self._is_free() or self._holder is not holder)  # noqa: B023
+            if self._holder is holder or self._is_free():
+                self._holder, self._depth, self._open = actor, actor.depth, 0
+        depth, suspends = self._operation(actor)
+        self._depth = min(self._depth, depth)
+        known = stage.script.places
+        if suspends and any(known[at].part == Part.SECOND for at in places):
+            self._open = max(self._open - 1, 0)
+        elif suspends and 0 in places and all(each.access != INSIDE for each in known):
+            self._open += 1
+
+    def depth_of_interest(self, actor: Actor) -> int:
+        """The thread gives the floor up at any moment below this depth."""
+        if self._holder is actor and actor.depth < self._depth and not self._open:
+            self._holder = None
+        return self._depth if self._holder is actor else 0
