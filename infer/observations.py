@@ -276,8 +276,8 @@ class Calling(Struct):
     waits: set[Wait] = field(default_factory=set)
     histories: dict[tuple[str, tuple[str, ...]], int] = field(default_factory=dict)
     """How often a method began after just these methods had changed its object."""
-    tests: set[tuple[str, str]] = field(default_factory=set)
-    """A function, and a test during which it nested locks or met other threads."""
+    tests: set[tuple[str, str, bool]] = field(default_factory=set)
+    """A function that shared something during a test, and if it ran beside the test's thread."""
 
 
 class Evidence(Struct):

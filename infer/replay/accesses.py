@@ -299,7 +299,7 @@ class Accesses:
                 item.groups.append(group)
             self._conflicts.visit(thread, item, group, True, target.site, target.settled, time)
         if pairs and self._order.alive > 1:
-            self.calls.access(thread.call, context, location.owner)
+            self.calls.access(thread, context, location.owner)
             self.pairs.visit(
                 thread, context, location, location if item is None else item, key, time
             )

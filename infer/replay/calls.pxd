@@ -19,6 +19,7 @@ cdef class Calls:
     cdef object _catalog, _reading, _calling
     cdef Table _edges, _takes, _parameters, _histories, _tested
     cdef Call _test
+    cdef int64_t _test_thread
     cdef LockSet _no_history
     cdef dict _bodies
 
@@ -27,10 +28,10 @@ cdef class Calls:
     cdef void _note_function(self, function)
     @cython.locals(history=LockSet)
     cdef void exit(self, Call call, Object receiver)
-    @cython.locals(rises=int, number=int64_t)
-    cdef void access(self, Call call, Context context, int64_t owner)
-    @cython.locals(test=Call, key=int64_t)
-    cdef void _note_test(self, Call call)
+    @cython.locals(call=Call, rises=int, number=int64_t)
+    cdef void access(self, Thread thread, Context context, int64_t owner)
+    @cython.locals(call=Call, test=Call, key=int64_t, is_other=bint)
+    cdef void _note_test(self, Thread thread)
     cdef void _note_parameter(
         self, Call call, int64_t index, Context context, int64_t site, int rises
     )

@@ -31,6 +31,7 @@ class Calls:
         self._no_history = LockSet((), [])  # any interned list of names will do
         self._bodies: dict[int, str] = {}  # "" for a thread that ran several jobs
         self._test: Call | None = None
+        self._test_thread = 0
         self._tested = Table()
 
     def enter(self, thread: Thread, call: Call, entry: int, receiver: Object | None) -> None:
@@ -47,7 +48,7 @@ class Calls:
             self._calling.edges.add(edge)
             self._note_function(call.function)
         if call.function.is_test and (self._test is None or not self._test.is_running):
-            self._test = call
+            self._test, self._test_thread = call, thread.number
         if caller is None:
             self._bodies[thread.number] = (
                 "" if thread.number in self._bodies else call.function.name
@@ -74,10 +75,10 @@ class Calls:
         if len(history.names) < MAX_HISTORY and not call.function.is_constructor:
             receiver.history = history.extended(call.function.name)
 
-    def access(self, call: Call | None, context: Context, owner: int) -> None:
+    def access(self, thread: Thread, context: Context, owner: int) -> None:
         """Note the calls that reach `owner` through a parameter."""
-        self._note_test(call)
-        site = context.site
+        self._note_test(thread)
+        call, site = thread.call, context.site
         for rises in range(MAX_RISES + 1):
             if call is None:
                 return
@@ -91,13 +92,14 @@ class Calls:
                         self._note_parameter(call, index, context, site, rises)
             site, call = call.site, call.caller
 
-    def _note_test(self, call: Call | None) -> None:
-        test = self._test
+    def _note_test(self, thread: Thread) -> None:
+        call, test = thread.call, self._test
         if call is not None and test is not None and test.is_running:
-            key = call.entry << 32 | test.entry
+            is_other = thread.number != self._test_thread
+            key = (call.entry << 32 | test.entry) << 1 | is_other
             if self._tested.get(key) is None:
                 self._tested.put(key, True)
-                self._calling.tests.add((call.function.name, test.function.name))
+                self._calling.tests.add((call.function.name, test.function.name, is_other))
 
     def _note_parameter(
         self, call: Call, index: int, context: Context, site: int, rises: int
@@ -117,7 +119,7 @@ class Calls:
 
     def take(self, thread: Thread, site: int, name: str) -> None:
         if thread.held is not None and thread.held.outer is not None:
-            self._note_test(thread.call)
+            self._note_test(thread)
         key = site
         key = key << 32 | thread.locks.number
         if thread.call is not None and self._takes.get(key) is None:

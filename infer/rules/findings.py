@@ -171,7 +171,7 @@ def _place(finding: Finding, harm: int, *, is_doubted: bool) -> tuple[object, ..
     return severity, is_doubted, finding.needs_free_threading, harm, finding.position, finding.id
 
 
-def _for_confirming(finding: Finding, tests: Mapping[str, set[str]]) -> Finding:
+def _for_confirming(finding: Finding, tests: Mapping[str, set[tuple[str, bool]]]) -> Finding:
     """With a few other interleavings, each in other lines, and the tests that may show any."""
     distinct: dict[object, tuple[Step, ...]] = {}
     for steps in (finding.steps, *finding.other_steps) if finding.severity != "note" else ():
@@ -179,7 +179,8 @@ def _for_confirming(finding: Finding, tests: Mapping[str, set[str]]) -> Finding:
     chosen, reaching = list(distinct.values())[: 1 + _MOST_OTHERS], set()
     for steps in chosen:
         known = [tests[name] for each in steps if (name := each.position.function) in tests]
-        reaching |= set.intersection(*known) if known else set()
+        threaded = {test for each in known for test, is_other in each if is_other}
+        reaching |= threaded.intersection(*({test for test, _ in each} for each in known))
     return replace(finding, other_steps=tuple(chosen[1:]), tests=tuple(sorted(reaching)))
 
 
@@ -206,7 +207,7 @@ def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Fi
     for finding in (each for kind in KINDS.values() for each in kind.findings(sharing)):
         placed.append((_place(finding, _HARMS.index(Harm.EXCEPTION), is_doubted=False), finding))
     tests = defaultdict(set)
-    for function, test in sharing.evidence.calling.tests:
-        tests[function].add(test)
+    for function, test, is_other in sharing.evidence.calling.tests:
+        tests[function].add((test, is_other))
     placed.sort(key=lambda each: each[0])
     return annotations, [_for_confirming(finding, tests) for _, finding in placed]
