@@ -54,6 +54,7 @@ _HANDLES = (
     {"sendall", "recv"},
     {"execute", "fetchone"},
     {"request", "getresponse"},
+    {"seed", "random"},
 )
 
 

@@ -65,12 +65,14 @@ _METHODS: dict[int, dict[str, Effect]] = {
         ("issubset issuperset isdisjoint", Effect(Op.SCAN, scans=1)),
     ),
     Shape.ARRAY: {name: _CONTAINERS[name] for name in ("__getitem__", "__setitem__", *_ATTRIBUTES)},
-    # A file's position, a connection's request and reply, and a cursor's query and rows.
+    # A file's position, a connection's request and reply, a cursor's query and rows, and a seed.
     Shape.HANDLE: _ATTRIBUTES
     | _table(
-        ("seek send sendall request execute executemany", Effect(Op.REWRITE)),
+        ("seek send sendall request execute executemany seed", Effect(Op.REWRITE)),
         ("read read1 readinto readline readlines write truncate", Effect(Op.GET_ITEM)),
         ("recv recv_into getresponse fetchone fetchmany fetchall", Effect(Op.GET_ITEM)),
+        ("random randint randrange uniform gauss choice choices sample", Effect(Op.GET_ITEM)),
+        ("shuffle getrandbits rand randn normal permutation", Effect(Op.GET_ITEM)),
     ),
     Shape.VALUE: _table(("join", Effect(Op.SCAN, subject=1))),
     Shape.VIEW: _table(("__next__ send", Effect(Op.ITERATE, returns_item=True))),

@@ -135,6 +135,17 @@ class Reading:
         found = self._find(site)
         return bool(found and found.term.in_loop)
 
+    def _inlined(self, path: Sequence[Site]) -> list[Site]:
+        """A generator expression is part of the flow that it is written in, and not a callee."""
+        kept = list(path[:1])
+        for site in path[1:]:
+            outer, inner = self._find(kept[-1]), self._find(site)
+            is_inside = outer and inner and outer.flow is inner.flow
+            if is_inside and site.position.function.endswith("<genexpr>"):
+                kept.pop()
+            kept.append(site)
+        return kept
+
     def relate(self, first: Sequence[Site], second: Sequence[Site], is_changed: bool) -> Relation:
         """How two accesses depend on each other.
 
@@ -142,14 +153,15 @@ class Reading:
         `is_changed` says that the thread wrote to the location of the first in between.
         """
         brackets = _passes(first, "enter__") and _passes(second, "exit__")
+        is_direct = len(first) == len(second) == 1
+        first, second = self._inlined(first), self._inlined(second)
         start, end = self._find(first[0]), self._find(second[0])
         if not start or not end or start.flow is not end.flow:
             return Relation(brackets=brackets)
         plain = Relation(
             adjacent=_are_adjacent(start.flow, start.term, end.term),
             brackets=brackets,
-            is_uninterrupted=len(first) == len(second) == 1
-            and start.term.switches[0] == end.term.switches[1],
+            is_uninterrupted=is_direct and start.term.switches[0] == end.term.switches[1],
         )
         # What a callee read matters only if it shapes what the callee returns.
         earlier = [start]
@@ -234,7 +246,8 @@ def _dependence(
     # Choosing what to assign is as good as choosing whether to; choosing what to pass is not.
     conditions = act.control | (0 if act.key else act.stored.choice)
     comparisons = [
-        comparison
+        # An entry that has expired is as good as missing.
+        comparison._replace(orders=False) if comparison.operands & each.flow.clocks else comparison
         for depth, each in enumerate(earlier)
         for comparison in each.flow.comparisons
         if each.term.bit & comparison.operands

@@ -26,16 +26,19 @@ class LostUpdate(Kind):
         is_numbering = read.op == Op.SIZE and write.op in STORES and write.op != Op.PUT
         if is_numbering and (relation.selects if write.keyed else _hands_out(pair)):
             return Story(Harm.LOSS, ADDITIONS)
+        if (read.op, write.op) == (Op.SCAN, Op.INSERT) and write.keyed and relation.selects:
+            return Story(Harm.LOSS, ADDITIONS)  # the highest key plus one
         if read.op in READS_ALL and empties and pair.together:
             return Story(Harm.LOSS, ADDITIONS)
         return None
 
     def message(self, candidate: Candidate, words: Words) -> str:
         between = f"In between, {words.meanwhile}"
-        if candidate.first.op == Op.SIZE:
+        is_by_size = candidate.first.op == Op.SIZE
+        if is_by_size or (candidate.first.op == Op.SCAN and candidate.second.keyed):
             return (
-                f"{words.who} numbers a new item by the size of {words.what}. {between}, and "
-                "two items get one number."
+                f"{words.who} numbers a new item by the {'size' if is_by_size else 'contents'} of "
+                f"{words.what}. {between}, and two items get one number."
             )
         if candidate.first.op in READS_ALL and candidate.second.op in (Op.PUT, Op.DISCARD):
             return (

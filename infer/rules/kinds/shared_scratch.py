@@ -27,7 +27,8 @@ def _harmful(candidate: Candidate, sharing: Sharing) -> tuple[Op, ...]:
         return (
             ADDITIONS if read.op in READS_ALL and candidate.pair and candidate.pair.together else ()
         )
-    return STORES if write.op in STORES and (write.keyed or write.op == Op.PUT) else ()
+    is_named = write.keyed or (write.container == "mapping" and write.facts.has_constant_key)
+    return STORES if write.op in STORES and (is_named or write.op == Op.PUT) else ()
 
 
 class SharedScratch(Kind):

@@ -288,6 +288,24 @@ IDIOMS["a-lock-for-each-key"] = """
             totals[key] = totals.get(key, 0) + 1
     in_turn(lambda: add("a"), lambda: add("b"), lambda: add("a"))
 """
+IDIOMS["cache-with-expiry"] = """
+    lock, entries = threading.Lock(), {}
+    def get(key):
+        with lock:
+            entry = entries.get(key)
+            if entry and entry[0] > time.time():
+                return entry[1]
+    def put(key, value):
+        with lock:
+            entries[key] = time.time() - 1, value
+    def square(key):
+        value = get(key)
+        if value is None:
+            value = key * key
+            put(key, value)
+        return value
+    in_turn(lambda: square(2), lambda: square(2))
+"""
 IDIOMS["object-pool"] = """
     class Connection:
         uses = 0

@@ -99,6 +99,49 @@ CASES = {
         in_turn(lambda: ask(1), lambda: ask(2))
         """,
     ),
+    "update-with-constant-keys": (
+        "shared-scratch headers",
+        """
+        headers = {"agent": "x"}
+        def fetch(token):
+            headers.update({"token": token})  # racy
+            return dict(headers)
+        in_turn(lambda: fetch("ann"), lambda: fetch("bob"))
+        """,
+    ),
+    "seed": (
+        "shared-scratch dice",
+        """
+        import random
+        dice, lock = random.Random(), threading.Lock()
+        def roll(seed):
+            with lock:  # safe
+                dice.seed(seed)
+                return dice.randint(1, 6)
+        in_turn(lambda: roll(1), lambda: roll(2))
+        """,
+    ),
+    "highest-key-plus-one": (
+        "lost-update rows",
+        """
+        rows, lock = {}, threading.Lock()
+        def create():
+            with lock:  # safe
+                rows[max(rows, default=0) + 1] = "new"
+        in_turn(lambda: create(), lambda: create())
+        """,
+    ),
+    "check-in-a-generator-expression": (
+        "check-then-act users",
+        """
+        users, lock = ["root"], threading.Lock()
+        def register(name):
+            with lock:  # safe
+                if not any(user == name for user in users):
+                    users.append(name)
+        in_turn(lambda: register("ann"), lambda: register("bob"))
+        """,
+    ),
     "generator-context-manager": (
         "temporary-override locale",
         """
