@@ -30,6 +30,7 @@ class Function:
         self.home, _, self.short_name = qualname.rpartition(".")
         self.parameters = code.parameters
         self.is_constructor = self.short_name in CONSTRUCTORS
+        self.builds_receiver = self.is_constructor and self.short_name != "__new__"  # of a class
         self.is_finaliser = self.short_name == "__del__"
         self.is_module = qualname == "<module>"
         self.is_test = self.short_name.startswith("test") and "<locals>" not in qualname

@@ -139,7 +139,10 @@ class Census:
                     self._use(number)
                 if value and self._last_users[value] != self._thread:
                     self._see(value)
-                if _PUT <= op <= _DELETE and self.flags[number] & _SHARED:
+                # A class is within every thread's reach before a second one is seen to use it.
+                if _PUT <= op <= _DELETE and (
+                    self.flags[number] & _SHARED or self.classes[number] == number
+                ):
                     self.rebound.add(key)
             elif op <= _NOTIFY:
                 self._lock(op, number, value)

@@ -13,6 +13,7 @@ from atomicinfer.tracer.protocol import NONE, Hook, Operand, Role, Watch, When
 _SIGNAL = Watch(When.START, Op.SIGNAL)
 _AWAIT = Watch(When.START, Op.AWAIT)
 _READS_FIRST = (Watch(When.START, Op.SCAN),)
+_WALKS_FIRST = (Watch(When.START, Op.SCAN, manner=Manner.STEPS),)
 _READS_SECOND = (Watch(When.START, Op.SCAN, subject=1),)
 _BLOCKS = (Watch(When.START, Op.AWAIT, subject=NONE),)
 _SELECTORS = ("Select", "_PollLike", "Epoll", "Kqueue")
@@ -98,8 +99,8 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     "socket": dict.fromkeys(("SocketIO.readinto", "socket.accept", "create_connection"), _BLOCKS),
     "subprocess": {"Popen.wait": _BLOCKS},
     # Not synchronisation: helpers written in Python that read a container for their caller.
-    "copy": {"copy": _READS_FIRST, "deepcopy": (Watch(When.START, Op.SCAN, manner=Manner.STEPS),)},
-    "json": {"dump": _READS_FIRST, "dumps": _READS_FIRST},
+    "copy": {"copy": _READS_FIRST, "deepcopy": _WALKS_FIRST},
+    "json": {"dump": _WALKS_FIRST, "dumps": _READS_FIRST},
     "heapq": dict.fromkeys(
         ("nlargest", "nsmallest"), (Watch(When.START, Op.SCAN, subject=1, manner=Manner.STEPS),)
     ),

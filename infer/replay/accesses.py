@@ -268,8 +268,10 @@ class Accesses:
     def _note_stored(self, thread: Thread, context: Context, value: Object | None) -> None:
         if value is not None and value.creator == thread.number and not value.is_shared:
             value.stored_by = context
-            if value.is_lock or value.is_instance:
-                context.stores.add(0 if value.is_lock else value.key)
+            if value.is_lock or value.kind == "handle":
+                context.stores.add(0)
+            elif value.is_instance:
+                context.stores.add(value.key)
 
     def _record(
         self,

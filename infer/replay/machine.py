@@ -132,7 +132,7 @@ class Replay:
             if self._methods.get(key) is None:
                 self._methods.put(key, self._catalog.is_method(function, self._classes[first]))
             call.is_method = self._methods.get(key)
-            if found is not None and function.is_constructor:
+            if found is not None and function.builds_receiver:
                 self._heap.construct(thread, found, call)
             elif found is not None and function.is_finaliser:
                 found.settled = self._time  # every other thread has let go of it

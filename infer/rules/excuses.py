@@ -56,8 +56,12 @@ def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
             use.field in candidate.fields and use.facts.is_checked and bars_writer(use.locks)
             for use in again
         )
+    # A threshold only says when to act, if the section then swaps out whatever is there by now.
+    is_trigger = pair.relation.orders and pair.second.op == Op.PUT
     return any(
-        other.relation.governs and not other.first.writes and bars_writer(other.held)
+        (other.relation.governs or (is_trigger and not other.relation.feeds))
+        and not other.first.writes
+        and bars_writer(other.held)
         for other in sharing.before[pair.second]
         if other.same_location or not pair.same_location
     )

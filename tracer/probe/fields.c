@@ -119,6 +119,10 @@ access_class(Visit *visit, int op, PyTypeObject *type, PyObject *name, PyObject 
         read_class_attribute(visit, (PyObject *)type, type, NULL, name);
         return;
     }
+    if (op == OP_GET && find_definer(Py_TYPE(type), NULL, name, &found)) {
+        read_class_attribute(visit, (PyObject *)type, Py_TYPE(type), NULL, name);
+        return;
+    }
     if (op != OP_GET)
         mark_rebound(key_of(visit, name));
     record_field(visit, op, (PyObject *)type, name, value);

@@ -17,7 +17,15 @@ class HalfBuiltPublication(Kind):
         is_early = (
             candidate.first.published_at and rival.conflict.same_item and not rival.use.writes
         )
-        return Story(Harm.EXCEPTION) if is_early and not candidate.pair else None
+        if not is_early or candidate.pair:
+            return None
+        # What is made from the old value, such as a filtered copy, is whole when it is stored.
+        write = candidate.first
+        stores = (
+            u for u in sharing.uses.get(write.published_in, ()) if u.position in write.published_at
+        )
+        is_update = any(pair.relation.feeds for use in stores for pair in sharing.before[use])
+        return None if is_update and write.container else Story(Harm.EXCEPTION)
 
     def fields(self, candidate: Candidate) -> set[str]:
         return candidate.fields | ({candidate.first.published_in} - {""})

@@ -306,6 +306,23 @@ IDIOMS["cache-with-expiry"] = """
         return value
     in_turn(lambda: square(2), lambda: square(2))
 """
+IDIOMS["flush-at-a-threshold"] = """
+    class Batch:
+        def __init__(self):
+            self.lock, self.items = threading.Lock(), []
+        def add(self, item):
+            with self.lock:
+                self.items.append(item)
+                is_full = len(self.items) > 0
+            if is_full:
+                self.flush()
+        def flush(self):
+            with self.lock:
+                items, self.items = self.items, []
+            print(items)
+    batch = Batch()
+    in_turn(lambda: batch.add(1), lambda: batch.add(2))
+"""
 IDIOMS["object-pool"] = """
     class Connection:
         uses = 0

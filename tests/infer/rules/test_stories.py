@@ -142,6 +142,60 @@ CASES = {
         in_turn(lambda: register("ann"), lambda: register("bob"))
         """,
     ),
+    "singleton-in-new": (
+        "check-then-act only",
+        """
+        class Registry:
+            only, lock = None, threading.Lock()
+            def __new__(cls):
+                with cls.lock:  # safe
+                    if cls.only is None:
+                        cls.only = super().__new__(cls)
+                return cls.only
+        in_turn(lambda: Registry(), lambda: Registry())
+        """,
+    ),
+    "singleton-in-a-metaclass": (
+        "check-then-act made",
+        """
+        class Single(type):
+            made, lock = {}, threading.Lock()
+            def __call__(cls):
+                with cls.lock:  # safe
+                    if cls not in cls.made:
+                        cls.made[cls] = super().__call__()
+                return cls.made[cls]
+        class Registry(metaclass=Single):
+            pass
+        in_turn(lambda: Registry(), lambda: Registry())
+        """,
+    ),
+    "lazily-opened-file": (
+        "check-then-act log",
+        """
+        import io
+        log, lock = None, threading.Lock()
+        def say():
+            global log
+            with lock:  # safe
+                if log is None:
+                    log = io.StringIO()
+            log.write("x")
+        in_turn(lambda: say(), lambda: say())
+        """,
+    ),
+    "filtered-copy": (
+        "lost-update hits",
+        """
+        hits, lock = [], threading.Lock()
+        def allow():
+            global hits
+            with lock:  # safe
+                hits = [hit for hit in hits if hit > 0]
+                hits.append(1)
+        in_turn(lambda: allow(), lambda: allow())
+        """,
+    ),
     "generator-context-manager": (
         "temporary-override locale",
         """
