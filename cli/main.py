@@ -108,7 +108,7 @@ def analyze(traces: tuple[Path, ...], **given: Any) -> None:
     sys.exit(analysing.analyze(list(traces), take(Replaying, given), take(Reporting, given)))
 
 
-@main.command(context_settings=_PROGRAM)
+@main.command(cls=options.AnalysisThenProgram, context_settings=_PROGRAM)
 @click.option(
     "--finding", "ids", metavar="ID", multiple=True, help="Force this one.  [default: every alarm]"
 )

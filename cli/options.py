@@ -31,14 +31,16 @@ def _size(ctx: click.Context, param: click.Parameter, value: str) -> int:
 class ProgramCommand(click.Command):
     """As with `python`, what follows `-m MODULE` belongs to the module, options and all."""
 
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        valued = {
+    def _valued(self) -> set[str]:
+        return {
             name
             for param in self.params
             if isinstance(param, click.Option) and not param.is_flag
             for name in param.opts
         }
-        at = 0
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        valued, at = self._valued(), 0
         while at < len(args) and args[at].startswith("-") and args[at] != "--":
             is_module = args[at].startswith("-m")
             at += 2 if args[at] in valued else 1
@@ -46,6 +48,22 @@ class ProgramCommand(click.Command):
                 args = [*args[:at], "--", *args[at:]]
                 break
         return super().parse_args(ctx, args)
+
+
+class AnalysisThenProgram(ProgramCommand):
+    """Options may stand on either side of the first argument. The rest is the program's."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        valued, ours, first, rest = self._valued(), list[str](), list[str](), list(args)
+        while rest and rest[0] != "--" and not rest[0].startswith("-m"):
+            if rest[0].startswith("-"):
+                count = 2 if rest[0] in valued else 1
+                ours, rest = ours + rest[:count], rest[count:]
+            elif first:
+                break
+            else:
+                first.append(rest.pop(0))
+        return click.Command.parse_args(self, ctx, ours + first + rest)
 
 
 def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:

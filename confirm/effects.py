@@ -30,7 +30,8 @@ def _quoted(line: str) -> str:
 
 def _lines(run: Run) -> Counter[str]:
     """In no order, since threads print in any."""
-    return Counter(line for stream in run.streams for line in stream.splitlines() if line)
+    lines = (line for stream in run.streams for line in stream.splitlines())
+    return Counter(line for line in lines if line and not line.startswith("atomicinfer: "))
 
 
 def _failed_tests(run: Run) -> set[str]:
@@ -82,7 +83,7 @@ class Comparison:
             yield Effect(f"{name} fails" + "".join(f", after {each}" for each in exceptions[:1]))
         yield from map(Effect, exceptions)
         statuses = {run.status for run in unforced}
-        if len(statuses) == 1 and forced.status not in statuses:
+        if len(statuses) == 1 and forced.status not in (0, *statuses):
             yield Effect(f"the exit status is {forced.status}, not {unforced[0].status}")
         if not forced.notes[Note.TEST]:  # pytest's own output has times and counts in it
             yield from _changed_output(forced, unforced)

@@ -99,7 +99,8 @@ class _Trial:
                 self._doubt = f"{effect.text}, but runs without the rival differ too"
                 return
             effect = proven
-        self.failure = effect.text
+        lines = ", ".join(f"{short(each.function)}:{each.line}" for each in places)
+        self.failure = effect.text + f"; the steps were at {lines}" * (places != self._hazards[0])
 
     def _last_tactics(self, places: tuple[Place, ...]) -> Iterator[Tactic]:
         def noted(note: Note) -> list[int]:

@@ -98,6 +98,8 @@ class _Teller:
         else:
             words.add_lock(is_nested=not excuse and self._locking.are_nested(others))
         message, fix = kind.message(candidate, words), kind.fix(candidate, words)
+        if not words.is_sole_story and not lock and kind.is_cured_by_lock:
+            fix = f"{words.hold} across all that is done with {listed(fields)} {words.where}."
         if differ and not excuse:
             names = {*candidate.first.locks, *rival.use.locks}
             message += f" The threads hold different locks, from {listed(names)}."

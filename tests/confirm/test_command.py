@@ -69,6 +69,8 @@ def test_bad_input_gets_one_message(project, subject):
     program = subject(RACY)
     before = (project.trace / "analysis.json").read_bytes()
     assert_one_message(program.confirm("--finding", "lost"), 2, "did you mean lost-update-")
+    done = project.command("confirm", project.trace, "--finding", "lost", "app.py")
+    assert_one_message(done, 2, "has no finding lost")
     assert_one_message(project.command("confirm", project.trace), 2, "no program")
     assert_one_message(project.command("confirm", project.trace, "-m", "absent"), 2, "absent")
     assert_one_message(project.command("confirm", "app.py", "app.py"), 2, "not a valid analysis")

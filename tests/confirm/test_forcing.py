@@ -215,6 +215,24 @@ def test_a_harmless_race_is_reached_and_never_fails(subject, name):
     assert program.outcomes()[0][:2] == ("lost-update", "reached")
 
 
+def test_a_counter_is_not_blamed_for_the_bug_around_it(subject):
+    program = subject("""
+        calls, items = 0, {"a": 1}
+        def take():
+            global calls
+            if "a" in items:
+                calls += 1
+                del items["a"]
+        def count():
+            global calls
+            calls += 1
+        together(take, take, count)
+    """)
+    assert program.confirm().returncode == 1
+    outcomes = [each[:2] for each in program.outcomes()]
+    assert outcomes == [("check-then-act", "failed"), ("lost-update", "reached")]
+
+
 def test_a_hang_with_no_lock_in_it_is_described_and_ended(project, subject):
     program = subject("""
         import subprocess

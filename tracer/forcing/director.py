@@ -14,14 +14,13 @@ from atomicinfer.tracer.describer import Describer, Hook, Namespace, module_name
 from atomicinfer.tracer.forcing import tests
 from atomicinfer.tracer.forcing.exclusion import Exclusion
 from atomicinfer.tracer.forcing.script import ANY, TESTS_PLUGIN, Note, Part, Place, Script
-from atomicinfer.tracer.forcing.stage import Actor, Cue, Stage, whereabouts
+from atomicinfer.tracer.forcing.stage import ANY_DEPTH, Actor, Cue, Stage, whereabouts
 from atomicinfer.tracer.forcing.window import Cycles, Windows
 from atomicinfer.tracer.protocol import CodeTable, Moment
 from atomicinfer.tracer.settings import Settings
 
 # Threads then seldom switch unless they block or are held, so unforced runs agree with each other.
 _SWITCH_INTERVAL = 0.05
-_ANY_DEPTH = 1 << 30
 # Which of two an access is depends on whether its item is there.
 _ALIKE: dict[int, int] = {Op.INSERT: Op.PUT_ITEM, Op.ENSURE: Op.GET_ITEM}
 
@@ -95,6 +94,8 @@ class Director(Describer):
                 actor.follow = None
                 if follow(moment):
                     actor.follow = follow
+            if self._exclusion:
+                self._exclusion.follow(actor, moment)
             for head, *operands in iter_unpack("4I", cues):
                 cue = Cue(*divmod(head, 1 << Layout.SITE_BITS), *operands)
                 if moment == Moment.LOCK and Op.REQUEST <= cue.op <= Op.WAKE:
@@ -102,8 +103,8 @@ class Director(Describer):
                 else:
                     self._visit(actor, cue)
             if self._exclusion:
-                return self._exclusion.depth_of_interest(actor)
-            return _ANY_DEPTH if actor.follow else 0
+                return self._exclusion.depth_to_follow(actor)
+            return ANY_DEPTH if actor.follow else 0
 
     def _lock(self, actor: Actor, cue: Cue) -> None:
         stage = self._stage

@@ -1,15 +1,17 @@
 """Keeps the rival out, in the runs that a forced one is compared with.
 
 A race with a wide window happens by itself, and would make those runs fail too. So a thread that
-comes to any place of the finding has the floor until its operation ends. If it blocks instead, the
-next thread takes the floor: this adds no hang.
+comes to any place of the finding has the floor until its window closes, or its operation ends
+without the second step. No longer, or the lack of concurrency could be what makes the difference.
+If it blocks, the next thread takes the floor: this adds no hang.
 """
 
 import sys
 from types import CodeType, FrameType
 
-from atomicinfer.tracer.forcing.script import INSIDE, Part
-from atomicinfer.tracer.forcing.stage import Actor, Stage
+from atomicinfer.tracer.forcing.script import ANY, INSIDE, Part
+from atomicinfer.tracer.forcing.stage import ANY_DEPTH, Actor, Stage
+from atomicinfer.tracer.protocol import Moment
 
 _GENERATOR = 0x20
 
@@ -20,7 +22,10 @@ class Exclusion:
         self._stage, self._traced = stage, traced
         self._holder: Actor | None = None
         self._depth = 0
-        self._open = 0  # windows in a generator, which stay open while it is suspended
+        self._open = 0  # windows of the holder
+        self._suspends = False  # they are a generator's, and stay open while it is suspended
+        accesses = {place.access for place in stage.script.places}
+        self._has_no_end = INSIDE in accesses or ANY in accesses  # a loop, a call, or building
 
     def _operation(self, actor: Actor) -> tuple[int, bool]:
         """The depth of the outermost, and whether any is a generator."""
@@ -48,16 +53,20 @@ class Exclusion:
                 stage.wait(lambda: self._is_free() or self._holder is not holder)  # noqa: B023
             if self._holder is holder or self._is_free():
                 self._holder, self._depth, self._open = actor, actor.depth, 0
+                self._suspends = False
         depth, suspends = self._operation(actor)
         self._depth = min(self._depth, depth)
-        known = stage.script.places
-        if suspends and any(known[at].part == Part.SECOND for at in places):
-            self._open = max(self._open - 1, 0)
-        elif suspends and 0 in places and all(each.access != INSIDE for each in known):
-            self._open += 1
+        self._suspends |= suspends and not self._has_no_end
+        parts = [stage.script.places[at].part for at in places]
+        closed = 0 if self._has_no_end else parts.count(Part.SECOND)
+        self._open = max(self._open - closed, 0) + parts.count(Part.FIRST)
 
-    def depth_of_interest(self, actor: Actor) -> int:
-        """The thread gives the floor up at any moment below this depth."""
-        if self._holder is actor and actor.depth < self._depth and not self._open:
+    def follow(self, actor: Actor, moment: int) -> None:
+        is_over = actor.depth < self._depth and not self._suspends
+        if self._holder is actor and moment == Moment.STEP and (is_over or not self._open):
             self._holder = None
-        return self._depth if self._holder is actor else 0
+
+    def depth_to_follow(self, actor: Actor) -> int:
+        if self._holder is not actor:
+            return 0
+        return self._depth if self._open else ANY_DEPTH

@@ -12,6 +12,7 @@ from atomicinfer.tracer.forcing.script import Note, Pause, Script
 
 # In seconds: the longest wait, and all of a run's waits in vain; without patience and with it.
 _LIMITS = {False: (0.5, 1.0), True: (2.0, 3.0)}
+ANY_DEPTH = 1 << 30
 _POLL = 0.0005
 _IDLE = 0.04  # with little work done for so long, nobody is coming
 
@@ -100,7 +101,7 @@ class Stage:
                 checked, work = now, process_time()
             self.rest(_POLL)
         seconds = monotonic() - start
-        self.seconds_left -= 0 if is_over() else seconds
+        self.seconds_left -= 0 if is_over() and not self._is_patient else seconds
         return seconds
 
     def pause(self, actor: Actor, is_over: Callable[[], object], grace: float = 0) -> None:

@@ -38,10 +38,6 @@ class IterationDuringMutation(Kind):
         return f"{loop} while {words.other} can change it, so the loop can {harm}."
 
     def fix(self, candidate: Candidate, words: Words) -> str:
-        field = short(candidate.first.field)
-        if not words.is_sole_story:
-            return f"{words.hold} across all that is done with {field} {words.where}."
-        return (
-            f"{words.hold} around the loop in {words.who} and every change of {field}. Or iterate "
-            "over a copy made by list()."
-        )
+        loop = f"{words.hold} around the loop in {words.who}"
+        copy = words.otherwise("iterate over a copy made by list().")
+        return f"{loop} and every change of {short(candidate.first.field)}.{copy}"
