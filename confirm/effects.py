@@ -61,7 +61,7 @@ class Comparison:
         if run.deadlock:
             return f"a hang: threads wait for each other's locks in {' and '.join(run.deadlock)}"
         places = set()
-        for stack in run.stacks.split("\n\n"):
+        for stack in run.stacks.split("(most recent call first)"):
             own = [each for each in _FRAME.findall(stack) if "/lib/python3" not in each[0]]
             places |= {f"{name} ({file.rpartition('/')[2]}:{line})" for file, line, name in own[:1]}
         where = f": threads wait in {', '.join(sorted(places)[:4])}" * bool(places)

@@ -16,7 +16,7 @@ from atomicinfer.tracer.forcing.script import TESTS_PLUGIN, Note, Script
 from atomicinfer.tracer.settings import Settings
 
 _POLL = 0.005
-_SETTLING = 0.3  # seconds for which a deadlock must last
+_SETTLING = 0.3  # seconds for which a deadlock must last, and in which stacks are written
 _MOST_OUTPUT = 1 << 22  # bytes of each stream that are compared
 
 
@@ -80,7 +80,7 @@ class Runner:
                 stuck_at = min(stuck_at, now) if _deadlock(_notes(report)) else float("inf")
             if now > min(end, stuck_at + _SETTLING):
                 self._signal(child, signal.SIGURG)  # asks for the stacks
-                time.sleep(20 * _POLL)
+                time.sleep(_SETTLING)
                 return False
             time.sleep(_POLL)
         return True

@@ -60,3 +60,4 @@ cdef class Pairs:
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
     @cython.locals(found=Occurrences)
     cdef void finish(self)
+cdef Context _context_of(LastAccess last)

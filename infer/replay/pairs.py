@@ -14,6 +14,7 @@ MAX_RECENT = 48  # remembered for one thread and object
 MAX_OWNERS = 512  # remembered for one thread
 
 _TOO_LONG = f"an operation used one object in over {MAX_RECENT} places"
+_TOO_WIDE = f"a thread used over {MAX_OWNERS // 4} shared objects, each in places of its own"
 _ITERATE: int = Op.ITERATE
 _UNRELATED = {
     Relation(adjacent=adjacent, is_uninterrupted=straight)
@@ -81,8 +82,8 @@ class Pairs:
             self._recent.put(thread.number, owners)
         recent = owners.get(location.owner)
         if recent is None:
-            if len(owners) >= MAX_OWNERS:
-                _drop_stalest(owners)
+            if len(owners) >= MAX_OWNERS and not _drop_stalest(owners):
+                self._evidence.note_cap(_TOO_WIDE, "not paired with its later accesses")
             recent = owners[location.owner] = []
         section_start = time if thread.held is None else thread.held.section.start
         mine, called_at = None, 0 if thread.call is None else thread.call.site
@@ -280,11 +281,26 @@ def _is_direct(path: list[Site]) -> bool:
     return all(site.position.function.endswith(("<genexpr>", "<lambda>")) for site in path[1:])
 
 
+def _context_of(last: LastAccess) -> Context:
+    return last.context
+
+
 def _time_of(last: LastAccess) -> int:
     return last.time
 
 
-def _drop_stalest(owners: dict[int, list[LastAccess]]) -> None:
+def _drop_stalest(owners: dict[int, list[LastAccess]]) -> bool:
+    """Of objects that are used in the same places, the latest stands for all. False if too many
+    were used in places of their own to keep them."""
     latest = {owner: max(map(_time_of, recent)) for owner, recent in owners.items()}
-    for owner in sorted(latest, key=latest.__getitem__)[: MAX_OWNERS // 2]:
-        del owners[owner]
+    seen: set[Context] = set()
+    spare = MAX_OWNERS // 4
+    for rank, owner in enumerate(sorted(latest, key=latest.__getitem__, reverse=True)):
+        contexts = set(map(_context_of, owners[owner]))
+        if rank >= MAX_OWNERS // 2:
+            is_like_another = contexts <= seen
+            spare -= not is_like_another
+            if is_like_another or spare < 0:
+                del owners[owner]
+        seen |= contexts
+    return spare >= 0

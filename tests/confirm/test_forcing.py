@@ -250,7 +250,8 @@ def test_a_hang_with_no_lock_in_it_is_described_and_ended(project, subject):
         wait()
     """)
     assert program.confirm().returncode == 1
-    assert "a hang: threads wait in wait (app.py:" in program.outcomes()[0][2]
+    assert program.outcomes()[0][2].startswith("a hang: threads wait in ")
+    assert "wait (app.py:" in program.outcomes()[0][2]
     state = project.execute("cat", f"/proc/{(project.path / 'child').read_text()}/stat").stdout
     assert not state or ") Z" in state
 

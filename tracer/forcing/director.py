@@ -1,6 +1,7 @@
 """Finds the places of a script in the code that runs, and takes the probe's cues."""
 
 import faulthandler
+import fcntl
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ from atomicinfer.tracer.settings import Settings
 
 # Threads then seldom switch unless they block or are held, so unforced runs agree with each other.
 _SWITCH_INTERVAL = 0.05
+_HIGH = 200  # a descriptor that the program will not get for a file of its own
 # Which of two an access is depends on whether its item is there.
 _ALIKE: dict[int, int] = {Op.INSERT: Op.PUT_ITEM, Op.ENSURE: Op.GET_ITEM}
 
@@ -47,7 +49,8 @@ class Director(Describer):
         plugin = sys.modules[TESTS_PLUGIN] = ModuleType(TESTS_PLUGIN, tests.__doc__)
         vars(plugin).update(tests.hooks(self._stage))
         stacks = os.open(f"{self._script.report}.stacks", os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-        faulthandler.register(signal.SIGURG, stacks)
+        faulthandler.register(signal.SIGURG, fcntl.fcntl(stacks, fcntl.F_DUPFD_CLOEXEC, _HIGH))
+        os.close(stacks)
         sys.setswitchinterval(_SWITCH_INTERVAL)
 
     def _begin(self) -> None:

@@ -306,6 +306,22 @@ CASES = {
         in_turn(lambda: till.add(), lambda: till.add())
         """,
     ),
+    "many-objects-in-between": (
+        "lost-update total",
+        """
+        class Item:
+            def __init__(self):
+                self.price = 1
+        class Till:
+            total, lock = 0, threading.Lock()
+            def add(self):
+                with self.lock:  # safe
+                    self.total += sum([item.price for item in items])
+        items, till = [Item() for _ in range(2000)], Till()
+        in_turn(lambda: [setattr(item, "price", 2) for item in items])
+        in_turn(lambda: till.add(), lambda: till.add())
+        """,
+    ),
     "column-of-a-row": (
         "lost-update used",
         """
