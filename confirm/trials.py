@@ -10,7 +10,16 @@ from msgspec.structs import replace
 from atomicinfer.confirm.effects import Comparison
 from atomicinfer.confirm.runs import OutOfTime, Run, Runner
 from atomicinfer.infer.model import Analysis, Confirmation, Finding, Step, short
-from atomicinfer.tracer.forcing.script import Note, Part, Pause, Place, Script, Tactic
+from atomicinfer.tracer.forcing.script import (
+    AWAIT,
+    SWITCH,
+    Note,
+    Part,
+    Pause,
+    Place,
+    Script,
+    Tactic,
+)
 from atomicinfer.tracer.launch import Program
 
 _FIRST_TACTICS = Tactic(lead=0), Tactic(lead=1, holds_rival=True)
@@ -22,6 +31,7 @@ Progress = Callable[[int, Finding], None]
 
 def _places(steps: Sequence[Step], texts: Mapping[str, str]) -> tuple[Place, ...]:
     """None unless the steps can be forced."""
+    steps = [step for step in steps if step.access not in (AWAIT, SWITCH)]
     is_cycle = all(step.access == "request" for step in steps)
     if len(steps) < 3 or not all(step.access for step in steps):
         return ()
@@ -43,6 +53,12 @@ def _places(steps: Sequence[Step], texts: Mapping[str, str]) -> tuple[Place, ...
     return places if is_cycle or places[1].part == Part.RIVAL else ()
 
 
+def _turns(steps: Sequence[Step]) -> tuple[str, bool]:
+    """How the first party gives way, if it is a task; and whether it leaves the rest to another."""
+    ways = (step for step in steps if step.access in (AWAIT, SWITCH))
+    return next(((step.access, bool(step.field)) for step in ways), ("", False))
+
+
 def _paused(run: Run) -> list[Pause]:
     return [Pause(*each) for each in run.notes[Note.PAUSED]]
 
@@ -52,7 +68,9 @@ class _Trial:
 
     def __init__(self, finding: Finding, texts: Mapping[str, str], runner: Runner) -> None:
         self.finding, self._runner = finding, runner
-        every = (_places(steps, texts) for steps in (finding.steps, *finding.other_steps))
+        self._turns = _turns(finding.steps)
+        alike = (s for s in (finding.steps, *finding.other_steps) if _turns(s) == self._turns)
+        every = (_places(steps, texts) for steps in alike)
         self._hazards = list(dict.fromkeys(filter(None, every)))
         functions = {place.function for places in self._hazards for place in places}
         self._packages = sorted({name.partition(".")[0] for name in functions})
@@ -67,6 +85,7 @@ class _Trial:
     def _run(self, script: Script, *, jitter: bool = False) -> Run:
         usual = max((run.seconds for run in self._unforced), default=float("inf"))
         script = script._replace(tests=self.finding.tests, operations=self._operations)
+        script = script._replace(turns=self._turns[0], hands_on=self._turns[1])
         if not script.tactic:
             others = (
                 each for places in self._hazards if places != script.places for each in places
@@ -143,7 +162,7 @@ class _Trial:
                 return f"no thread came to its step in {short(place.function)}{ending}"
         if not windows:
             return "no thread took both of its steps on one object"
-        return "no other thread came to the same object while one was held"
+        return "no other thread or task came to the same object while one was held"
 
     def confirmation(self, stop: str) -> Confirmation:
         """`stop` says why there may have been fewer attempts than planned."""
@@ -159,7 +178,8 @@ class _Trial:
             return Confirmation("not-reached", self._obstacle() + then)
         if self._hazards:
             return Confirmation("not-tried", stop)
-        if self.finding.steps and not any(step.access for step in self.finding.steps):
+        is_old = not any(step.access for step in self.finding.steps) and len(self.finding.steps) > 2
+        if is_old:
             return Confirmation("not-tried", "an older release wrote this analysis; analyze again")
         return Confirmation("not-tried", "it has no interleaving to force")
 

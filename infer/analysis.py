@@ -96,6 +96,7 @@ def _recording(merged: Survey, owners: list[Owner]) -> Recording:
         runs=len({(program, *numbers) for program, _, *numbers in merged.runs}),
         processes=merged.processes,
         threads=merged.threads,
+        tasks=merged.tasks,
         shared_objects=merged.evidence.shared_objects,
         problems=tuple(sorted(merged.problems)),
         caveats=tuple(sorted(merged.caveats | merged.evidence.caveats)),

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from atomicinfer.infer.model import CONSTRUCTORS, OwnerKind, Position
+from atomicinfer.infer.dispatch import IDS, JOBS, TASKS
+from atomicinfer.infer.model import CONSTRUCTORS, OwnerKind, Position, short
 from atomicinfer.tracefile.names import plain_qualname
 from atomicinfer.tracefile.notes import Class, Code, Span
 from atomicinfer.tracefile.reader import Trace
@@ -44,6 +45,9 @@ class Catalog:
             code.entry: Function(code, self.shown_path(code.path)) for code in self.tables.codes
         }
         self.owner_kinds: dict[str, OwnerKind] = {}
+        self.sorts: dict[int, str] = {}
+        """What the live callbacks and greenlets are called, by their numbers."""
+        self._parties: dict[int, int] = {}
         self._fields: dict[tuple[int, int, int], str] = {}
         self._cells = {(f.name, cell) for f in self.functions.values() for cell in f.code.cells}
 
@@ -58,6 +62,16 @@ class Catalog:
             return Site(_NOWHERE, (0, 0, 0, 0))
         function, span = self.function_at(number), self.tables.sites[number][1]
         return Site(Position(function.file, span[0], function.name), span)
+
+    def party(self, number: int, function: str) -> str:
+        """The name of a task that began in `function`; nothing for a thread."""
+        if number < TASKS:
+            return ""
+        if number < JOBS and (name := self.tables.tasks.get(number & IDS)):
+            return name
+        ordinal = self._parties.setdefault(number, len(self._parties) + 1)
+        sort = "job" if number >= JOBS else self.sorts.get(number, "task")
+        return f"{sort} {ordinal}" + f" ({short(function)})" * (function != UNTRACED)
 
     def kind(self, number: int, key: int) -> str:
         """The kind of object `number`, whose NEW event had `key`."""
@@ -100,6 +114,11 @@ class Catalog:
                 self.owner_kinds[owner] = "class" if cls else "module"
                 self._fields[cached] = f"{owner}.{text}"
         return self._fields[cached]
+
+    def nameless(self, key: int, site: int) -> str:
+        """What an object of class `key` is called if nothing is known to hold it."""
+        kind = self.class_names(key)[:1] or ["object"]
+        return self.variable(self.site(site).position.function, f"<{kind[0].split('.')[-1]}>")
 
     def variable(self, function: str, name: str) -> str:
         self.owner_kinds[function] = "function"

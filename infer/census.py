@@ -7,7 +7,8 @@ from array import array
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 
-from atomicinfer.tracefile.events import Layout, Op
+from atomicinfer.infer.dispatch import IDS, Dispatcher
+from atomicinfer.tracefile.events import Key, Layout, Op, Sort
 from atomicinfer.tracefile.reader import Trace
 
 
@@ -21,6 +22,7 @@ class Flag(IntEnum):
     GATE = 16  # a lock that some thread released without holding it: a signal, not a mutex
     LIMITER = 32  # a semaphore that admits several
     CONDITION = 64
+    POKED = 128  # it belongs to an event loop, and a thread may have used it
 
 
 _CHANNEL: int = Flag.CHANNEL
@@ -30,6 +32,7 @@ _LOCK: int = Flag.LOCK
 _GATE: int = Flag.GATE
 _LIMITER: int = Flag.LIMITER
 _CONDITION: int = Flag.CONDITION
+_POKED: int = Flag.POKED
 MAX_NESTING = 100_000  # calls open in one thread
 
 _SITE_BITS: int = Layout.SITE_BITS
@@ -48,9 +51,12 @@ _RELEASE: int = Op.RELEASE
 _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
 _MANNER: int = Op.MANNER
+_POKE: int = Op.POKE
+_OPAQUE: int = Key.OPAQUE
+_JOB: int = Sort.JOB
 _LAST_OP: int = max(Op)
 _ANY_SITE, _ENTRY_SITE = 1, 2
-_ONLY_SEEN = 1 << 31  # recent a last user that only had the object as a value
+_ONLY_SEEN = 1 << 31  # marks a last user that only had the object as a value
 
 
 def _extended(words: "array[int]", more: int) -> "array[int]":
@@ -60,8 +66,12 @@ def _extended(words: "array[int]", more: int) -> "array[int]":
 
 
 class Census:
-    def __init__(self, trace: Trace, advance: Callable[[int], None]) -> None:
-        """`advance` is told how many more events a pass has been through."""
+    def __init__(self, trace: Trace, advance: Callable[[int], None], sees_tasks: bool) -> None:
+        """`advance` is told how many more events a pass has been through.
+
+        If it `sees_tasks`, then here and in replay each task counts as a thread.
+        """
+        self._sees_tasks = sees_tasks
         self.trace = trace
         self._advance = advance
         tables = trace.tables
@@ -79,10 +89,14 @@ class Census:
         self._earlier_users: dict[int, set[int]] = {}
         self._holders: dict[int, list[int]] = {}
         self._runners = array("I", bytes(4 * len(self._sites)))
-        self._thread = self._depth = 0
+        self._thread = self._carrier = self._depth = 0
+        self._carriers: set[int] = set()
         self._depths: dict[int, int] = {}
         self.threads: set[int] = set()
         """Those that ran traced code."""
+        self.tasks = 0
+        """Likewise."""
+        self._is_counted = False
         self._started: set[int] = set()
         self.run_by_several: set[int] = set()
         """The entry sites of the functions that more than one thread ran."""
@@ -91,7 +105,7 @@ class Census:
         self.switches = 0
         self.events = 0
         """How many events are sound. Replay stops at the first that is not."""
-        for chunk in trace.chunks():
+        for chunk in self._chunks():
             if not self._count(chunk):
                 is_deep = self._depth > MAX_NESTING
                 cause = f"nests over {MAX_NESTING:,} calls" if is_deep else "makes no sense"
@@ -100,16 +114,30 @@ class Census:
             advance(len(chunk) // 4)
         self._last_users = array("I", [0])
 
+    def _chunks(self) -> Iterator["array[int]"]:
+        chunks = self.trace.chunks()
+        is_new = self.trace.version > 1  # an older trace does not tell the sizes of pools
+        return map(Dispatcher(is_new).dispatch, chunks) if self._sees_tasks else chunks
+
+    def _switch(self, number: int, sort: int, carrier: int) -> None:
+        if self._is_counted:
+            self._depths[self._thread] = self._depth
+        self._thread = number & ~_ONLY_SEEN
+        self._is_counted = self._thread in self._depths
+        self._depth = self._depths.get(self._thread, 0)
+        self._carrier = carrier if self._sees_tasks else self._thread
+        self._carriers.add(self._carrier)
+        if self._sees_tasks and 0 < sort < _JOB and number & IDS < len(self.flags):
+            self.flags[number & IDS] |= _CHANNEL
+        self.switches += 1
+
     def _count(self, chunk: "array[int]") -> bool:
         events = chunk
         for at in range(0, len(events), 4):
             op, site = events[at] >> _SITE_BITS, events[at] & _SITE_MASK
             number, key, value = events[at + 1], events[at + 2], events[at + 3]
             if op == _SWITCH:
-                self._depths[self._thread] = self._depth
-                self._thread = number & ~_ONLY_SEEN
-                self._depth = self._depths.pop(self._thread, 0)
-                self.switches += 1
+                self._switch(number, site, value)
             elif op > _LAST_OP or (site and not self._is_site(site, _ANY_SITE)):
                 return False
             elif op == _NEW:
@@ -148,12 +176,14 @@ class Census:
                 self._lock(op, number, value)
             elif number and op != _MANNER:
                 self.flags[number] |= _CHANNEL
+                if op == _POKE and len(self._carriers) > 1:
+                    self.flags[number] |= _POKED | _SHARED
             self.events += 1
         return True
 
     def count_unstarted(self) -> int:
         """The threads that were not seen to start, such as the main one."""
-        return len((self._depths.keys() | {self._thread}) - self._started - {0})
+        return len(self._carriers - self._started - {0})
 
     def _is_site(self, site: int, least: int) -> bool:
         return site < len(self._sites) and self._sites[site] >= least
@@ -171,7 +201,10 @@ class Census:
         if self._runners[entry]:
             self.run_by_several.add(entry)
         self._runners[entry] = self._thread
-        self.threads.add(self._thread)
+        if not self._is_counted:
+            self._is_counted = True
+            self.threads.add(self._carrier)
+            self.tasks += self._thread != self._carrier
 
     def _see(self, number: int) -> None:
         """Having an object as a value shares it, but is no access in the paper's sense."""
@@ -187,7 +220,7 @@ class Census:
         if not last or last & ~_ONLY_SEEN == self._thread:
             return
         self.flags[number] |= _SHARED
-        if last & _ONLY_SEEN or self.flags[number] & _ALTERNATES:
+        if self._sees_tasks or last & _ONLY_SEEN or self.flags[number] & _ALTERNATES:
             return
         earlier = self._earlier_users.setdefault(number, set())
         earlier.add(last)
@@ -199,13 +232,15 @@ class Census:
         holders = self._holders.get(number)
         if holders is None:
             holders = self._holders[number] = []
+        is_plain = self.classes[number] in self._plain_locks
+        holder = self._carrier if is_plain else self._thread
         if op == _ACQUIRE:
-            holders.append(self._thread)
+            holders.append(holder)
             self.flags[number] |= _LOCK | (_LIMITER if spare else 0)
         elif op == _RELEASE:
-            if self._thread in holders:
-                holders.remove(self._thread)
-            elif holders or self.classes[number] not in self._plain_locks:
+            if holder in holders:
+                holders.remove(holder)
+            elif holders or not is_plain:
                 # A plain lock that nobody holds was taken before the recording began.
                 self.flags[number] |= _GATE
                 del holders[:1]
@@ -218,7 +253,7 @@ class Census:
         With `all_names`, that includes references between private objects, as paths do.
         """
         remaining = self.events
-        for chunk in self.trace.chunks():
+        for chunk in self._chunks():
             count = min(len(chunk) // 4, remaining)
             yield chunk[: self._compact(chunk, count, all_names)]
             self._advance(count)
@@ -238,7 +273,8 @@ class Census:
             elif op == _EXIT:
                 opening = end - 4
                 while opening >= 0 and events[opening] >> _SITE_BITS == _ARGUMENT:
-                    opening -= 4
+                    # A generator's first scope stays, or the next would resume an earlier one's.
+                    opening = -4 if events[opening + 2] & (_OPAQUE | 1) == _OPAQUE else opening - 4
                 if opening >= 0 and events[opening] >> _SITE_BITS == _ENTER:
                     end = opening  # nothing that matters happened in this scope
                     continue

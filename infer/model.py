@@ -118,12 +118,13 @@ class Witness(Struct, frozen=True, order=True):
 
 
 class Party(Struct, frozen=True):
-    """One thread's part in a finding."""
+    """One thread's or task's part in a finding."""
 
     thread: str
     stack: tuple[Position, ...]
     """Innermost frame first."""
     locks: tuple[str, ...]
+    is_task: bool = False
 
 
 class Step(Struct, frozen=True):
@@ -136,8 +137,10 @@ class Step(Struct, frozen=True):
     position: Position
     locks: tuple[str, ...]
     access: str = ""
-    """For `confirm`: the event, as `dump` names it; or "any"; or "inside" the party's last step."""
+    """For `confirm`: the event, as `dump` names it; or "any"; or "inside" the party's last step;
+    or "await" or "switch", where it gives way to other tasks of its thread."""
     field: str = ""
+    """What it accesses; for those two, what it leaves to a callback, if anything."""
 
 
 class Confirmation(Struct, frozen=True):
@@ -261,6 +264,8 @@ class Recording(Struct, frozen=True):
     """Methods of the owners that no more than one thread of a process ran, constructors aside."""
     caveats: tuple[str, ...] = ()
     """What a complete analysis may still lack, a sentence each."""
+    tasks: int = 0
+    """The jobs of pools, asyncio tasks, callbacks and greenlets that ran traced code."""
 
 
 class Analysis(Struct, frozen=True, kw_only=True):

@@ -48,6 +48,8 @@ class Facts(Struct, frozen=True, order=True):
     """Its object comes from a call of a class in the same function."""
     seeming_lock: str = ""
     """What an enclosing `with` names, if that sounds like a lock."""
+    is_by_thread: bool = False
+    """Its key comes from the thread's identity."""
 
 
 class Relation(Struct, frozen=True, order=True):
@@ -110,9 +112,10 @@ class Use(Struct, frozen=True, order=True, cache_hash=True):
 class Example(Struct, frozen=True, order=True):
     thread: str
     stack: tuple[Position, ...]
+    is_task: bool = False
 
     def party(self, locks: tuple[str, ...]) -> Party:
-        return Party(self.thread, self.stack, locks)
+        return Party(self.thread, self.stack, locks, self.is_task)
 
 
 class UseSummary(Struct, frozen=True):
@@ -129,6 +132,8 @@ class UseSummary(Struct, frozen=True):
     """It ran, among other threads, without its own thread having just written there."""
     locks_inside: bool = False
     """The untraced code that made the access took a lock."""
+    paused_at: tuple[Position, ...] = ()
+    """Where its task gave way since it made the object that this write still builds, if it did."""
 
     def join(self, other: Self) -> "UseSummary":
         return UseSummary(
@@ -139,6 +144,7 @@ class UseSummary(Struct, frozen=True):
             self.stores | other.stores,
             self.unprepared or other.unprepared,
             self.locks_inside or other.locks_inside,
+            max(self.paused_at, other.paused_at),
         )
 
 
@@ -155,6 +161,10 @@ class Conflict(Struct, frozen=True, order=True):
     """False if they are only known to be in the same container."""
     callers: tuple[str, str] = ("", "")
     """For each side that reads, what called its function; else empty."""
+    turns: str = ""
+    """For tasks of one thread, where alone they give way: at an "await" or a "switch"."""
+    claims: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+    """The flags that each of those had tested and set, and its locks."""
 
 
 class ConflictSummary(Struct, frozen=True, order=True):
@@ -168,6 +178,18 @@ class ConflictSummary(Struct, frozen=True, order=True):
 
     def join(self, other: Self) -> "ConflictSummary":
         return min(self, other, key=lambda summary: (not summary.premature, summary))
+
+
+class Pause(Struct, frozen=True, order=True):
+    """Where a task gives way to the others of its thread, or could, in the middle of a pair."""
+
+    position: Position
+    claims: tuple[str, ...]
+    """What it had claimed at every pause there."""
+    is_woken: bool
+    """The future that it waited for was set by a step that changed what it had read."""
+    is_handed_on: bool
+    """The second is in a callback or task that the step of the first made."""
 
 
 class Pair(Struct, frozen=True, order=True, cache_hash=True):
@@ -185,6 +207,8 @@ class Pair(Struct, frozen=True, order=True, cache_hash=True):
     relation: Relation
     caller: str = ""
     """What called the function of the first, unless that ran both."""
+    pauses: tuple[Pause, ...] = ()
+    """The last, if there is any."""
 
 
 class PairSummary(Struct, frozen=True):
@@ -239,6 +263,14 @@ class Cycle(Struct, frozen=True, order=True):
     observed: bool
     """The threads were still waiting for each other when the trace ended."""
     created_at: tuple[Position, ...]
+
+
+class Trespass(Struct, frozen=True, order=True):
+    """A thread's use of a loop, or of a loop's object, that is not its own."""
+
+    field: str
+    parties: tuple[Example, ...]
+    """That thread and, for an object, a task that waits for it."""
 
 
 class CallEdge(Struct, frozen=True, order=True):
@@ -296,6 +328,9 @@ class Evidence(Struct):
     reentrant: set[str] = field(default_factory=set)
     """The locks that a thread may take again."""
     caveats: set[str] = field(default_factory=set)
+    awaited_locks: set[str] = field(default_factory=set)
+    """Those that are taken with `async with`."""
+    trespasses: set[Trespass] = field(default_factory=set)
 
     def note_cap(self, excess: str, fate: str) -> None:
         self.caveats.add(f"{excess}; the rest were {fate}")
@@ -311,6 +346,7 @@ class Evidence(Struct):
             uses <= self.uses.keys()
             and all(Op.GET <= use.op < Op.RESULT for use in self.uses)
             and all(c.first.field == c.second.field for c in self.conflicts)
+            and all(t.parties and all(p.stack for p in t.parties) for t in self.trespasses)
             and all(cycle.nestings for cycle in self.cycles)
             and all(each.held in each.locks and each.example.stack for each in nestings)
         ):

@@ -27,6 +27,7 @@ class Survey(Struct):
     events: int = 0
     processes: int = 0
     threads: int = 0
+    tasks: int = 0
     runs: set[tuple[str, str, int, int]] = field(default_factory=set)
     """The program, Python, seed and number of each."""
     problems: set[str] = field(default_factory=set)
@@ -78,13 +79,13 @@ def _without_collector() -> Iterator[None]:
 def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = None) -> Survey:
     """`progress` is told each share of the work as it gets done."""
     trace = Trace(path)
-    total = (3 if rules == "paper" else 2) * trace.event_count or 1  # so many passes
+    total = (4 if rules == "paper" else 2) * trace.event_count or 1  # so many passes
 
     def advance(events: int) -> None:
         if progress:
             progress(events / total)
 
-    census, catalog = Census(trace, advance), Catalog(trace)
+    census, catalog = Census(trace, advance, True), Catalog(trace)
     sources = {
         Source(catalog.shown_path(recorded_at), recorded_at, note.text())
         for recorded_at, note in trace.tables.sources.items()
@@ -94,7 +95,9 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
         codes[function.file].append(function.code)
     reading = Reading({source.path: source.text for source in sources}, codes)
     evidence = machine.observe(census, catalog, reading)
-    paper = paper_replay.observe(census, catalog) if rules == "paper" else PaperObservations()
+    paper = PaperObservations()
+    if rules == "paper":
+        paper = paper_replay.observe(Census(trace, advance, False), catalog)
     functions = catalog.functions
     process = trace.process
     run = process.program, process.python, process.seed, process.run
@@ -113,6 +116,7 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
         events=census.events - census.switches,
         processes=1,
         threads=len(census.threads),
+        tasks=census.tasks,
         runs={run} if census.events or not process.is_child else set(),
         problems=problems,
         caveats=caveats,

@@ -83,7 +83,7 @@ def sharing(analysis: Analysis) -> str:
     sets = analysis.atomic_sets
     shared = analysis.recording.shared_objects
     if shared == 0:
-        return "Nothing was shared between threads"
+        return "Nothing was shared between threads" + " or tasks" * bool(analysis.recording.tasks)
     if not sets:
         return f"No atomic sets were found in {counted(shared, 'shared object')}"
     found = counted(len(sets), "atomic set")
@@ -123,7 +123,10 @@ def trust(analysis: Analysis) -> list[Advice]:
     recording = analysis.recording
     notes = [incompleteness(analysis) or Advice("good", "Every trace is complete")]
     notes += filter(None, [caveats(analysis)])
-    if recording.threads < 2:
+    if recording.tasks:
+        parties = f"{counted(recording.threads, 'thread')} and {counted(recording.tasks, 'task')}"
+        notes.append(Advice("good", f"{parties} ran traced code"))
+    elif recording.threads < 2:
         action = "Start a second thread, or trace the code that it runs with `--include NAME`."
         title = "Only one thread ran traced code" if recording.threads else "No traced code ran"
         notes.append(Advice("problem", title, action))

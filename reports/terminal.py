@@ -17,6 +17,7 @@ from atomicinfer.infer.model import (
     Breach,
     Finding,
     Guard,
+    Party,
     Step,
     UnitOfWork,
     Witness,
@@ -172,14 +173,15 @@ class _Summary:
             self.line(2, (advice.NEEDS_FREE_THREADING, "dim"))
         width = max((cell_len(str(Place.of(each.position))) for each in finding.steps), default=0)
         for step in finding.steps:
-            self.step(step, width)
+            self.step(step, width, finding.threads[step.party : step.party + 1])
         if finding.confirmation:
             self.line(2, (advice.outcome(finding.confirmation), "bold red" * finding.has_failed))
         self.line(2, ("Fix:", "green"), (finding.fix, ""))
         self.line(2, (f"Id: {finding.id}", "dim"))
 
-    def step(self, step: Step, width: int) -> None:
-        thread = f"Thread {chr(ord('A') + step.party % 26)}"
+    def step(self, step: Step, width: int, party: Sequence[Party]) -> None:
+        letter = chr(ord("A") + step.party % 26)
+        thread = f"Task {letter}" if any(each.is_task for each in party) else f"Thread {letter}"
         locks = f"holding {listed(step.locks) if step.locks else 'no lock'}"
         style = "magenta" if step.party else "cyan"
         self.line(2, (thread, style), (f"{step.action},", ""), (locks, "dim"))
@@ -277,8 +279,9 @@ class _Summary:
 
 def _extent(analysis: Analysis) -> str:
     recording = analysis.recording
+    tasks = f"{counted(recording.tasks, 'task')}, " * bool(recording.tasks)
     return (
-        f"{counted(analysis.events, 'event')}, {counted(recording.threads, 'thread')}, "
+        f"{counted(analysis.events, 'event')}, {counted(recording.threads, 'thread')}, {tasks}"
         f"{counted(recording.runs, 'run')}, {counted(recording.shared_objects, 'shared object')}, "
         f"{analysis.rules} rules"
     )

@@ -11,7 +11,9 @@ from enum import IntEnum
 class Op(IntEnum):
     """What happened. Reads and writes of one sort are numbered together, for range tests."""
 
-    SWITCH = 0  # the events that follow belong to thread `object`
+    SWITCH = (
+        0  # the events that follow belong to thread `object`, or its task `value` of Sort `key`
+    )
     NEW = 1  # `object` is first seen; `key` is its class, or itself for a class or module
     FREE = 2
     ENTER = 3  # `object` and `value` are the first two arguments, `key` is the caller's site
@@ -48,7 +50,7 @@ class Op(IntEnum):
     # Hand-offs: `key` tells apart the items of a queue, or the uses of one object.
     SEND = 27
     RECEIVE = 28
-    SIGNAL = 29
+    SIGNAL = 29  # on behalf of the task `value`, if there is one
     AWAIT = 30  # with no object, the thread only blocks
 
     START = 31  # `object` is the new thread's number
@@ -60,6 +62,34 @@ class Op(IntEnum):
     VACATE = 35
 
     MANNER = 36  # the next access to `object` at this site is made in the Manner `key`
+
+    # Tasks.
+    SPAWN = 37  # task `object`, of Sort `key`, is made or scheduled; `value` has Spawn bits
+    PAUSE = 38  # the task is suspended here, or could be: by waiting for `object`, if there is one
+    EXPECT = 39  # likewise, and it goes on only when the future or task `object` is done
+    CLEAR = 40  # the event `object` is cleared
+    POKE = (
+        41  # traced code does what only the thread of `object`'s loop may; `key` 1: it is another
+    )
+    POOL = 42  # the queue `object` feeds up to `key` workers
+
+
+class Spawn(IntEnum):
+    """How a callback is scheduled, a bit each."""
+
+    BARE = 1  # it is a function without a closure, so it is handed little
+    SOON = 2  # it runs after those that were scheduled so before
+
+
+class Sort(IntEnum):
+    """Of task. The probe tells all but jobs apart, which are found in replay."""
+
+    THREAD = 0
+    COROUTINE = 1  # an asyncio task
+    CALLBACK = 2  # of an event loop, known by its context
+    LOOP = 3  # the loop itself, with the callbacks that were not seen to be scheduled
+    GREENLET = 4
+    JOB = 5
 
 
 class Manner(IntEnum):

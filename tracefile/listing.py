@@ -44,18 +44,19 @@ def _operands(tables: Tables, op: int, number: int, key: int, value: int) -> Rec
 
 
 def records(trace: Trace) -> Iterator[Record]:
-    """One record for each event. The switches between threads become the key `thread`."""
+    """One record for each event. Switches become the keys `thread` and `task`."""
     tables = trace.tables
-    thread = 0
+    thread = task = 0
     for chunk in trace.chunks():
         for head, number, key, value in zip(*[iter(chunk)] * WORDS, strict=True):
             op, site = divmod(head, 1 << Layout.SITE_BITS)
             if op == Op.SWITCH:
-                thread = number
+                thread, task = number, value
                 continue
             record: Record = {"event": _NAMES.get(op, op)}
             if op != Op.FREE:
                 record |= {"thread": thread, "thread_name": tables.thread_name(thread)}
+                record |= {"task": task} if task else {}
             record |= _operands(tables, op, number, key, value)
             if site in tables.sites:
                 code, (line, *_) = tables.sites[site]

@@ -107,6 +107,13 @@ class Thread(_Note, frozen=True):
     name: str
 
 
+class Task(_Note, frozen=True):
+    """One that the program gave a name."""
+
+    id: int
+    name: str
+
+
 class Problem(_Note, frozen=True):
     text: str
 
@@ -115,7 +122,7 @@ class Caveat(_Note, frozen=True):
     text: str
 
 
-Note = Caveat | Process | Name | Source | Code | Class | Module | Thread | Problem
+Note = Caveat | Process | Name | Source | Code | Class | Module | Thread | Task | Problem
 
 
 @dataclass
@@ -128,6 +135,7 @@ class Tables:
     classes: dict[int, Class] = field(default_factory=dict)
     modules: dict[int, str] = field(default_factory=dict)
     threads: dict[int, str] = field(default_factory=dict)
+    tasks: dict[int, str] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
 
@@ -150,6 +158,8 @@ class Tables:
                 self.modules[note.id] = note.name
             case Thread():
                 self.threads[note.id] = note.name
+            case Task():
+                self.tasks[note.id] = note.name
             case Problem():
                 self.problems.append(note.text)
             case Caveat():

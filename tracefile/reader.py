@@ -122,6 +122,7 @@ class Trace:
         if len(header) < len(MAGIC) + _VERSION.size:
             raise Error(f"{self.path} is cut short inside its header; record it again")
         version, ending = _VERSION.unpack_from(header, len(MAGIC))
+        self.version: int = version
         if ending not in (0, Layout.STOPPED):
             raise Error(f"{self.path} has a corrupt header; record it again")
         if not 1 <= version <= Layout.VERSION:

@@ -57,5 +57,14 @@ def real_path(path: str, /) -> str:
 def read_file(path: str, /) -> bytes | None:
     """The content of a regular file, likewise; None if it cannot be had."""
 
-def intercept(function: object, hook: int, /) -> None:
-    """Put a protocol.Hook around a function or method written in C."""
+def intercept(function: object, hook: int, watches: tuple[object, ...], /) -> None:
+    """Put a protocol.Hook around a function or method written in C or Cython."""
+
+def consult(function: object, hook: int, /) -> None:
+    """Give the function that answers the question of a Hook, or None to ask it no more."""
+
+def wrap_slot(method: object, hook: int, classes: list[type], /) -> None:
+    """Put a Hook around a special method written in C, in all the classes that have it."""
+
+def aside(function: Callable[[float], object], seconds: float, /) -> None:
+    """From the describer's `direct`: call something that lets the thread's other greenlets run."""

@@ -91,6 +91,7 @@ _COMPILERS_OWN = (
 )
 _STORES = ("STORE_ATTR", "STORE_SUBSCR", "DELETE_SUBSCR")
 _LONGEST_CLAUSE = 6
+_ASYNC = 0x80 | 0x200  # a coroutine, or an asynchronous generator
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
 
 
@@ -156,6 +157,12 @@ def _stack_depths(code: CodeType, steps: list[Step]) -> tuple[dict[int, int], di
     return depths, targets
 
 
+def variables(code: CodeType) -> tuple[str, ...]:
+    """In the order of their slots."""
+    cells = [name for name in code.co_cellvars if name not in code.co_varnames]
+    return *code.co_varnames, *cells, *code.co_freevars
+
+
 class Reader:
     def __init__(self, code: CodeType, name_id: Callable[[str], int]) -> None:
         self.code = code
@@ -163,8 +170,7 @@ class Reader:
         self.steps = _decode(code)
         self.depths, self.targets = _stack_depths(code, self.steps)
         self._joins = set(self.targets.values())
-        cells = [name for name in code.co_cellvars if name not in code.co_varnames]
-        self.variables = (*code.co_varnames, *cells, *code.co_freevars)
+        self.variables = variables(code)
 
     def slot(self, index: int, down: int) -> int:
         """The slot of `localsplus` that is `down` from the top of the stack; 1 is the top."""
@@ -203,6 +209,9 @@ class Reader:
         if name == "GET_ITER":
             subject = self.slot(index, 1)
             return Instruction(position, Action.MAKE_ITERATOR, subject=subject, name="__iter__")
+        if name == "YIELD_VALUE" and self.code.co_flags & _ASYNC:
+            is_await = self.steps[index - 1].name == "SEND"
+            return Instruction(position, Action.SUSPEND) if is_await else None
         if name == "FORMAT_VALUE" and not argument & 4:
             subject = self.slot(index, 1)
             return Instruction(position, Action.CONTENTS, Op.SCAN, subject, name="__repr__")

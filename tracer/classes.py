@@ -27,7 +27,14 @@ _SHAPES = {
     "threading.Condition": Shape.LOCK_WRAPPER,
     "multiprocessing.synchronize.SemLock": Shape.LOCK_WRAPPER,
     "multiprocessing.synchronize.Condition": Shape.LOCK_WRAPPER,
+    "asyncio.locks.Condition": Shape.LOCK_WRAPPER,
     "_queue.SimpleQueue": Shape.OBJECT,
+    "_contextvars.Context": Shape.OBJECT,
+    "gevent._gevent_clocal.local": Shape.THREAD_LOCAL,
+    "gevent._gevent_c_abstract_linkable.AbstractLinkable": Shape.OBJECT,
+    "gevent._gevent_cqueue.SimpleQueue": Shape.OBJECT,
+    "gevent._gevent_cqueue.Queue": Shape.OBJECT,
+    "gevent._gevent_cqueue.Channel": Shape.OBJECT,
     **dict.fromkeys(
         ("builtins.dict_keys", "builtins.dict_values", "builtins.dict_items"), Shape.VIEW
     ),
@@ -38,6 +45,10 @@ _LOCKS = {
     "_thread.RLock",
     "_multiprocessing.SemLock",
     "threading.Semaphore",
+    "asyncio.locks.Lock",
+    "asyncio.locks.Semaphore",
+    *(f"anyio._backends._asyncio.{name}" for name in ("Lock", "Semaphore", "CapacityLimiter")),
+    "gevent._gevent_c_semaphore.Semaphore",
     "atomicinfer.runtime._views.locks.ViewLocks",
 }
 _ITERATOR_MODULES = {"builtins", "collections", "_collections", "itertools", "array"}

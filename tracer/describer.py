@@ -9,11 +9,13 @@ from collections.abc import Callable
 from itertools import count
 from json import JSONEncoder
 from types import CodeType, ModuleType, TracebackType
+from typing import Any
 
 from atomicinfer.tracefile.events import Layout
 from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives
 from atomicinfer.tracer.naming import Names
 from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
+from atomicinfer.tracer.schedulers import Schedulers
 from atomicinfer.tracer.selection import Selection
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.sourceless import may_be_too_new, outline
@@ -89,6 +91,7 @@ class Describer:
         self._stderr = settings.stderr
         self._hook = hook
         self._caveats: set[str] = set()
+        self._schedulers = Schedulers(self._caution)
         self._site_ids = count(1)
         self._is_readable: dict[str, bool] = {}
 
@@ -96,6 +99,7 @@ class Describer:
         module = module_name(namespace)
         path = str.__str__(code.co_filename)
         qualname = str.__str__(code.co_qualname)
+        self._schedulers.notice(module, qualname)
         # Generated code, such as a dataclass's, belongs to its module.
         home = path if path.endswith(".py") else _text(namespace, "__file__") or path
         traced = self._selection.traces(module, home)
@@ -103,7 +107,7 @@ class Describer:
         if not traced and code.co_name in effects.METHOD_NAMES and not code.co_flags & _SUSPENDS:
             is_trusted = module.partition(".")[0] in sys.stdlib_module_names
             role |= Role.STEPS if bytecode.has_steps(code, is_trusted=is_trusted) else 0
-        table = CodeTable(role, primitives.watches(module, qualname, code.co_names, traced))
+        table = CodeTable(role, primitives.watches(module, code, traced))
         if traced:
             self.names.learn_code(code)
             try:
@@ -176,6 +180,7 @@ class Describer:
         return self._selection.traces(module_name(namespace), _text(namespace, "__file__"))
 
     def describe_class(self, cls: type, number: int) -> int:
+        self._schedulers.look_around()
         shape = classes.shape(cls, self._traces_module)
         namespace = _loaded(classes.module(cls))
         is_main = classes.module(cls) in ("__main__", "__mp_main__")
@@ -199,6 +204,12 @@ class Describer:
     def describe_thread(self, number: int, name: str) -> None:
         write_note("thread", {"id": number, "name": name}, inherited=False)
 
+    def describe_task(self, number: int, name: str) -> None:
+        write_note("task", {"id": number, "name": name}, inherited=False)
+
+    def is_running(self, loop: Any) -> bool:
+        return bool(loop.is_running())
+
     def describe_call(self, shape: int, module: Namespace | None, name: bytes) -> Effect | None:
         text = name.decode("latin-1")
         if module is None:
@@ -212,12 +223,17 @@ class Describer:
         self.names.learn([name])
         return _loaded(module), self.name_id(name)
 
+    def _caution(self, text: str) -> bool:
+        """Whether it is news."""
+        if text in self._caveats:
+            return False
+        self._caveats.add(text)
+        write_note("caveat", {"text": text}, inherited=False)
+        return True
+
     def check_child(self, command: object, environment: object) -> None:
         cause = children.obstacle(command, environment)
-        if cause and cause not in self._caveats:
-            self._caveats.add(cause)
-            text = f"a Python child was not recorded: {cause}"
-            write_note("caveat", {"text": text}, inherited=False)
+        if cause and self._caution(text := f"a Python child was not recorded: {cause}"):
             _probe.warn(text, self._stderr)
 
     def disown(self, error: BaseException, repeated: bool) -> bool:

@@ -1,12 +1,15 @@
-"""The standard library's synchronisation, and how each piece of it becomes events."""
+"""The synchronisation of threads, and how each piece of it becomes events."""
 
 import _thread
 import os
 import re
 import sys
 from collections.abc import Iterator
+from types import CodeType
 
 from atomicinfer.tracefile.events import Manner, Op
+from atomicinfer.tracer import schedulers
+from atomicinfer.tracer.bytecode import variables
 from atomicinfer.tracer.effects import STATES
 from atomicinfer.tracer.protocol import NONE, Hook, Operand, Role, Watch, When
 
@@ -48,12 +51,12 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "_shutdown": (Watch(When.RETURN, Op.JOIN, subject=NONE),),
         "Condition.notify": (Watch(When.START, Op.NOTIFY),),
         "Condition.__exit__": (Watch(When.START, Op.AWAIT, Operand.FUTURE),),
-        "Event.set": (Watch(When.START, Op.SIGNAL, plumbing=True),),
-        "Event.wait": (Watch(When.TRUE, Op.AWAIT, plumbing=True),),
-        "Event.is_set": (Watch(When.TRUE, Op.AWAIT, plumbing=True),),
-        "Semaphore.acquire": (Watch(When.TRUE, Op.ACQUIRE, plumbing=True),),
-        "Semaphore.release": (Watch(When.START, Op.RELEASE, plumbing=True),),
-        "BoundedSemaphore.release": (Watch(When.START, Op.RELEASE, plumbing=True),),
+        "Event.set": (Watch(When.START, Op.SIGNAL, unless=Role.PLUMBING),),
+        "Event.wait": (Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),),
+        "Event.is_set": (Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),),
+        "Semaphore.acquire": (Watch(When.TRUE, Op.ACQUIRE, unless=Role.PLUMBING, amount="_value"),),
+        "Semaphore.release": (Watch(When.START, Op.RELEASE, unless=Role.PLUMBING),),
+        "BoundedSemaphore.release": (Watch(When.START, Op.RELEASE, unless=Role.PLUMBING),),
         # These run under the barrier's lock, and no round enters until the last one has left.
         "Barrier._enter": (Watch(When.RETURN, Op.SIGNAL),),
         "Barrier._release": (_AWAIT, Watch(When.RETURN, Op.SIGNAL)),
@@ -67,8 +70,8 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Queue.get": (Watch(When.RETURN, Op.RECEIVE, item=Operand.RESULT), _FAILS),
         "Queue.shutdown": (_ABANDONS, _SIGNAL),
         # These run under the queue's lock, so their order is that of the items.
-        **{f"{name}._put": (Watch(When.START, Op.OCCUPY),) for name in _QUEUES},
-        **{f"{name}._get": (Watch(When.START, Op.VACATE),) for name in _QUEUES},
+        **{f"{name}._put": (Watch(When.START, Op.OCCUPY, amount="maxsize"),) for name in _QUEUES},
+        **{f"{name}._get": (Watch(When.START, Op.VACATE, amount="maxsize"),) for name in _QUEUES},
         "Queue.task_done": (_SIGNAL,),
         "Queue.join": (Watch(When.RETURN, Op.AWAIT),),
     },
@@ -80,12 +83,14 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Future.set_running_or_notify_cancel": (Watch(When.FALSE, Op.AWAIT),),
         "Future._get_snapshot": (Watch(When.RETURN, Op.AWAIT),),
         "Future.done": (Watch(When.TRUE, Op.AWAIT),),
-        "Future.add_done_callback": (_AWAIT, Watch(When.START, Op.SIGNAL, key=_CALLBACKS)),
+        "Future.add_done_callback": (
+            _AWAIT._replace(unless=Role.MUTED),
+            Watch(When.START, Op.SIGNAL, key=_CALLBACKS),
+        ),
         "Future._invoke_callbacks": (Watch(When.START, Op.AWAIT, key=_CALLBACKS),),
-        "_yield_finished_futures": (Watch(When.RETURN, Op.AWAIT, Operand.RESULT),),
+        "_yield_finished_futures": (Watch(When.YIELD, Op.AWAIT, Operand.RESULT),),
         "wait": (Watch(When.RETURN, Op.AWAIT, Operand.EACH_DONE),),
     },
-    "asyncio.events": {"Handle.__init__": (_SIGNAL,), "Handle._run": (_AWAIT,)},
     "selectors": {
         "_BaseSelectorImpl.register": (_SIGNAL,),
         **{f"{name}Selector.select": (Watch(When.RETURN, Op.AWAIT),) for name in _SELECTORS},
@@ -110,6 +115,7 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Random.sample": _READS_SECOND,
         "Random.shuffle": (Watch(When.START, Op.REWRITE, subject=1),),
     },
+    **schedulers.WATCHES,
 }
 
 _ROLES: dict[str, dict[str, int]] = {
@@ -124,6 +130,10 @@ _ROLES: dict[str, dict[str, int]] = {
         "Condition._release_save": Role.FORWARDS | Role.WAITS,
         "Condition._acquire_restore": Role.FORWARDS | Role.WAITS,
         "Semaphore.__exit__": Role.FORWARDS,
+        # The RLock that is written in Python, which gevent uses.
+        **dict.fromkeys(("_RLock.acquire", "_RLock.release", "_RLock.__exit__"), Role.FORWARDS),
+        "_RLock._release_save": Role.FORWARDS | Role.WAITS,
+        "_RLock._acquire_restore": Role.FORWARDS | Role.WAITS,
     },
     "concurrent.futures._base": dict.fromkeys(("Future.result", "Future.exception"), Role.FUTURE),
     "asyncio.events": dict.fromkeys(
@@ -133,6 +143,7 @@ _ROLES: dict[str, dict[str, int]] = {
         "SemLock.__enter__": Role.FORWARDS,
         "SemLock.__exit__": Role.FORWARDS,
     },
+    **schedulers.ROLES,
 }
 
 # An executor's idle semaphore would order each task after some earlier one, by accident.
@@ -142,24 +153,30 @@ _MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib", _VIE
 _RUNNERS = ("Thread.run", "Timer.run", "_WorkItem.run", "WorkerContext.", "serialize_iterator.")
 
 
-def watches(module: str, qualname: str, names: tuple[str, ...], traced: bool) -> tuple[Watch, ...]:
-    """`names` are those that the function uses."""
+def watches(module: str, code: CodeType, traced: bool) -> tuple[Watch, ...]:
+    qualname = str.__str__(code.co_qualname)
     if qualname.endswith("__get__") and _CACHING.fullmatch(qualname):
-        return () if traced or any("lock" in name for name in names) else _FILLS
-    return _WATCHES.get(module, {}).get(qualname, ())
+        return () if traced or any("lock" in name for name in code.co_names) else _FILLS
+    found = _WATCHES.get(module, {}).get(qualname, ())
+    if found and "self" in code.co_freevars:  # a closure in a method is about that method's object
+        at = variables(code).index("self")
+        return tuple(each._replace(subject=at) for each in found)
+    return found
 
 
 def role(module: str, qualname: str, *, traced: bool) -> int:
     special = _ROLES.get(module, {}).get(qualname, 0)
     if qualname.startswith(_RUNNERS):
         return special
+    if qualname.startswith(schedulers.PRIMITIVES.get(module, ())) and not traced:
+        return special or Role.MUTED
     muted = module in _MUTED and not traced and special in (0, Role.FUTURE)
     if muted and module == "queue" and qualname.startswith("Queue."):
         return Role.MUTED | Role.QUEUE
     return special | (Role.MUTED if muted else 0) | (Role.PLUMBING if module in _PLUMBING else 0)
 
 
-def intercepts() -> Iterator[tuple[object, Hook]]:
+def intercepts() -> Iterator[tuple[object, schedulers.Treatment]]:
     """The functions written in C that the probe must see. Not every Python has them all."""
     import _multiprocessing  # type: ignore[import-not-found]
     import _posixsubprocess
@@ -168,13 +185,13 @@ def intercepts() -> Iterator[tuple[object, Hook]]:
 
     locks = [_thread.LockType, _thread.RLock, getattr(_multiprocessing, "SemLock", object)]
     system = sys.modules[os.name]
-    rows: list[tuple[list[object], str, Hook]] = [
+    rows: list[tuple[list[object], str, schedulers.Treatment]] = [
         ([*locks], "acquire acquire_lock __enter__", Hook.ACQUIRE),
         ([*locks], "release release_lock __exit__", Hook.RELEASE),
         ([_thread.RLock], "_release_save", Hook.WAIT),
         ([_thread.RLock], "_acquire_restore", Hook.WAKE),
-        ([_queue.SimpleQueue], "put put_nowait", Hook.SEND),
-        ([_queue.SimpleQueue], "get get_nowait", Hook.RECEIVE),
+        ([_queue.SimpleQueue], "put put_nowait", (schedulers.SENDS,)),
+        ([_queue.SimpleQueue], "get get_nowait", (schedulers.RECEIVES,)),
         ([_thread], "start_new_thread start_new start_joinable_thread", Hook.START),
         ([system], "fork forkpty", Hook.FORK),
         ([system], "_exit", Hook.EXIT),

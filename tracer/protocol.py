@@ -24,6 +24,7 @@ class Action(IntEnum):
     CALL = 8
     STARRED_CALL = 9
     MAKE_ITERATOR = 10
+    SUSPEND = 11  # an await gives way to other tasks
 
 
 class Instruction(NamedTuple):
@@ -101,25 +102,29 @@ class When(IntEnum):
     """The moment at which a watched function has its effect."""
 
     START = 1
-    RETURN = 2  # or yield
+    RETURN = 2
     TRUE = 3
     FALSE = 4
     RAISE = 5
+    YIELD = 6
 
 
 class Operand(IntEnum):
     """Operands of a watch other than arguments."""
 
     RESULT = -2
-    EACH_DONE = -3  # every member of the set in `result[0]`
+    EACH_DONE = -3  # every member of a result that is a list, or of the set in `result[0]`
     FUTURE = -4  # the caller's receiver, if the caller has that role
     PROCESS = -5  # the state of the process that `key` is the index of
     CACHED = -6  # the attribute that the caller is reading, of the second argument
 
 
 class Watch(NamedTuple):
-    """An event that a function of the standard library stands for, traced or not.
+    """An event that a library's function stands for, traced or not.
 
+    Op.SIGNAL's `item` is the task that it is made for, and Op.SPAWN's the callback; the
+    `manner` of that is a Spawn bit.
+    Op.POKE with `key` 1 takes a loop, and is dropped unless that runs in another thread.
     Op.START stands for no event: the subject is the Thread that is running, and gives its name.
     Op.GET takes an object, the name of one of its atomic sets, and that set's lock.
     """
@@ -129,8 +134,12 @@ class Watch(NamedTuple):
     subject: int = 0
     item: int = NONE
     key: int = 0
-    plumbing: bool = False  # it is dropped when PLUMBING code calls it
+    unless: int = 0  # it is dropped when code with one of these Roles calls it
     manner: int = 0
+    through: str = ""  # the attribute of the subject that stands in for it
+    amount: str = ""
+    """An attribute of the subject. Of a semaphore it exceeds `key` while permits are left.
+    Otherwise it is the event's key, and there is no event unless it is positive."""
 
 
 class Hook(IntEnum):
@@ -140,8 +149,8 @@ class Hook(IntEnum):
     RELEASE = 1
     WAIT = 2
     WAKE = 3
-    SEND = 4
-    RECEIVE = 5
+    WATCH = 4  # what its Watches say
+    SET_LOOP = 5
     START = 6
     FORK = 7
     EXIT = 8
@@ -153,6 +162,17 @@ class Hook(IntEnum):
     KILL_GROUP = 14
     SPAWN = 15
     EXEC = 16
+    ADD_CALLBACK = 17
+    SWITCH = 18
+    # These are asked, not intercepted.
+    GET_LOOP = 19
+    GET_TASK = 20
+    GET_GREENLET = 21
+    IS_DONE = 22
+    # These are slots of classes.
+    NEW_TASK = 23
+    NEW_GREENLET = 24
+    AWAIT_FUTURE = 25
 
 
 class Moment(IntEnum):

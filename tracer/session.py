@@ -6,7 +6,7 @@ import sys
 
 from atomicinfer.errors import Error
 from atomicinfer.tracefile.events import Layout, Op
-from atomicinfer.tracer import _probe, backend, primitives
+from atomicinfer.tracer import _probe, backend, primitives, schedulers
 from atomicinfer.tracer.describer import Describer, write_note
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.support import IS_FREE_THREADED
@@ -121,6 +121,6 @@ def start(settings: Settings) -> Session:
     require_idle()
     _check_layout()
     for function, hook in primitives.intercepts():
-        _probe.intercept(function, hook)
+        schedulers.intercept(function, hook)
     _self_test()
     return Session(settings)

@@ -66,12 +66,16 @@ class Term:
     stored: Value = Value()  # noqa: RUF009 - immutable
     """What is assigned to it, or passed if it is a call."""
     key: int = 0
+    sought: int = 0
+    """What an `in` looks for."""
     stored_node: ast.expr | None = None
     in_loop: bool = False
     caught: tuple[str, ...] = ()
     """The exceptions that are handled around it."""
     is_dereferenced: bool = False
     is_dropped: bool = False
+    loop: ast.AST | None = None
+    """The loop or comprehension that goes through it."""
     receiver: int = 0
     """What the object of an attribute is a copy of."""
     cleanup: ast.AST | None = None
@@ -221,6 +225,7 @@ class Flow:
         value = Value()
         for operand in operands:
             value |= self._value(operand)
+            term.sought = term.sought or value.data
         against_none = any(isinstance(n, ast.Constant) and n.value is None for n in operands)
         orders = any(isinstance(op, _ORDERINGS) for op in node.ops)
         equates = not against_none and any(isinstance(op, ast.Eq | ast.NotEq) for op in node.ops)
@@ -248,10 +253,16 @@ class Flow:
         self._control = outer
         return value
 
+    def _iterated(self, node: ast.expr, loop: ast.AST) -> Value:
+        value = self._computed([node])
+        if node in self.terms:
+            self.terms[node].loop = loop
+        return value
+
     def _comprehension(self, node: Comprehension) -> Value:
         outer, variables, value = self._control, dict(self._variables), Value()
         for generator in node.generators:
-            value |= self._assign(generator.target, self._computed([generator.iter]), None)
+            value |= self._assign(generator.target, self._iterated(generator.iter, node), None)
             for condition in generator.ifs:
                 self._control |= self._test(condition).influence
         self._loops += 1
@@ -322,7 +333,7 @@ class Flow:
                     self.awaited |= condition | (exits & ~self._control)
                 return condition | exits
             case ast.For() | ast.AsyncFor():
-                self._assign(node.target, self._computed([node.iter]), None)
+                self._assign(node.target, self._iterated(node.iter, node), None)
                 return self._loop(0, node)
             case ast.With() | ast.AsyncWith():
                 return self._with(node)

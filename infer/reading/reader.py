@@ -15,7 +15,7 @@ from atomicinfer.infer.reading.flow import PARAMETER, Body, Flow, Term, is_const
 from atomicinfer.tracefile.notes import Code
 
 # The instruction that tests or iterates may carry the position of its whole statement.
-_HEADS = {ast.If: "test", ast.While: "test", ast.Assert: "test", ast.For: "iter"}
+_HEADS = {**dict.fromkeys((ast.If, ast.IfExp, ast.While, ast.Assert), "test"), ast.For: "iter"}
 _ANYTHING = ("Exception", "BaseException")
 _FAILED_LOOK_UPS = {"KeyError", "IndexError", "LookupError", "ValueError", "StopIteration"}
 _FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", *_ANYTHING}
@@ -124,7 +124,9 @@ class Reading:
     def waits(self, start: Position) -> list[Wait]:
         file = self._file(start.file) if ".wait" in self._sources.get(start.file, "") else None
         function = file.functions.get(start.line) if file else None
-        if not isinstance(function, ast.FunctionDef) or not start.function.endswith(function.name):
+        if not isinstance(function, syntax.Definition) or not start.function.endswith(
+            function.name
+        ):
             return []
         try:
             return list(waits.conditions(function, start))
@@ -134,6 +136,16 @@ class Reading:
     def in_loop(self, site: Site) -> bool:
         found = self._find(site)
         return bool(found and found.term.in_loop)
+
+    def loop_covers(self, site: Site, pause: Site) -> bool:
+        """Whether the loop that takes its items at `site` can be under way at `pause`."""
+        found = self._find(site)
+        loop = found and (found.term.loop or found.node)
+        if not isinstance(loop, ast.For | syntax.Comprehension):
+            return True
+        yields = any(isinstance(each, ast.Yield | ast.GeneratorExp) for each in ast.walk(loop))
+        is_inside = loop.lineno <= pause.position.line <= (loop.end_lineno or 0)
+        return yields or (is_inside and pause.position.file == site.position.file)
 
     def _inlined(self, path: Sequence[Site]) -> list[Site]:
         """A generator expression is part of the flow that it is written in, and not a callee."""
@@ -208,6 +220,7 @@ def _facts(found: _Found) -> Facts:
         is_sole_loop=not term.in_loop and called != "next",
         is_on_new=bool(term.receiver & flow.creations),
         seeming_lock=term.seeming_lock,
+        is_by_thread=bool((term.key | term.sought) & flow.identities),
     )
 
 

@@ -119,11 +119,11 @@ def _awaited(around: tuple[ast.AST, ...]) -> tuple[ast.expr, ast.expr] | None:
 
 def _holds_lock(around: tuple[ast.AST, ...], loop: ast.While) -> bool:
     """Whether the lock is taken inside the loop, which then loops over jobs and not over waits."""
-    return any(isinstance(each, ast.With) for each in around[: around.index(loop)])
+    return any(isinstance(each, ast.With | ast.AsyncWith) for each in around[: around.index(loop)])
 
 
 def _is_rechecked(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
-    if not isinstance(around[1], ast.Expr):
+    if not isinstance(around[1 + isinstance(around[1], ast.Await)], ast.Expr):
         return True  # its answer is used
     loop = next((each for each in around if isinstance(each, ast.While)), None)
     following = list(_following(around))

@@ -8,9 +8,9 @@ from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.pairs cimport Pairs
 from atomicinfer.infer.replay.table cimport Table
-from atomicinfer.infer.replay.threads cimport Call, Section, Thread
+from atomicinfer.infer.replay.threads cimport Call, Section, Thread, Turns
 
-cdef int _CONDITION, _GET, _PUT, _PUT_ITEM, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
+cdef int _CONDITION, _GET, _PUT, _PUT_ITEM, _INSERT, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
 cdef int MAX_ITEMS, MAX_PUBLICATIONS
 
 @cython.final
@@ -57,10 +57,16 @@ cdef class Accesses:
     cdef void call(self, Thread thread, site)
     cdef void _await_condition(self, Thread thread)
     cdef void _note_stored(self, Thread thread, Context context, Object value)
-    @cython.locals(group=Group)
+    @cython.locals(group=Group, is_kept=bint)
     cdef void _record(
-        self, Thread thread, Context context, Object target, Location location, Location item,
-        int64_t key, bint pairs, int64_t time,
+        self, Thread thread, Context context, Object target, Object value, Location location,
+        Location item, int64_t key, bint pairs, int64_t time,
+    )
+    cdef void _use_loan(self, Thread thread)
+    @cython.locals(whole=Object, is_mark=bint)
+    cdef void _take_turn(
+        self, Thread thread, Turns turns, Context context, Object target, Location location,
+        Object value,
     )
     @cython.locals(section=Section, owner=Object)
     cdef void _first_use(

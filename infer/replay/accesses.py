@@ -11,7 +11,7 @@ from atomicinfer.infer.replay.heap import ELEMENT, MAX_NESTING, VARIABLE, Heap, 
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.pairs import Pairs
 from atomicinfer.infer.replay.table import Table
-from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread
+from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread, Turns
 from atomicinfer.tracefile.events import Op
 
 MAX_ITEMS = 4096  # of one container that are told apart at a time
@@ -21,12 +21,17 @@ _CONDITION: int = Flag.CONDITION
 _GET: int = Op.GET
 _PUT: int = Op.PUT
 _PUT_ITEM: int = Op.PUT_ITEM
+_INSERT: int = Op.INSERT
 _ENSURE: int = Op.ENSURE
 _REMOVE: int = Op.REMOVE
 _DISCARD: int = Op.DISCARD
 _REWRITE: int = Op.REWRITE
 _RESULT: int = Op.RESULT
 _PLAIN_ITEMS = 1  # the channel of a container's items that have no identity
+
+
+def _is_from(classes: list[str], *packages: str) -> bool:
+    return any(name.startswith(packages) for name in classes)
 
 
 class Accesses:
@@ -93,7 +98,7 @@ class Accesses:
             self._await_condition(thread)
         # A field that never changes goes with no other, unless it may be an alias.
         pairs = location.changes or (value is not None and value.is_instance)
-        self._record(thread, context, target, location, None, 0, pairs, time)
+        self._record(thread, context, target, value, location, None, 0, pairs, time)
         if context.is_tested:
             thread.receive(location.flag, False)
         if value is not None:
@@ -121,7 +126,7 @@ class Accesses:
             context = self._contexts.find(
                 thread, op, site, target.kind, target.key, location.field, False, published
             )
-            self._record(thread, context, target, location, None, 0, True, time)
+            self._record(thread, context, target, value, location, None, 0, True, time)
             self._note_stored(thread, context, value)
             if target.maker is None and not target.is_shared and thread.call is not None:
                 self._note_maker(thread.call, context, target, location)
@@ -207,7 +212,7 @@ class Accesses:
         )
         if context.is_awaited:
             self._await_condition(thread)
-        self._record(thread, context, target, location, item, key, True, time)
+        self._record(thread, context, target, value, location, item, key, True, time)
         if writes:
             self._note_stored(thread, context, value)
             location.note_write(thread.number, time)
@@ -224,8 +229,13 @@ class Accesses:
         context = self._calling.get(thread.number)
         if context is not None and context.site == site:
             context.locks_inside = True
-        if not lock.was_taken and "_thread.RLock" in self._catalog.class_names(lock.key):
-            self._evidence.reentrant.add(name)
+        if not lock.was_taken:
+            classes = self._catalog.class_names(lock.key)
+            if "_thread.RLock" in classes:
+                self._evidence.reentrant.add(name)
+            lock.is_for_tasks = not _is_from(classes, "_thread.", "_multiprocessing.")
+            if _is_from(classes, "asyncio.", "anyio."):
+                self._evidence.awaited_locks.add(name)
         lock.was_taken = True
 
     def _is_private(self, thread: Thread, target: Object) -> bool:
@@ -278,6 +288,7 @@ class Accesses:
         thread: Thread,
         context: Context,
         target: Object,
+        value: Object | None,
         location: Location,
         item: Location | None,
         key: int,
@@ -285,6 +296,14 @@ class Accesses:
         time: int,
     ) -> None:
         context.count += 1
+        self._order.admit(thread.clock)
+        if value is not None and value.worker != target.worker and not context.is_by_thread:
+            value.worker = 0
+        if thread.borrowed is not None:
+            self._use_loan(thread)
+        if thread.turns is not None:
+            self._take_turn(thread, thread.turns, context, target, item or location, value)
+        is_kept = context.is_by_thread or target.worker == thread.carrier
         if context.manner:
             self._calling.put(thread.number, context)
         context.after_sharing |= target.is_shared
@@ -293,18 +312,51 @@ class Accesses:
             group = Group(context)
             location.groups.append(group)
             self._first_use(thread, context, target, location)
-        self._conflicts.visit(thread, location, group, False, target.site, target.settled, time)
+        settled = target.settled
+        self._conflicts.visit(thread, location, group, False, is_kept, target.site, settled, time)
         if item is not None:
             group = item.group(context)
             if group is None:
                 group = Group(context)
                 item.groups.append(group)
-            self._conflicts.visit(thread, item, group, True, target.site, target.settled, time)
-        if pairs and self._order.alive > 1:
+            self._conflicts.visit(thread, item, group, True, is_kept, target.site, settled, time)
+        if pairs and (self._order.alive > 1 or thread.turns is not None):
             self.calls.access(thread, context, location.owner)
             self.pairs.visit(
                 thread, context, location, location if item is None else item, key, time
             )
+
+    def _use_loan(self, thread: Thread) -> None:
+        held = thread.borrowed
+        while held is not None:
+            if held.section.depth and held.section.lent_slot != thread.clock.slot:
+                held.section.lent_slot = thread.clock.slot
+                held.section.lent_tick = thread.clock.tick
+            held = held.outer
+
+    def _take_turn(
+        self,
+        thread: Thread,
+        turns: Turns,
+        context: Context,
+        target: Object,
+        location: Location,
+        value: Object | None,
+    ) -> None:
+        token = location.token()
+        if not context.writes:
+            if context.is_checked:
+                turns.test(token)
+            return
+        is_mark = context.stores_flag or context.op == _INSERT or value is not None
+        turns.write(location.field, token, is_mark)
+        location.step = thread.clock.current_step()
+        if context.keyed:
+            location.last_write = context
+        location.step.written = [*location.step.written[-MAX_PUBLICATIONS:], token]
+        whole = (self._heap.get(target.parent) if target.is_container else None) or target
+        if context.published and turns.paused > whole.born:
+            context.paused_at = turns.paused_at
 
     def _first_use(
         self, thread: Thread, context: Context, target: Object, location: Location

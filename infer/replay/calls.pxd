@@ -23,7 +23,7 @@ cdef class Calls:
     cdef LockSet _no_history
     cdef dict _bodies
 
-    @cython.locals(repeats=Repeats, is_own=bint, history=LockSet, key=int64_t)
+    @cython.locals(test=Call, repeats=Repeats, is_own=bint, history=LockSet, key=int64_t)
     cdef void enter(self, Thread thread, Call call, int64_t entry, Object receiver)
     cdef void _note_function(self, function)
     @cython.locals(history=LockSet)

@@ -47,9 +47,12 @@ class Calls:
             edge = CallEdge(name, call.function.name, is_own, in_loop, thread.locks.names)
             self._calling.edges.add(edge)
             self._note_function(call.function)
-        if call.function.is_test and (self._test is None or not self._test.is_running):
+        test = self._test
+        if call.function.is_test and (
+            test is None or not test.is_running or test.function.code.suspends
+        ):
             self._test, self._test_thread = call, thread.number
-        if caller is None:
+        if caller is None and thread.number == thread.carrier:
             self._bodies[thread.number] = (
                 "" if thread.number in self._bodies else call.function.name
             )
@@ -94,7 +97,7 @@ class Calls:
 
     def _note_test(self, thread: Thread) -> None:
         call, test = thread.call, self._test
-        if call is not None and test is not None and test.is_running:
+        if call is not None and test is not None and (test.is_running or thread.turns is not None):
             is_other = thread.number != self._test_thread
             key = (call.entry << 32 | test.entry) << 1 | is_other
             if self._tested.get(key) is None:
@@ -129,7 +132,7 @@ class Calls:
     def block(self, thread: Thread) -> None:
         if thread.call is not None:
             self._calling.blocks.add(thread.call.function.name)
-        else:
+        elif thread.number == thread.carrier:
             self._bodies.setdefault(thread.number, "")  # a pool's thread, waiting for a job
 
     def finish(self) -> None:

@@ -2,8 +2,9 @@ cimport cython
 from libc.stdint cimport int64_t, uint64_t
 
 from atomicinfer.infer.replay.contexts cimport Context
+from atomicinfer.infer.replay.order cimport Step
 from atomicinfer.infer.replay.table cimport Table
-from atomicinfer.infer.replay.threads cimport Call, Held, LockSet, Publication, Thread
+from atomicinfer.infer.replay.threads cimport Call, Held, LockSet, Publication, Section, Thread, Turns
 
 cdef uint64_t _MASK, _MIX
 
@@ -12,9 +13,13 @@ cdef int64_t _caller(Context context, Call call) noexcept
 @cython.final
 @cython.no_gc
 cdef class Visit:
-    cdef int64_t thread, slot, tick, time
-    cdef Held held
+    cdef int64_t thread, slot, tick, time, loop, carrier
+    cdef Held held, claims
     cdef Call call
+
+cdef bint _are_jobs_of_one(Thread thread, Visit visit) noexcept
+cdef int _rivalry(Thread thread, Visit visit) except -1
+cdef LockSet _undisputed(Held claims, Held others, LockSet names)
 
 @cython.final
 @cython.no_gc
@@ -32,7 +37,9 @@ cdef class Location:
     cdef bint changes
     cdef Context last_write
     cdef Publication flag, publication
+    cdef Step step
 
+    cdef int64_t token(self) except 0
     cdef void note_write(self, int64_t thread, int64_t time)
     cdef int64_t foreign_write(self, int64_t thread) noexcept
     @cython.locals(group=Group)
@@ -43,18 +50,17 @@ cdef class Conflicts:
     cdef object _catalog, _evidence
     cdef Table _seen
 
-    @cython.locals(other=Group, visit=Visit, same_item=bint, signature=int64_t)
+    @cython.locals(
+        other=Group, visit=Visit, same_item=bint, concurrent=bint, signature=int64_t, index=int,
+        claims=Held,
+    )
     cdef void visit(
-        self, Thread thread, Location location, Group group, bint is_item, int64_t made_at,
-        int64_t settled, int64_t time,
+        self, Thread thread, Location location, Group group, bint is_item, bint is_kept,
+        int64_t made_at, int64_t settled, int64_t time,
     )
-    @cython.locals(concurrent=bint, key=uint64_t)
+    @cython.locals(key=uint64_t, turns=Turns, own=LockSet, other=LockSet, section=Section)
     cdef void _meet(
-        self, Thread thread, Context mine, Context theirs, Visit visit, bint same_item,
-        int64_t made_at, int64_t settled,
-    )
-    cdef void _record(
-        self, Thread thread, Context mine, Context theirs, Visit visit, LockSet common,
-        bint concurrent, bint same_item, int64_t made_at,
+        self, Thread thread, Context mine, Context theirs, Visit visit, bint concurrent,
+        bint same_item, int64_t made_at,
     )
     cdef tuple _side(self, Context context, int64_t thread, Call call)

@@ -3,6 +3,7 @@
 from atomicinfer.infer.catalog import UNTRACED, Catalog
 from atomicinfer.infer.observations import Conflict, ConflictSummary, Evidence, Example, Use, add
 from atomicinfer.infer.replay.contexts import Context
+from atomicinfer.infer.replay.order import Step
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, Held, LockSet, Publication, Thread, example
 
@@ -14,7 +15,8 @@ class Visit:
     """The latest access by one thread in one context."""
 
     def __init__(self) -> None:
-        self.thread = self.slot = self.tick = self.time = 0
+        self.thread = self.slot = self.tick = self.time = self.loop = self.carrier = 0
+        self.claims: Held | None = None
         self.held: Held | None = None
         self.call: Call | None = None
 
@@ -42,6 +44,11 @@ class Location:
         self.last_write: Context | None = None
         self.flag: Publication | None = None
         self.publication: Publication | None = None
+        self.step: Step | None = None  # in which a task of a loop last wrote
+
+    def token(self) -> int:
+        """Unlike the id of any object."""
+        return -id(self)
 
     def note_write(self, thread: int, time: int) -> None:
         if thread != self.writer:
@@ -71,15 +78,19 @@ class Conflicts:
         location: Location,
         group: Group,
         is_item: bool,
+        is_kept: bool,
         made_at: int,
         settled: int,
         time: int,
     ) -> None:
+        """If it `is_kept` for one thread, jobs that ran in that thread do not compete for it."""
         if location.thread != thread.number:
             location.thread = thread.number
             location.turn += 1
         signature = 0 if thread.held is None else thread.held.signature
         signature += _caller(group.context, thread.call) << 32
+        claims = None if thread.turns is None else thread.turns.claims
+        signature += 0 if claims is None else claims.names.number << 48
         # Within a turn nothing new can be met, since a thread's clock only moves on.
         if group.turn != location.turn or group.signature != signature:
             group.turn, group.signature = location.turn, signature
@@ -87,12 +98,17 @@ class Conflicts:
             for other in location.groups:
                 if context.writes or other.context.writes:
                     same_item = is_item or not (context.keyed and other.context.keyed)
-                    self._meet(
-                        thread, context, other.context, other.latest, same_item, made_at, settled
-                    )
-                    self._meet(
-                        thread, context, other.context, other.other, same_item, made_at, settled
-                    )
+                    for index in range(2):
+                        visit = other.other if index else other.latest
+                        if visit is None or not visit.thread or visit.thread == thread.number:
+                            continue
+                        concurrent = visit.time >= settled and not (
+                            thread.clock.follows(visit.slot, visit.tick)
+                            or (is_kept and _are_jobs_of_one(thread, visit))
+                        )
+                        self._meet(
+                            thread, context, other.context, visit, concurrent, same_item, made_at
+                        )
         visit = group.latest
         if visit.thread != thread.number and visit.thread:
             # Of the two earlier visits, keep one that could still be concurrent with a third.
@@ -100,70 +116,70 @@ class Conflicts:
             if (
                 spare is None
                 or spare.thread == thread.number
-                or not (
-                    thread.clock.follows(visit.slot, visit.tick)
-                    and not thread.clock.follows(spare.slot, spare.tick)
-                )
+                or _rivalry(thread, visit) >= _rivalry(thread, spare)
             ):
                 group.other = visit
                 visit = group.latest = Visit() if spare is None else spare
         visit.thread, visit.time = thread.number, time
         visit.slot, visit.tick = thread.clock.slot, thread.clock.tick
-        visit.held, visit.call = thread.held, thread.call
+        visit.held, visit.call, visit.claims = thread.held, thread.call, claims
+        visit.loop, visit.carrier = thread.clock.loop, thread.carrier
 
     def _meet(
         self,
         thread: Thread,
         mine: Context,
         theirs: Context,
-        visit: Visit | None,
+        visit: Visit,
+        concurrent: bool,
         same_item: bool,
         made_at: int,
-        settled: int,
     ) -> None:
-        if visit is None or not visit.thread or visit.thread == thread.number:
-            return
-        concurrent = visit.time >= settled and not thread.clock.follows(visit.slot, visit.tick)
+        turns = thread.turns if visit.loop and visit.loop == thread.clock.loop else None
         common = thread.no_locks
         held = thread.held
         while held is not None and visit.held is not None:
-            if visit.held.find(held.section.lock) is not None:
+            section = visit.held.find(held.section.lock)
+            # A thread's lock does not keep that thread's tasks apart.
+            if section is not None and (
+                turns is None or (turns.claims is not None and turns.claims.find(section.lock))
+            ):
                 common = common.extended(held.section.name)
             held = held.outer
         if not concurrent and common is thread.no_locks:
             return
         key = mine.number
         key = (key << 22 | theirs.number) << 16 | common.number
-        key = key << 2 | concurrent << 1 | same_item
+        key = key << 3 | (turns is not None) << 2 | concurrent << 1 | same_item
         key = (
             key * _MIX + (_caller(mine, thread.call) << 24 | _caller(theirs, visit.call))
         ) & _MASK
+        own = other = thread.no_locks
+        if turns is not None:
+            own = _undisputed(turns.claims, visit.claims, turns.no_claims)
+            other = _undisputed(visit.claims, turns.claims, turns.no_claims)
+            key = (key * _MIX + (own.number << 24 | other.number)) & _MASK
         if self._seen.get(key) is not None:
             return
         self._seen.put(key, True)
-        self._record(thread, mine, theirs, visit, common, concurrent, same_item, made_at)
-
-    def _record(
-        self,
-        thread: Thread,
-        mine: Context,
-        theirs: Context,
-        visit: Visit,
-        common: LockSet,
-        concurrent: bool,
-        same_item: bool,
-        made_at: int,
-    ) -> None:
-        sides = sorted(
+        first, second = sorted(
             [
-                self._side(mine, thread.number, thread.call),
-                self._side(theirs, visit.thread, visit.call),
+                (*self._side(mine, thread.number, thread.call), own.names),
+                (*self._side(theirs, visit.thread, visit.call), other.names),
             ]
         )
-        locks, callers = tuple(sorted(common.names)), (sides[0][2], sides[1][2])
-        conflict = Conflict(sides[0][0], sides[1][0], locks, concurrent, same_item, callers)
+        conflict = Conflict(
+            first[0],
+            second[0],
+            tuple(sorted(common.names)),
+            concurrent,
+            same_item,
+            (first[2], second[2]),
+            "" if turns is None else turns.way,
+            (first[3], second[3]),
+        )
         created_at = (self._catalog.site(made_at).position,) if made_at else ()
-        summary = ConflictSummary(sides[0][1], sides[1][1], created_at, mine.published != 0)
+        summary = ConflictSummary(first[1], second[1], created_at, mine.published != 0)
         add(self._evidence.conflicts, conflict, summary)
 
     def _side(self, context: Context, thread: int, call: Call | None) -> tuple[Use, Example, str]:
@@ -172,6 +188,27 @@ class Conflicts:
             self._catalog.functions[entry].name if entry else "" if context.writes else UNTRACED
         )
         return context.use, example(self._catalog, thread, call, context.site), caller
+
+
+def _are_jobs_of_one(thread: Thread, visit: Visit) -> bool:
+    return visit.carrier == thread.carrier and not (visit.loop and visit.loop == thread.clock.loop)
+
+
+def _rivalry(thread: Thread, visit: Visit) -> int:
+    """How likely a visit is to compete with what comes after this thread's."""
+    if thread.clock.follows(visit.slot, visit.tick):
+        return 0
+    return 1 if visit.carrier == thread.carrier else 2
+
+
+def _undisputed(claims: Held | None, others: Held | None, names: LockSet) -> LockSet:
+    """Without those that the other party has on another object of the same name."""
+    while claims is not None:
+        name, token = claims.section.name, claims.section.lock
+        if others is None or name not in others.names.names or others.find(token) is not None:
+            names = names.extended(name)
+        claims = claims.outer
+    return names
 
 
 def _caller(context: Context, call: Call | None) -> int:

@@ -8,9 +8,9 @@ cdef class Context:
     cdef object use
     cdef str field
     cdef LockSet locks
-    cdef int64_t number, site, published, count
+    cdef int64_t number, site, published, count, paused_at
     cdef int op, manner
-    cdef bint is_on_new, unprepared, locks_inside
+    cdef bint is_on_new, unprepared, locks_inside, is_checked, is_by_thread
     cdef bint keyed, writes, is_tested, is_awaited, stores_flag, after_sharing, on_receiver
     cdef set own_locks, stores, indirect
 

@@ -33,7 +33,9 @@ class Context:
         self.is_tested = use.facts.is_tested
         self.is_awaited = use.facts.is_awaited
         self.stores_flag = use.facts.stores_flag
-        self.count = 0
+        self.is_checked = use.facts.is_checked or use.op == Op.FIND
+        self.is_by_thread = use.facts.is_by_thread
+        self.count = self.paused_at = 0
         self.after_sharing = self.on_receiver = self.unprepared = self.locks_inside = False
         self.own_locks: set[str] = set()
         self.stores: set[int] = set()  # the classes of new objects; 0 for one with state
@@ -107,7 +109,8 @@ class Contexts:
                 frozenset(context.own_locks),
                 frozenset(map(self._stored, context.stores)),
             )
-            add(evidence.uses, context.use, UseSummary(*seen, locks, stores, *manner))
+            pauses = (self._catalog.site(context.paused_at).position,) if context.paused_at else ()
+            add(evidence.uses, context.use, UseSummary(*seen, locks, stores, *manner, pauses))
             for holder, elements, in_method, lock in context.indirect:
                 evidence.indirect.add(IndirectUse(holder, elements, context.use, in_method, lock))
 

@@ -11,12 +11,12 @@ cdef int _SHARED, _LOCK, MAX_HOLDERS, MAX_ALIKE
 @cython.final
 @cython.no_gc
 cdef class Object:
-    cdef int64_t number, key, site, born, creator, toucher, settled, parent
+    cdef int64_t number, key, site, born, creator, toucher, worker, settled, parent
     cdef int64_t published_site, stored, holder
     cdef int rank
     cdef str kind, name
     cdef bint is_container, is_lock, is_instance, is_fresh, is_exposed, is_shared
-    cdef bint is_in_field, carries_order, was_taken
+    cdef bint is_in_field, carries_order, was_taken, is_for_tasks
     cdef Call constructor, maker, publisher
     cdef Context stored_by
     cdef LockSet history

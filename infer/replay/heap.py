@@ -34,6 +34,7 @@ class Object:
         self.is_exposed = False  # another thread could get hold of it
         self.is_shared = False  # another thread has touched it
         self.toucher = 0
+        self.worker = 0  # the thread that it may be kept for, as by a threading.local
         self.settled = 0  # accesses before this time come before all later ones
         self.parent = 0  # the private object that it was first stored in
         self.constructor: Call | None = None
@@ -50,6 +51,7 @@ class Object:
         self.holders: list[tuple[int, str, bool]] = []  # owner, field, through elements
         self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
         self.carries_order = self.was_taken = False
+        self.is_for_tasks = False  # a lock that a task waits for without stopping its thread
         self.history: LockSet | None = None  # the methods that have changed it
 
         self.fields: dict[int, Location] = {}
@@ -96,6 +98,7 @@ class Heap:
         self._objects.put(number, found)
         found.number, found.key = number, key
         found.site, found.born, found.creator = site, time, thread.number
+        found.worker = thread.carrier if key != number else 0
         # Import is a constructor, of the module and of all that the module makes.
         importing = thread.importing
         found.is_fresh = importing is not None and importing.start > thread.last_shared
@@ -146,9 +149,7 @@ class Heap:
     def name_of(self, found: Object) -> str:
         named = self.outermost(found)
         if not named.name:
-            position = self._catalog.site(named.site).position
-            kind = self._catalog.class_names(named.key)[:1] or ["object"]
-            named.name = self._catalog.variable(position.function, f"<{kind[0].split('.')[-1]}>")
+            named.name = self._catalog.nameless(named.key, named.site)
         return named.name
 
     def name_by_parameter(self, found: Object, call: Call, index: int) -> None:

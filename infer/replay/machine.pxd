@@ -2,17 +2,20 @@ cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from atomicinfer.infer.replay.accesses cimport Accesses
+from atomicinfer.infer.replay.affinity cimport Affinity
 from atomicinfer.infer.replay.calls cimport Calls
 from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.lockorder cimport LockOrder
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.table cimport Table
-from atomicinfer.infer.replay.threads cimport Call, LockSet, Section, Thread
+from atomicinfer.infer.replay.tasks cimport Tasks
+from atomicinfer.infer.replay.threads cimport Call, Section, Thread
 
-cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _SITE_BITS, MAX_HELD
+cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _POKED, _SITE_BITS, MAX_HELD
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
 cdef int _REQUEST, _ACQUIRE, _RELEASE, _WAIT, _WAKE
 cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE, _MANNER, _OPAQUE
+cdef int _SPAWN, _PAUSE, _EXPECT, _CLEAR, _POKE, _BARE, _SOON
 
 @cython.final
 cdef class Replay:
@@ -24,15 +27,13 @@ cdef class Replay:
     cdef Accesses _accesses
     cdef Calls _calls
     cdef LockOrder _lock_order
-    cdef LockSet _no_locks
-    cdef dict _threads
+    cdef Tasks _tasks
+    cdef Affinity _affinity
     cdef Table _methods
     cdef int64_t _time
     cdef Thread _thread
 
-    @cython.locals(thread=Thread)
-    cdef Thread _find_thread(self, number)
-    @cython.locals(events=uint32_t[::1], op=int, site=int)
+    @cython.locals(events=uint32_t[::1], op=int, site=int, is_leaving=bint)
     cpdef play(self, chunk)
     cdef void _free(self, int64_t number)
     @cython.locals(call=Call)
@@ -48,4 +49,8 @@ cdef class Replay:
         self, Thread thread, int op, int64_t site, int64_t number, int64_t untraced
     )
     cdef void _pass_gate(self, Thread thread, int op, int64_t gate)
-    cdef void _hand_off(self, Thread thread, int op, int64_t site, number, key)
+    cdef void _schedule(
+        self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t value
+    )
+    cdef str _name(self, int64_t number, int64_t site)
+    cdef void _hand_off(self, Thread thread, int op, int64_t site, number, key, int64_t value)

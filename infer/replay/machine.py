@@ -7,12 +7,14 @@ from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
+from atomicinfer.infer.replay.affinity import Affinity
 from atomicinfer.infer.replay.heap import UNNAMED, Heap
 from atomicinfer.infer.replay.lockorder import LockOrder
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.table import Table
-from atomicinfer.infer.replay.threads import Call, LockSet, Section, Thread
-from atomicinfer.tracefile.events import Key, Layout, Op
+from atomicinfer.infer.replay.tasks import Tasks
+from atomicinfer.infer.replay.threads import Call, Section, Thread
+from atomicinfer.tracefile.events import Key, Layout, Op, Spawn
 
 MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more
 
@@ -21,6 +23,7 @@ _LOCK: int = Flag.LOCK
 _GATE: int = Flag.GATE
 _LIMITER: int = Flag.LIMITER
 _CONDITION: int = Flag.CONDITION
+_POKED: int = Flag.POKED
 _SITE_BITS: int = Layout.SITE_BITS
 _SWITCH: int = Op.SWITCH
 _NEW: int = Op.NEW
@@ -45,6 +48,13 @@ _JOIN: int = Op.JOIN
 _OCCUPY: int = Op.OCCUPY
 _VACATE: int = Op.VACATE
 _MANNER: int = Op.MANNER
+_SPAWN: int = Op.SPAWN
+_PAUSE: int = Op.PAUSE
+_EXPECT: int = Op.EXPECT
+_CLEAR: int = Op.CLEAR
+_POKE: int = Op.POKE
+_BARE: int = Spawn.BARE
+_SOON: int = Spawn.SOON
 _OPAQUE: int = Key.OPAQUE
 _LOCK_METHODS = ("acquire", "__enter__")
 
@@ -60,18 +70,11 @@ class Replay:
         self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
         self._lock_order = LockOrder(catalog, self.evidence)
         self._calls = self._accesses.calls
-        self._no_locks = LockSet((), [])
-        self._threads: dict[int, Thread] = {}
+        self._tasks = Tasks(catalog, self._order, self._accesses.pairs)
+        self._affinity = Affinity(catalog, self.evidence)
         self._methods = Table()
         self._time = 0
-        self._thread = self._find_thread(0)
-
-    def _find_thread(self, number: int) -> Thread:
-        thread = self._threads.get(number)
-        if thread is None:
-            thread = Thread(number, self._order.clock(number), self._no_locks)
-            self._threads[number] = thread
-        return thread
+        self._thread = self._tasks.find(0)
 
     def play(self, chunk: "array[int]") -> None:
         events = chunk
@@ -80,12 +83,15 @@ class Replay:
             number, key, value = events[at + 1], events[at + 2], events[at + 3]
             thread = self._thread
             if op == _SWITCH:
-                self._thread = self._find_thread(number)
+                self._thread = self._tasks.activate(number, site, key, value)
                 continue
             if op == _FREE:
                 self._free(number)
                 continue
             self._time += 1
+            is_leaving = op in (_NEW, _EXIT) or (op == _PAUSE and not number)
+            if thread.expected is not None and not is_leaving:
+                self._tasks.go_on(thread)
             if op == _NEW:
                 if self._flags[number] & (_SHARED | _LOCK):
                     self._heap.add(thread, number, site, self._time)
@@ -107,12 +113,17 @@ class Replay:
                 self._lock(thread, op, site, number, key)
             elif op == _MANNER:
                 thread.manner, thread.manner_site = key & 255, site
+            elif op < _MANNER:
+                self._hand_off(thread, op, site, number, key, value)
             else:
-                self._hand_off(thread, op, site, number, key)
+                self._schedule(thread, op, site, number, key, value)
 
     def _free(self, number: int) -> None:
         self._heap.forget(number)
         self._order.forget(number)
+        self._tasks.forget(number)
+        if self._flags[number] & _POKED:
+            self._affinity.forget(number)
         if self._flags[number] & _LOCK:
             self._lock_order.forget(number)
 
@@ -150,6 +161,8 @@ class Replay:
 
     def _name_argument(self, call: Call, index: int, value: int) -> None:
         found = self._heap.get(value)
+        if found is not None and call.caller is None:
+            found.worker = 0  # it came with the job
         if found is not None and found.rank == UNNAMED and not found.is_instance:
             self._heap.name_by_parameter(found, call, index)
 
@@ -178,7 +191,7 @@ class Replay:
         if flags & _GATE:
             self._pass_gate(thread, op, number)
         elif op == _REQUEST:
-            if section is None:
+            if section is None and thread.held is not None:
                 self._lock_order.request(thread, number, self._heap.name_of(lock), site, lock.site)
         elif op in (_ACQUIRE, _WAKE):
             if section is not None:
@@ -196,6 +209,8 @@ class Replay:
             section.depth = thread.waiting.pop(number, 1) if op == _WAKE else 1
             thread.take(section)
             self._accesses.lock(thread, site, lock, section.name)
+            if thread.turns is not None and lock.is_for_tasks:
+                thread.turns.claim(section.name, number)
             self._calls.take(thread, site, section.name)
             # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
             if op == _WAKE or lock.carries_order or (untraced and flags & _CONDITION):
@@ -208,6 +223,11 @@ class Replay:
             section.depth = 0 if op == _WAIT else section.depth - 1
             if not section.depth:
                 thread.give_up(section)
+                if thread.turns is not None:
+                    thread.turns.give_up(number)
+                # It waited for work that it gave out, so the lock keeps such work apart too.
+                if section.lent_slot and thread.clock.follows(section.lent_slot, section.lent_tick):
+                    lock.carries_order = True
                 if section.publishes:
                     section.end = thread.clock.stamp()
                 if lock.carries_order or flags & _CONDITION:
@@ -228,31 +248,65 @@ class Replay:
                 lock.carries_order = True
             held = held.outer
 
-    def _hand_off(self, thread: Thread, op: int, site: int, number: int, key: int) -> None:
+    def _schedule(
+        self, thread: Thread, op: int, site: int, number: int, key: int, value: int
+    ) -> None:
+        if op == _SPAWN:
+            if not value & _BARE:
+                thread.last_shared, thread.shared_site = self._time, site
+            self._tasks.spawn(thread, number, key, value & _SOON != 0)
+        elif op == _CLEAR and thread.turns is not None:
+            thread.turns.write(self._name(number, site), number, True)
+        elif op == _POKE and key:
+            self._affinity.poke_loop(thread, self._name(number, site), site)
+        if op in (_PAUSE, _EXPECT, _POKE) and self._flags[number] & _POKED:
+            self._order.admit(thread.clock)
+            self._affinity.visit(thread, number, self._name(number, site), site, op == _POKE)
+        if op in (_PAUSE, _EXPECT):
+            thread.pause(site, self._time)
+        if op == _EXPECT:
+            self._tasks.expect(thread, number)
+
+    def _name(self, number: int, site: int) -> str:
+        found = self._heap.get(number)
+        if found is None:
+            return self._catalog.nameless(self._classes[number], site)
+        return self._heap.name_of(found)
+
+    def _hand_off(
+        self, thread: Thread, op: int, site: int, number: int, key: int, value: int
+    ) -> None:
         order, clock = self._order, thread.clock
         if op in (_SEND, _START):
             thread.last_shared, thread.shared_site = self._time, site
         if op in (_RECEIVE, _AWAIT, _JOIN):
             self._calls.block(thread)
         if op == _SEND:
-            order.send(clock, number, key)
+            order.send(clock, number, key, thread.held or thread.borrowed)
         elif op == _RECEIVE:
-            order.receive(clock, number, key)
+            lent = order.receive(clock, number, key)
+            thread.borrowed = thread.borrowed if site else lent
+        elif op == _SIGNAL and value:
+            self._tasks.signal_for(number, value)
         elif op == _SIGNAL:
             order.signal(clock, number, key)
+            if thread.turns is not None:
+                thread.turns.give_up(number)
         elif op == _AWAIT:
             order.await_signal(clock, number, key)
+            self._tasks.await_end(thread, number)
+            if thread.turns is not None:
+                thread.turns.test(number)
         elif op == _OCCUPY:
             order.occupy(clock, number, key)
         elif op == _VACATE:
             order.vacate(clock, number, key)
         elif op == _START:
-            order.start(clock, number)
+            self._tasks.start(thread, number)
         elif op == _JOIN:
             order.join(clock, number)
         elif op == _END:
-            thread.clock = order.end(thread.number, number)
-            self._accesses.pairs.forget_thread(thread.number)
+            self._tasks.end(thread, number)
 
     def finish(self) -> Evidence:
         self._accesses.finish()

@@ -1,57 +1,67 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+from atomicinfer.infer.replay.knowledge cimport Knowledge
+
 @cython.final
 @cython.no_gc
 @cython.freelist(32)
 cdef class Stamp:
     cdef list known
     cdef int64_t slot, tick
+    cdef Step step
 
 @cython.final
-cdef class Clock:
-    cdef list known
-    cdef int64_t slot, tick
+@cython.no_gc
+cdef class Step:
+    cdef Clock clock
+    cdef int64_t loop
+    cdef Stamp end
+    cdef list written
 
-    @cython.locals(latest=int64_t)
+@cython.final
+cdef class Clock(Knowledge):
+    cdef int64_t slot, tick, loop
+    cdef Step step
+
     cdef bint follows(self, int64_t slot, int64_t tick) except -1
     @cython.locals(stamp=Stamp)
+    cdef Stamp now(self)
     cdef Stamp stamp(self)
+    cdef Step current_step(self)
+    cdef void pause(self)
     cdef void learn(self, Stamp stamp)
+
+cdef Stamp _latest(Stamp stamp, Step step)
 
 @cython.final
 @cython.no_gc
 cdef class Channel:
-    cdef list stamps
+    cdef Clock earlier
+    cdef Stamp last
     cdef int64_t items
+    cdef object held
 
-    @cython.locals(stamp=Stamp)
     cdef void signal(self, Clock clock)
-    @cython.locals(stamp=Stamp)
     cdef void await_by(self, Clock clock)
-
-@cython.locals(joined=list, mine=int64_t, other=int64_t)
-cdef list _joined(list known, Stamp stamp)
 
 @cython.final
 cdef class Order:
     cdef int64_t alive, _slots
-    cdef dict _clocks, _channels, _ends, _unjoined, _spare, _vacated, _occupied
+    cdef dict _channels, _ends, _unjoined, _vacated, _occupied
 
-    cdef Clock clock(self, thread)
-    cdef Clock _new_clock(self, list known)
-    @cython.locals(last=Stamp)
-    cdef void start(self, Clock parent, child)
-    cdef Clock end(self, thread, handle)
+    cdef void admit(self, Clock clock)
+    cdef void end(self, Clock clock, handle, bint was_started)
     @cython.locals(stamp=Stamp)
     cdef void join(self, Clock clock, handle)
     @cython.locals(channels=dict, channel=Channel)
+    cdef Channel channel(self, number, key)
     cdef Channel signal(self, Clock clock, number, key)
     @cython.locals(channels=dict, channel=Channel)
     cdef void await_signal(self, Clock clock, number, key)
-    cdef void send(self, Clock clock, queue, item)
+    cdef void send(self, Clock clock, queue, item, held)
     @cython.locals(channels=dict, channel=Channel)
-    cdef void receive(self, Clock clock, queue, item)
+    cdef object receive(self, Clock clock, queue, item)
     cdef void vacate(self, Clock clock, queue, places)
     cdef void occupy(self, Clock clock, queue, places)
     cdef void forget(self, number)

@@ -4,74 +4,100 @@ Taking a lock is no part of it: that is how a `print` hides a race from happens-
 """
 
 from collections import deque
+from typing import Any
+
+from atomicinfer.infer.replay.knowledge import Knowledge
 
 
 class Stamp:
     """A moment of one thread, with all that is known to come before it. Never changed."""
 
-    def __init__(self, known: list[int]) -> None:
+    def __init__(self, known: list[Any]) -> None:
         self.known = known
         self.slot = self.tick = 0
+        self.step: Step | None = None
 
 
-class Clock:
-    """One thread's place in the order. `known` is replaced, never changed, so stamps share it."""
+class Step:
+    """What a task does from one pause to the next. To its loop's other tasks it is one moment."""
 
-    def __init__(self, slot: int, tick: int, known: list[int]) -> None:
-        self.slot = slot
-        self.tick = tick
-        self.known = known
+    def __init__(self, clock: "Clock") -> None:
+        self.clock: Clock | None = clock
+        self.loop: int = self.clock.loop
+        self.end: Stamp | None = None
+        self.written: list[int] = []  # its last few locations
+
+
+class Clock(Knowledge):
+    """One thread's place in the order."""
+
+    def __init__(self) -> None:
+        Knowledge.__init__(self)
+        self.slot = 0  # it gets one when it makes an access that others could come after
+        self.tick = 1
+        self.loop = 0  # the host of the tasks that it takes turns with
+        self.step: Step | None = None
 
     def follows(self, slot: int, tick: int) -> bool:
-        if slot == self.slot:
-            return True
-        if slot >= len(self.known):
-            return False
-        latest = self.known[slot]
-        return latest >= tick
+        return slot == self.slot or self.covers(slot, tick)
 
-    def stamp(self) -> Stamp:
+    def now(self) -> Stamp:
         """What happens from here on comes after the stamp."""
         stamp = Stamp(self.known)
         stamp.slot, stamp.tick = self.slot, self.tick
         self.tick += 1
         return stamp
 
+    def stamp(self) -> Stamp:
+        stamp = self.now()
+        stamp.step = self.current_step() if self.loop else None
+        return stamp
+
+    def current_step(self) -> Step:
+        if self.step is None:
+            self.step = Step(self)
+        return self.step
+
+    def pause(self) -> None:
+        if self.step is not None:
+            self.step.clock, self.step.end = None, self.now()
+            self.step = None
+
     def learn(self, stamp: Stamp) -> None:
-        if not self.follows(stamp.slot, stamp.tick):
-            self.known = _joined(self.known, stamp)
+        step = stamp.step
+        if step is not None and step.loop == self.loop and step.clock is not self:
+            stamp = _latest(stamp, step)
+        if not stamp.slot or not self.follows(stamp.slot, stamp.tick):
+            self.absorb(stamp.known)
+            self.note(stamp.slot, stamp.tick)
+
+
+def _latest(stamp: Stamp, step: Step) -> Stamp:
+    return step.end or (stamp if step.clock is None else step.clock.now())
 
 
 class Channel:
-    """All the stamps that were signalled on one object."""
+    """All that was signalled on one object."""
 
     def __init__(self) -> None:
-        self.stamps: list[Stamp] = []
+        self.earlier: Clock | None = None
+        self.last: Stamp | None = None
         self.items = 0
+        self.held: Any = None  # the locks of the last sender
 
     def signal(self, clock: Clock) -> None:
-        kept = []
-        for stamp in self.stamps:
-            if not clock.follows(stamp.slot, stamp.tick):
-                kept.append(stamp)
-        kept.append(clock.stamp())
-        self.stamps = kept
+        last = self.last
+        if last is not None and not (last.slot and clock.follows(last.slot, last.tick)):
+            if self.earlier is None:
+                self.earlier = Clock()
+            self.earlier.learn(last if last.step is None else _latest(last, last.step))
+        self.last = clock.stamp()
 
     def await_by(self, clock: Clock) -> None:
-        for stamp in self.stamps:
-            clock.learn(stamp)
-
-
-def _joined(known: list[int], stamp: Stamp) -> list[int]:
-    theirs = stamp.known
-    joined = known + [0] * (max(len(theirs), stamp.slot + 1) - len(known))
-    if theirs is not known:
-        for slot in range(len(theirs)):
-            mine, other = joined[slot], theirs[slot]
-            if other > mine:
-                joined[slot] = other
-    joined[stamp.slot] = stamp.tick
-    return joined
+        if self.earlier is not None:
+            clock.absorb(self.earlier.known)
+        if self.last is not None:
+            clock.learn(self.last)
 
 
 class Order:
@@ -79,60 +105,41 @@ class Order:
         self.alive = unstarted
         """The threads that nobody has joined. While there is just one, nothing can interleave."""
         self._slots = 0
-        self._clocks: dict[int, Clock] = {}
         self._channels: dict[int, dict[int, Channel]] = {}
         self._vacated: dict[int, deque[Stamp]] = {}
         self._occupied: dict[int, int] = {}
         self._ends: dict[int, Stamp] = {}
         self._unjoined: dict[int, Stamp] = {}
-        # The slot of a joined thread can serve the joiner's next child, so clocks stay short.
-        self._spare: dict[int, list[Stamp]] = {}
 
-    def clock(self, thread: int) -> Clock:
-        if thread not in self._clocks:
-            self._clocks[thread] = self._new_clock([])
-        return self._clocks[thread]
+    def admit(self, clock: Clock) -> None:
+        if not clock.slot:
+            self._slots += 1
+            clock.slot = self._slots
 
-    def _new_clock(self, known: list[int]) -> Clock:
-        self._slots += 1
-        return Clock(self._slots - 1, 1, known)
-
-    def start(self, parent: Clock, child: int) -> None:
-        self.alive += 1
-        known = _joined(parent.known, parent.stamp())
-        spare = self._spare.get(parent.slot)
-        if spare:
-            last = spare.pop()
-            self._clocks[child] = Clock(last.slot, last.tick + 1, known)
-        else:
-            self._clocks[child] = self._new_clock(known)
-
-    def end(self, thread: int, handle: int) -> Clock:
-        """Give the clock for the little that a thread does after its end, such as finalisers."""
-        clock = self.clock(thread)
-        self._ends[handle] = self._unjoined[handle] = stamp = clock.stamp()
-        self._spare.pop(clock.slot, None)
-        del self._clocks[thread]
-        return Clock(stamp.slot, stamp.tick, stamp.known)
+    def end(self, clock: Clock, handle: int, was_started: bool) -> None:
+        self._ends[handle] = stamp = clock.stamp()
+        if was_started:
+            self._unjoined[handle] = stamp
+        clock.tick -= 1  # the little that it does afterwards, such as finalisers, is joined too
 
     def join(self, clock: Clock, handle: int) -> None:
         for each in [handle] if handle else list(self._unjoined):
-            stamp = self._unjoined.pop(each, None)
-            if stamp is not None:
-                self.alive -= 1
-                self._spare.setdefault(clock.slot, []).append(stamp)
-            else:
-                stamp = self._ends.get(each)
+            self.alive -= self._unjoined.pop(each, None) is not None
+            stamp = self._ends.get(each)
             if stamp is not None:
                 clock.learn(stamp)
 
-    def signal(self, clock: Clock, number: int, key: int) -> Channel:
+    def channel(self, number: int, key: int) -> Channel:
         channels = self._channels.get(number)
         if channels is None:
             channels = self._channels[number] = {}
         channel = channels.get(key)
         if channel is None:
             channel = channels[key] = Channel()
+        return channel
+
+    def signal(self, clock: Clock, number: int, key: int) -> Channel:
+        channel = self.channel(number, key)
         channel.signal(clock)
         return channel
 
@@ -142,21 +149,24 @@ class Order:
         if channel is not None:
             channel.await_by(clock)
 
-    def send(self, clock: Clock, queue: int, item: int) -> None:
+    def send(self, clock: Clock, queue: int, item: int, held: Any) -> None:
         channel = self.signal(clock, queue, item)
         channel.items += 1
+        channel.held = held
 
-    def receive(self, clock: Clock, queue: int, item: int) -> None:
+    def receive(self, clock: Clock, queue: int, item: int) -> Any:
+        """Give the locks that the sender held."""
         channels = self._channels.get(queue, {})
         channel = channels.get(item)
         if channel is None:  # a subclass gave out something other than what was put in
             for channel in channels.values():
                 channel.await_by(clock)
-            return
+            return None
         channel.await_by(clock)
         channel.items -= 1
         if channel.items <= 0:
             del channels[item]
+        return channel.held
 
     def vacate(self, clock: Clock, queue: int, places: int) -> None:
         vacated = self._vacated.setdefault(queue, deque(maxlen=places))
@@ -172,4 +182,5 @@ class Order:
         self._vacated.pop(number, None)
         self._occupied.pop(number, None)
         self._channels.pop(number, None)
-        self._ends.pop(number, None)
+        if number not in self._unjoined:
+            self._ends.pop(number, None)

@@ -4,9 +4,9 @@ from libc.stdint cimport int64_t, uint64_t
 from atomicinfer.infer.replay.conflicts cimport Group, Location, Visit
 from atomicinfer.infer.replay.contexts cimport Context
 from atomicinfer.infer.replay.table cimport Table
-from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread
+from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread, Turns
 
-cdef int NEAR, MAX_RECENT, MAX_OWNERS, _ITERATE
+cdef int NEAR, MAX_RECENT, MAX_OWNERS, _BEFORE_BIRTH, _ITERATE
 cdef uint64_t _MASK, _MIX
 
 @cython.final
@@ -26,6 +26,7 @@ cdef class Occurrences:
     cdef bint observed
     cdef set between
 
+cdef bint _was_woken(Turns turns, LastAccess last) except -1
 cdef bint _is_same_place(Call earlier, Call later) except -1
 cdef bint _stays(Call call, Call outer) except -1
 cdef object _use_of(Context context)
@@ -43,7 +44,12 @@ cdef class Pairs:
         self, Thread thread, Context context, Location location, Location item, int64_t key,
         int64_t time,
     )
+    @cython.locals(last=LastAccess)
+    cdef void _continue(
+        self, Thread thread, Context context, Location location, Location item, int64_t key
+    )
     @cython.locals(
+        is_handed_on=bint, is_read=bint, turns=Turns,
         digest=uint64_t, rises=int, falls=int, found=Occurrences, locks=LockSet, same=bint, is_near=bint,
         is_next_round=bint, is_spent=bint,
     )
@@ -56,6 +62,7 @@ cdef class Pairs:
         self, Thread thread, LastAccess last, Context context, Location location, Call common,
         LockSet locks, bint same, bint is_next_round, bint is_spent,
     )
+    cdef tuple _pause(self, Thread thread, LastAccess last, Call common, site)
     cdef list _path(self, Call call, Call common, site)
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
     @cython.locals(found=Occurrences)

@@ -1,12 +1,12 @@
 """Finds the accesses that one thread makes together."""
 
 from atomicinfer.infer.catalog import Catalog, Site
-from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Relation, Use, add
+from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Pause, Relation, Use, add
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.table import Table
-from atomicinfer.infer.replay.threads import Call, LockSet, Thread, example
+from atomicinfer.infer.replay.threads import Call, LockSet, Thread, Turns, example
 from atomicinfer.tracefile.events import Op
 
 NEAR = 3  # calls between a function and an access that counts as its own, for forming sets
@@ -15,6 +15,7 @@ MAX_OWNERS = 512  # remembered for one thread
 
 _TOO_LONG = f"an operation used one object in over {MAX_RECENT} places"
 _TOO_WIDE = f"a thread used over {MAX_OWNERS // 4} shared objects, each in places of its own"
+_BEFORE_BIRTH = -1
 _ITERATE: int = Op.ITERATE
 _UNRELATED = {
     Relation(adjacent=adjacent, is_uninterrupted=straight)
@@ -101,6 +102,8 @@ class Pairs:
             round_start = mine.time
             if context.op == _ITERATE and mine.call is thread.call:
                 self._pair(thread, mine, context, location, key)
+        if thread.origin is not None and item.step is thread.origin:
+            self._continue(thread, context, location, item, key)
         is_prepared = False
         for last in recent:
             if last is mine or not last.time:
@@ -131,6 +134,15 @@ class Pairs:
         mine.context, mine.item, mine.key, mine.turn = context, item, key, item.turn
         mine.time, mine.call, mine.is_spent, mine.is_changed = time, thread.call, False, False
 
+    def _continue(
+        self, thread: Thread, context: Context, location: Location, item: Location, key: int
+    ) -> None:
+        """A task or callback goes on with the item that the step which made it stored."""
+        if item is not location and item.last_write is not None and thread.turns is not None:
+            last = LastAccess(item.last_write, location)
+            last.item, last.key, last.turn, last.time = item, key, item.turn, _BEFORE_BIRTH
+            self._pair(thread, last, context, location, key)
+
     def _pair(
         self, thread: Thread, last: LastAccess, context: Context, location: Location, key: int
     ) -> None:
@@ -158,7 +170,9 @@ class Pairs:
             if falls <= NEAR:
                 digest = (digest * _MIX + second_site) & _MASK
         # A framework runs one request as several calls, of which a later reads what one stored.
-        if call is None and not (same and last.context.writes and not context.writes):
+        is_handed_on = last.time == _BEFORE_BIRTH
+        is_read = not context.writes or is_handed_on
+        if call is None and not (same and last.context.writes and is_read):
             return
         is_next_round = rises > 0 and first_site == second_site and first_callee is second_callee
         if is_next_round and held is None:
@@ -168,6 +182,11 @@ class Pairs:
         digest = (digest * _MIX + second_site) * 8 + 4 * is_spent + 2 * is_near + last.is_changed
         if call is not None:
             digest = digest * 4 + 2 * (call.first == location.owner) + (call.caller is None)
+        turns = thread.turns
+        if turns is not None and turns.paused > last.time:
+            digest = digest * _MIX + 4 * turns.since(last.time).number + 2 * is_handed_on + 1
+            digest = digest * 2 + _was_woken(turns, last)
+            digest += (call.paused_at << 32) if call is not None and context.op == _ITERATE else 0
         digest &= _MASK
 
         found = self._occurrences.get(digest)
@@ -213,14 +232,33 @@ class Pairs:
             is_close = is_close or (_stays(last.call, common) and _stays(thread.call, common))
             together = is_close and self._is_unit(common, location, first, second)
         is_read_back = same and last.context.writes
-        if not together and not locks.names and not is_read_back and relation in _UNRELATED:
+        is_round = same and context.op == _ITERATE and thread.turns is not None
+        is_idle = not (together or locks.names or is_read_back or is_round)
+        if is_idle and relation in _UNRELATED:
             return Occurrences(None, None)
         position = second[common is None and len(second) > 1].position
         caller = first[-2].position.function if len(first) > 1 else ""
         uses = last.context.use, context.use
-        pair = Pair(*uses, position, locks.names, same, together, relation, caller)
+        pause = self._pause(thread, last, common, context.site)
+        pair = Pair(*uses, position, locks.names, same, together, relation, caller, pause)
         shown = example(self._catalog, thread.number, thread.call, context.site)
         return Occurrences(pair, PairSummary(False, False, shown))
+
+    def _pause(
+        self, thread: Thread, last: LastAccess, common: Call | None, site: int
+    ) -> tuple[Pause, ...]:
+        turns = thread.turns
+        if turns is None or turns.paused <= last.time:
+            return ()
+        is_handed_on = last.time == _BEFORE_BIRTH
+        at = (common is not None and common.paused_at) or turns.paused_at or site
+        position = self._catalog.site(last.context.site if is_handed_on else at).position
+        if last.context.op == _ITERATE and last.context.site == site:
+            where = self._catalog.site(site), self._catalog.site(at)
+            if common is not thread.call or not self._reading.loop_covers(*where):
+                return ()  # these are rounds of two loops
+        claims = turns.since(last.time).names
+        return (Pause(position, claims, _was_woken(turns, last), is_handed_on),)
 
     def _path(self, call: Call | None, common: Call | None, site: int) -> list[Site]:
         sites = [site]
@@ -252,6 +290,10 @@ class Pairs:
                     found.observed, found.count > 1, found.summary.example, between
                 )
                 add(self._evidence.pairs, found.pair, summary)
+
+
+def _was_woken(turns: Turns, last: LastAccess) -> bool:
+    return turns.waker is not None and last.item.token() in turns.waker.written
 
 
 def _is_same_place(earlier: Call | None, later: Call | None) -> bool:

@@ -1,7 +1,9 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-from atomicinfer.infer.replay.order cimport Clock, Stamp
+from atomicinfer.infer.replay.order cimport Channel, Clock, Stamp, Step
+
+cdef int MAX_CLAIMS
 
 @cython.final
 @cython.trashcan(True)
@@ -11,7 +13,7 @@ cdef class Call:
     cdef readonly Call caller
     cdef readonly int64_t site
     cdef Call outer_import
-    cdef int64_t entry, start, end, depth, first, second
+    cdef int64_t entry, start, end, paused_at, depth, first, second
     cdef bint is_running, is_method, changes_receiver
     cdef list more
 
@@ -30,7 +32,7 @@ cdef class LockSet:
 @cython.freelist(32)
 cdef class Section:
     cdef readonly int64_t lock
-    cdef int64_t site, start, depth
+    cdef int64_t site, start, depth, lent_slot, lent_tick
     cdef str name
     cdef bint publishes
     cdef Stamp end
@@ -55,8 +57,41 @@ cdef class Publication:
     cdef Held held
 
 @cython.final
+@cython.no_gc
+cdef class Turns:
+    cdef str way
+    cdef int64_t paused, paused_at
+    cdef Held claims
+    cdef LockSet no_claims
+    cdef Step waker
+    cdef list _tested
+
+    cdef void pause(self, int64_t time)
+    @cython.locals(section=Section, names=LockSet)
+    cdef void _keep(self, list sections)
+    @cython.locals(section=Section)
+    cdef void claim(self, str name, int64_t token)
+    @cython.locals(section=Section)
+    cdef void give_up(self, int64_t token)
+    cdef void test(self, int64_t token)
+    @cython.locals(section=Section)
+    cdef void write(self, str name, int64_t token, bint may_claim)
+    cdef LockSet since(self, int64_t time)
+
+cdef bint _is_open(Section section) noexcept
+
+@cython.final
+@cython.trashcan(True)
 cdef class Thread:
-    cdef int64_t number, last_shared, shared_site
+    cdef Turns turns
+    cdef bint is_job
+    cdef Step origin
+    cdef Held borrowed
+    cdef Channel expected, departed
+    cdef Thread expected_task, soonest
+    cdef dict guests
+    cdef Stamp left
+    cdef int64_t number, carrier, last_shared, shared_site
     cdef int64_t manner_site
     cdef int last_contents_op, manner
     cdef dict waiting, generators
@@ -65,6 +100,8 @@ cdef class Thread:
     cdef Held held
     cdef LockSet no_locks, locks
 
+    @cython.locals(call=Call)
+    cdef void pause(self, int64_t site, int64_t time)
     cdef void take(self, Section section)
     @cython.locals(other=Section)
     cdef void give_up(self, Section section)

@@ -1,4 +1,4 @@
-"""A thread during replay: its calls, and the locks that it holds.
+"""A thread or other task during replay: its calls, and the locks that it holds.
 
 Here and in the other compiled modules, constructors take no numbers if they run often: those
 would have to become Python integers on the way.
@@ -6,10 +6,11 @@ would have to become Python integers on the way.
 
 from atomicinfer.infer.catalog import Catalog, Function
 from atomicinfer.infer.observations import Example
-from atomicinfer.infer.replay.order import Clock, Stamp
+from atomicinfer.infer.replay.order import Channel, Clock, Stamp, Step
 
 MAX_STACK = 32  # frames of an example
 MAX_GENERATORS = 1024  # remembered for one thread
+MAX_CLAIMS = 8  # likewise, and of what one step has tested
 
 
 class Call:
@@ -17,7 +18,7 @@ class Call:
         self.function = function
         self.caller = caller
         self.site = 0  # in the caller
-        self.entry = self.start = self.end = 0
+        self.entry = self.start = self.end = self.paused_at = 0
         self.depth: int = 0 if self.caller is None else self.caller.depth + 1
         self.is_running = True
         self.is_method = self.changes_receiver = False
@@ -54,6 +55,7 @@ class Section:
         self.depth = 1
         self.publishes = False
         self.end: Stamp | None = None  # taken only if it publishes
+        self.lent_slot = self.lent_tick = 0  # an access of a task that it gave work to
 
 
 class Held:
@@ -95,10 +97,88 @@ class Publication:
         self.held = held
 
 
+class Turns:
+    """What is particular to a task that gives way only where it pauses.
+
+    Since nothing comes between its test of a flag and its store, that *claims* the flag, as if it
+    were a lock. A claim, and a lock too, counts from the start of its step to the end of another.
+    """
+
+    def __init__(self, way: str, no_claims: LockSet) -> None:
+        self.way = way  # "await" or "switch"
+        self.paused = self.paused_at = 0
+        self.claims: Held | None = None
+        self.no_claims = no_claims
+        self.waker: Step | None = None  # the step that ended its last wait for a future
+        self._tested: list[int] = []
+
+    def pause(self, time: int) -> None:
+        self.paused, self.waker = time, None
+        self._tested.clear()
+        held = self.claims
+        while held is not None and held.section.depth:
+            held = held.outer
+        if held is not None and self.claims is not None:
+            self._keep([section for section in self.claims.sections() if _is_open(section)])
+
+    def _keep(self, sections: list[Section]) -> None:
+        self.claims = None
+        for section in sections:
+            names = self.no_claims if self.claims is None else self.claims.names
+            self.claims = Held(section, self.claims, names.extended(section.name))
+
+    def claim(self, name: str, token: int) -> None:
+        section = None if self.claims is None else self.claims.find(token)
+        if section is None:
+            section = Section(name)
+            section.lock, section.start = token, self.paused
+            earlier = [] if self.claims is None else self.claims.sections()
+            self._keep([*earlier[1 - MAX_CLAIMS :], section])
+        section.depth = 1
+
+    def give_up(self, token: int) -> None:
+        section = None if self.claims is None else self.claims.find(token)
+        if section is not None:
+            section.depth = 0
+
+    def test(self, token: int) -> None:
+        if len(self._tested) >= 4 * MAX_CLAIMS:
+            del self._tested[:MAX_CLAIMS]
+        self._tested.append(token)
+
+    def write(self, name: str, token: int, may_claim: bool) -> None:
+        section = None if self.claims is None else self.claims.find(token)
+        if section is not None and section.start < self.paused:
+            section.depth = 0
+        elif may_claim and token in self._tested:
+            self.claim(name, token)
+
+    def since(self, time: int) -> LockSet:
+        """The claims that it had at every pause after `time`."""
+        held = self.claims
+        while held is not None and held.section.start > time:
+            held = held.outer
+        return self.no_claims if held is None else held.names
+
+
+def _is_open(section: Section) -> bool:
+    return section.depth > 0
+
+
 class Thread:
-    def __init__(self, number: int, clock: Clock, no_locks: LockSet) -> None:
-        self.number = number
-        self.clock = clock
+    def __init__(self, number: int, no_locks: LockSet) -> None:
+        self.number = self.carrier = number
+        self.clock = Clock()
+        self.turns: Turns | None = None
+        self.is_job = False
+        self.origin: Step | None = None  # of the task that made it
+        self.borrowed: Held | None = None  # what that one held then
+        self.expected: Channel | None = None  # it goes on only after this, and
+        self.expected_task: Thread | None = None  # after the end of this
+        self.soonest: Thread | None = None  # the last callback that it scheduled with call_soon
+        self.guests: dict[int, Thread] | None = None  # its tasks that ran since it did itself
+        self.departed: Channel | None = None  # and those of them that are gone
+        self.left: Stamp | None = None  # when it gave way to them
         self.call: Call | None = None
         self.held: Held | None = None
         self.no_locks = no_locks
@@ -110,6 +190,14 @@ class Thread:
         self.importing: Call | None = None
         self.manner = self.manner_site = 0  # of the next access
         self.generators: dict[int, Call] = {}
+
+    def pause(self, site: int, time: int) -> None:
+        if self.turns is not None:
+            self.clock.pause()
+            self.turns.pause(time)
+            self.turns.paused_at, call = site, self.call
+            while call is not None:
+                call.paused_at, site, call = site, call.site, call.caller
 
     def take(self, section: Section) -> None:
         self.locks = self.locks.extended(section.name)
@@ -183,4 +271,5 @@ def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Exam
     while call is not None and call.caller is not None and len(stack) < MAX_STACK:
         stack.append(catalog.site(call.site).position)
         call = call.caller
-    return Example(catalog.tables.thread_name(thread), tuple(stack))
+    name = catalog.party(thread, stack[-1].function)
+    return Example(name or catalog.tables.thread_name(thread), tuple(stack), bool(name))

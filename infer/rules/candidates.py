@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from atomicinfer.infer.model import Position
 from atomicinfer.infer.observations import Pair, Use
 from atomicinfer.infer.rules.sharing import Rival, Sharing
 from atomicinfer.tracefile.events import Manner, Op
@@ -27,6 +28,12 @@ class Candidate(NamedTuple):
     """The rival was seen on the location of the first, rather than only of the second."""
     rival_pair: Pair | None = None
     rival_next: Use | None = None
+    inner_pause: Position | None = None
+
+    @property
+    def pause(self) -> Position | None:
+        """Where its task gives way in between, if it does."""
+        return self.pair.pauses[0].position if self.pair and self.pair.pauses else self.inner_pause
 
     @property
     def fields(self) -> set[str]:
@@ -44,8 +51,8 @@ def _splitters(sharing: Sharing, pair: Pair, own: Use) -> Iterator[Rival]:
     for rival in sharing.rivals.get(own, ()):
         # A helper's read begins this operation only if this operation's function called it.
         is_apart = caller and rival.own_caller and rival.own_caller != caller
-        if rival.conflict.same_item and rival.can_split(pair.held) and not is_apart:
-            key = rival.use, rival.conflict.common
+        if rival.conflict.same_item and rival.can_split(pair) and not is_apart:
+            key = rival.use, rival.conflict.common, rival.conflict.turns, rival.claims
             if key not in seen:
                 seen.add(key)
                 yield rival
@@ -81,7 +88,10 @@ def _on_two_fields(sharing: Sharing, pairs: list[Pair]) -> Iterator[Candidate]:
 def _within_one_access(sharing: Sharing) -> Iterator[Candidate]:
     for use, rivals in sharing.rivals.items():
         if use.op == Op.ITERATE or use.manner == Manner.STEPS or use.published_at:
-            yield from (Candidate(use, use, rival) for rival in rivals if rival.races)
+            pause = sharing.pause_within(use)
+            for rival in rivals:
+                if rival.races and (pause or not rival.conflict.turns):
+                    yield Candidate(use, use, rival, inner_pause=pause)
 
 
 def find(sharing: Sharing) -> Iterator[Candidate]:

@@ -22,7 +22,7 @@ class Doubt(NamedTuple):
     position: Position | None = None
 
 
-def _is_test(position: Position) -> bool:
+def is_test(position: Position) -> bool:
     return bool(_TEST_FILE.fullmatch(position.file))
 
 
@@ -32,7 +32,7 @@ def _private_call(party: Party, guard: str | None) -> Doubt | None:
     for inner, outer in pairwise(party.stack):
         name = attribute_of(inner.function)
         is_script = attribute_of(outer.function) == "<module>"
-        is_outside = is_script or (_is_test(outer) and not _is_test(inner))
+        is_outside = is_script or (is_test(outer) and not is_test(inner))
         if is_outside and name.startswith("_") and name[-2:] != "__":
             callee = short(inner.function)
             reason = f"{short(outer.function)} calls the private {callee} without {short(guard)}."
@@ -68,7 +68,7 @@ def find(candidate: Candidate, sharing: Sharing) -> Doubt | None:
         *(_private_call(party, guard) for party in (rival.own_party, rival.party)),
         *map(_unseen_lock, uses),
     ]
-    if any(_is_test(each.position) for each in (*uses, candidate.pair or rival.use)):
+    if any(is_test(each.position) for each in (*uses, candidate.pair or rival.use)):
         doubts.append(Doubt("Test code does this, so it may be the test's own affair."))
     doubts += _by_turns(sharing, uses[0], rival.use), _by_turns(sharing, rival.use, uses[1])
     return next(filter(None, doubts), None)

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from atomicinfer.infer.observations import STATEFUL, VALUE
+from atomicinfer.infer.observations import STATEFUL, VALUE, Pair
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import STORES, Harm, Story
-from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.sharing import Rival, Sharing
 from atomicinfer.tracefile.events import Manner, Op
 
 
@@ -36,7 +36,18 @@ def _caught(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
         return is_failure and candidate.rival.use.facts.is_handled
     if candidate.pair is None:
         return candidate.first.facts.survives_resizing
-    return candidate.rival_pair is None and candidate.pair.relation.is_handled
+    is_handled = candidate.pair.relation.is_handled or candidate.second.facts.is_handled
+    return candidate.rival_pair is None and is_handled
+
+
+def _keeps_turn(pair: Pair, rival: Rival, sharing: Sharing) -> bool:
+    """Whether a task never gives way in a pair, or only having set a flag that the rival heeds."""
+    if not rival.conflict.turns:
+        return False
+    tests = (each for each in sharing.before[rival.use] if each.relation.governs)
+    flags = (each.first for each in tests if not each.pauses and each.first.facts.is_tested)
+    heeded = {*rival.claims, *(use.field for use in flags if use.op == Op.GET)}
+    return all(not heeded.isdisjoint(pause.claims) for pause in pair.pauses)
 
 
 def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
@@ -61,7 +72,7 @@ def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return any(
         (other.relation.governs or (is_trigger and not other.relation.feeds))
         and not other.first.writes
-        and bars_writer(other.held)
+        and (bars_writer(other.held) or _keeps_turn(other, candidate.rival, sharing))
         for other in sharing.before[pair.second]
         if other.same_location or not pair.same_location
     )
@@ -75,6 +86,8 @@ def _equal_values(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     relation, made = pair.relation, sharing.evidence.uses[act].stores
     if STATEFUL in made:
         return False  # each goes on with an object of its own
+    if pair.pauses and not (act.keyed or act.facts.stores_constant):
+        return False  # what is awaited comes from outside: a token, a connection, a new version
     # A cache whose look-up and store are both locked was meant to compute outside the lock.
     is_meant = act.container and act.locks and pair.first.locks
     if made - {"builtins.function", VALUE} and not is_meant:
@@ -127,15 +140,28 @@ def _own_lock(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return candidate.pair is None and sharing.evidence.uses[candidate.first].locks_inside
 
 
+def _claimed(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """Tasks of one thread need no lock to test a flag and set it."""
+    return candidate.pair is not None and _keeps_turn(candidate.pair, candidate.rival, sharing)
+
+
+def _woken(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """As in a lock that is made of futures: who gives the state up wakes the one who gets it."""
+    pauses = candidate.pair.pauses if candidate.pair and candidate.rival.conflict.turns else ()
+    return story.harm is not Harm.LOSS and any(pause.is_woken for pause in pauses)
+
+
 EXCUSES = {
     "independent": Excuse("nothing that follows depends on what came before", _independent),
     "same-answer": Excuse("the rival's write cannot change the answer", _same_answer),
     "caught": Excuse("the failure is caught", _caught),
-    "rechecked": Excuse("the answer is checked again under the lock", _rechecked),
+    "rechecked": Excuse("the answer is checked again where no rival can come", _rechecked),
     "equal-values": Excuse("both threads store equal values", _equal_values),
     "signal": Excuse("the value is a signal, stored to be polled", _signal),
     "meant-for-all": Excuse("the value is there for all threads to read", _meant_for_all),
     "own-lock": Excuse("the call takes a lock of its own", _own_lock),
+    "claimed": Excuse("the task first tests and sets a flag that the rival heeds", _claimed),
+    "woken": Excuse("the task waits until the one that changes it hands it over", _woken),
 }
 
 

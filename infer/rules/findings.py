@@ -71,6 +71,16 @@ def _needs_free_threading(candidate: Candidate) -> bool:
     return is_plain and candidate.pair is not None and candidate.pair.relation.is_uninterrupted
 
 
+def _fix_across_await(fix: str, words: Words, *, is_mixed: bool, is_nested: bool) -> str:
+    if is_mixed:
+        return (
+            f"Await first, and then use {words.what} with no await in between, under "
+            f"{words.lock}, in the threads too. Never hold a thread's lock across an await."
+        )
+    once = " Take it only in the outermost of these: it is not re-entrant." * is_nested
+    return f"{fix}{once} Or leave no await between the two steps."
+
+
 class _Teller:
     def __init__(self, sharing: Sharing, sets: Sets) -> None:
         self._sharing, self._sets = sharing, sets
@@ -89,22 +99,34 @@ class _Teller:
         lock = (
             None if differ and lock in candidate.first.locks and lock in rival.use.locks else lock
         )
-        words = Words(function, rival.use.position.function, same, others)
+        turns, is_awaited = rival.conflict.turns, lock in sharing.evidence.awaited_locks
+        # A thread's lock must not be held across an await, and an asyncio.Lock stops no thread.
+        awaits = turns == "await" or (not turns and any(each.candidate.pause for each in group))
+        is_mixed = any(not each.candidate.rival.conflict.turns for each in group)
+        if lock and is_awaited != (turns == "await" and not is_mixed) and (awaits or is_awaited):
+            lock = lock if is_mixed and not is_awaited else None
+        actor = "task" if turns or rival.party.is_task else "thread"
+        words = Words(function, rival.use.position.function, same, others, actor)
         words.reason = excuses.EXCUSES[excuse].reason if excuse else ""
         words.makes_objects = bool(sharing.evidence.uses[candidate.second].stores)
-        words.is_sole_story = all(each.kind is kind for each in group)
+        words.is_sole_story = all(each.kind is kind for each in group) and not turns
+        is_nested = not lock and not excuse and self._locking.are_nested(others)
         if lock:
             words.use_lock(sharing.name_near(lock, fields))
+        elif awaits and not is_mixed:
+            words.add_lock("an asyncio.Lock")
         else:
-            words.add_lock(is_nested=not excuse and self._locking.are_nested(others))
+            words.add_lock("an RLock" if is_nested else "a lock")
         message, fix = kind.message(candidate, words), kind.fix(candidate, words)
-        if not words.is_sole_story and not lock and kind.is_cured_by_lock:
+        if any(each.kind is not kind for each in group) and not lock and kind.is_cured_by_lock:
             fix = f"{words.hold} across all that is done with {listed(fields)} {words.where}."
-        if differ and not excuse:
+        if differ and not excuse and not turns:
             names = {*candidate.first.locks, *rival.use.locks}
             message += f" The threads hold different locks, from {listed(names)}."
         if lock and kind.is_cured_by_lock:
             fix = self._locking.obstacle(function, lock, words.lock) or fix
+        if awaits and fix.startswith(("Add", "Hold", "Make the two")) and not excuse:
+            fix = _fix_across_await(fix, words, is_mixed=is_mixed, is_nested=is_nested)
         if best.doubt:
             return f"{message} {best.doubt.reason}", best.doubt.fix or fix
         return message, fix

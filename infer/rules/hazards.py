@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import AtomicSet, Finding, Position, Severity, Step
+from atomicinfer.infer.model import AtomicSet, Finding, Position, Severity, Step, short
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words, step
@@ -52,6 +52,19 @@ class Hazard(NamedTuple):
     """The name of the one that holds, if any."""
 
 
+def giving_way(candidate: Candidate) -> list[Step]:
+    """The step at which a task lets the rival in, if both run in one thread."""
+    way, pair = candidate.rival.conflict.turns, candidate.pair
+    if not way or not candidate.pause:
+        return []
+    action = "awaits" if way == "await" else "switches away"
+    own = Step(0, action, candidate.pause, pair.held if pair else candidate.first.locks, way)
+    if pair and pair.pauses[0].is_handed_on:
+        action = f"leaves that item to {short(candidate.second.position.function)}"
+        own = replace(own, action=action, field=candidate.first.field)
+    return [own]
+
+
 class Kind:
     """A kind of finding. It overrides the ways in which it is found, and the words for them."""
 
@@ -93,7 +106,7 @@ class Kind:
         last = step(0, candidate.second)
         is_one_call = candidate.pair is None or candidate.second.manner == Manner.FILL
         last = replace(last, access="inside") if is_one_call else last
-        return step(0, candidate.first), *(step(1, use) for use in uses), last
+        return step(0, candidate.first), *giving_way(candidate), *(step(1, u) for u in uses), last
 
     def culprit(self, candidate: Candidate) -> Position:
         """The line to change."""

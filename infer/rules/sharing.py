@@ -19,10 +19,12 @@ class Rival(NamedTuple):
     created_at: Position | None
     own_caller: str
     """What called the function of the use that it is seen from, if that reads."""
+    claims: tuple[str, ...]
 
-    def can_split(self, held: Iterable[str]) -> bool:
-        """Whether it can run in the middle of something that holds these locks throughout."""
-        return self.conflict.concurrent and set(self.conflict.common).isdisjoint(held)
+    def can_split(self, pair: Pair) -> bool:
+        conflict = self.conflict
+        is_open = not conflict.turns or bool(pair.pauses)
+        return conflict.concurrent and is_open and set(conflict.common).isdisjoint(pair.held)
 
     @property
     def races(self) -> bool:
@@ -35,11 +37,13 @@ def _rivals(evidence: Evidence) -> dict[Use, list[Rival]]:
         first = summary.first.party(conflict.first.locks)
         second = summary.second.party(conflict.second.locks)
         created_at = min(summary.created_at, default=None)
-        rival = Rival(conflict.second, conflict, second, first, created_at, conflict.callers[0])
-        rivals[conflict.first].append(rival)
-        if conflict.second != conflict.first:
-            rival = Rival(conflict.first, conflict, first, second, created_at, conflict.callers[1])
-            rivals[conflict.second].append(rival)
+        uses, parties = (conflict.first, conflict.second), (first, second)
+        for own in range(1 + (conflict.second != conflict.first)):
+            use, party, claims = uses[1 - own], parties[1 - own], conflict.claims[1 - own]
+            caller = conflict.callers[own]
+            rivals[uses[own]].append(
+                Rival(use, conflict, party, parties[own], created_at, caller, claims)
+            )
     return dict(rivals)
 
 
@@ -65,6 +69,12 @@ class Sharing:
         for pair in self.pairs:
             self.before[pair.second].append(pair)
             self.after[pair.first].append(pair)
+
+    def pause_within(self, use: Use) -> Position | None:
+        """Where a task gives way in a loop, or before it finishes an object that is out."""
+        rounds = (each.pauses for each in self.after.get(use, ()) if each.second == use)
+        pauses = (pause.position for each in rounds for pause in each)
+        return next(iter(self.evidence.uses[use].paused_at), None) or next(pauses, None)
 
     def is_memo(self, pair: Pair) -> bool:
         """Whether what a check finds is returned, and else what is stored for the same key."""

@@ -43,11 +43,14 @@ def step(party: int, use: Use, suffix: str = "") -> Step:
 class Words:
     """Phrases about the `function` to change, its `rival`, and `others` that use the fields."""
 
-    def __init__(self, function: str, rival: str, fields: set[str], others: set[str]) -> None:
+    def __init__(
+        self, function: str, rival: str, fields: set[str], others: set[str], actor: str
+    ) -> None:
+        self.actor = actor
         self.who, self.other, self.what = short(function), short(rival), listed(fields)
         self.meanwhile = f"{self.other} can change it"
         if self.other == self.who:
-            self.meanwhile = "another thread can do the same"
+            self.meanwhile = f"another {actor} can do the same"
         self.where = f"in {self.who}"
         self.lock = self.hold = self.reason = ""
         self.makes_objects = False
@@ -62,9 +65,6 @@ class Words:
     def use_lock(self, guard: str) -> None:
         self.lock, self.hold = short(guard), f"Hold {short(guard)}"
 
-    def add_lock(self, *, is_nested: bool) -> None:
-        self.lock, self.hold = (
-            "one lock",
-            f"Add {'an RLock' if is_nested else 'a lock'}, and hold it",
-        )
+    def add_lock(self, sort: str) -> None:
+        self.lock, self.hold = "one lock", f"Add {sort}, and hold it"
         self.where += f", and in {listed(self._rest)}" if self._rest else ""

@@ -168,6 +168,8 @@ BUGS = {
                 jobs.append(1)
                 changed.notify()
         def give_and_take():
+            while not changed._waiters:
+                time.sleep(0.001)
             give()
             if gone.wait(1):
                 give()
@@ -266,3 +268,73 @@ def test_a_race_in_a_forked_child(project, subject):
     """)
     assert program.confirm().returncode == 1
     assert list(project.path.glob("*.atrace")) == []
+
+
+ACCOUNT = """
+    import asyncio
+    total = 0
+    async def deposit(delay):
+        global total
+        await asyncio.sleep(delay)
+        seen = total
+        await asyncio.sleep(0.001)
+        total = seen + 1
+    async def main():
+        await asyncio.gather(deposit(0), deposit({delay}))
+    {runner}(main())
+    print({shown})
+"""
+TASKS = {
+    "apart": ACCOUNT.format(delay=0.1, runner="asyncio.run", shown="total"),
+    "racing-by-itself": ACCOUNT.format(delay=0, runner="asyncio.run", shown="total"),
+    "uvloop": ACCOUNT.format(delay=0.1, runner="import uvloop; uvloop.run", shown="total"),
+    "loop-that-awaits": """
+        import asyncio
+        clients = {"ann": 1, "bob": 2}
+        async def greet():
+            for client in clients:
+                await asyncio.sleep(0)
+        async def enter():
+            await asyncio.sleep(0.1)
+            clients["cy"] = 3
+        async def main():
+            await asyncio.gather(greet(), enter())
+        asyncio.run(main())
+    """,
+    "job": """
+        from concurrent.futures import ThreadPoolExecutor
+        total = 0
+        def add():
+            global total
+            total += 1
+        with ThreadPoolExecutor(2) as pool:
+            pool.submit(add); time.sleep(0.1); pool.submit(add)
+        print(total)
+    """,
+    "gevent": """
+        import gevent
+        seats = 1
+        def sell():
+            global seats
+            if seats > 0:
+                gevent.sleep(0.001)
+                seats -= 1
+        gevent.joinall([gevent.spawn(sell), gevent.spawn_later(0.1, sell)])
+        print(seats)
+    """,
+}
+
+
+@pytest.mark.parametrize("name", TASKS)
+def test_a_bug_between_tasks_is_made_to_fail(subject, name):
+    if name in ("uvloop", "gevent"):
+        pytest.importorskip(name)
+    program = subject(TASKS[name])
+    done = program.confirm()
+    assert done.returncode == 1, done.stdout + done.stderr
+
+
+def test_a_harmless_race_between_tasks_never_fails(subject):
+    program = subject(ACCOUNT.format(delay=0.1, runner="asyncio.run", shown="'done'"))
+    assert program.confirm().returncode == 0
+    assert program.outcomes()[0][:2] == ("lost-update", "reached")

@@ -1,13 +1,14 @@
 """The probe watches private functions of the standard library. Each must still fire."""
 
-import importlib
+import importlib.util
 import sys
+from collections import Counter
 from functools import reduce
 
 import pytest
 
 from atomicinfer.tracefile.events import Op
-from atomicinfer.tracer import classes, primitives
+from atomicinfer.tracer import classes, primitives, schedulers
 from support import Project
 
 # Records the same work once with no watch, and once with each watch alone.
@@ -15,11 +16,12 @@ PROGRAM = """
 import asyncio, concurrent.futures as futures, copy, heapq, json, queue, random, selectors
 import socket, subprocess, sys, threading
 from contextlib import chdir, redirect_stdout, suppress
-import atomicinfer
+from multiprocessing.pool import ThreadPool
+import anyio, atomicinfer
 from atomicinfer.runtime import atomic_set, holding, view
 from atomicinfer.tracer.support import load_probe
 load_probe()
-from atomicinfer.tracer import primitives
+from atomicinfer.tracer import primitives, schedulers
 
 @atomic_set("x")
 class Set: pass
@@ -74,13 +76,52 @@ def helpers(items):
 def runtime():
     with holding(Set()), holding(Viewed(), "read"): pass
 
-def work():
-    threads(); queues(); results(); blocking(); helpers([1, 2]); runtime()
+async def tasks():
+    loop = asyncio.get_running_loop()
+    def from_outside():
+        loop.call_soon(int)
+        loop.call_later(0, int)
+        loop.call_at(0, int)
+        loop.create_task(asyncio.sleep(0))
+        loop.stop(); loop._stopping = False
+    (thread := threading.Thread(target=from_outside)).start(); thread.join()
+    for lock in asyncio.Lock(), asyncio.Semaphore(), anyio.Lock(), anyio.Semaphore(1):
+        await lock.acquire(); lock.release()
+        if hasattr(lock, "acquire_nowait"): lock.acquire_nowait()
+    async with anyio.CapacityLimiter(1): anyio.CapacityLimiter(1).acquire_nowait()
+    async with (condition := asyncio.Condition()): condition.notify()
+    event = asyncio.Event(); event.set(); await event.wait(); event.is_set(); event.clear()
+    jobs = asyncio.Queue(1); await jobs.put(1); await jobs.get()
+    jobs.put_nowait(1); jobs.get_nowait(); jobs.task_done(); jobs.task_done(); await jobs.join()
+    for make in asyncio.TaskGroup, anyio.create_task_group:
+        with suppress(ExceptionGroup):
+            async with make(): raise KeyError
+    async with asyncio.TaskGroup() as group: group.create_task(asyncio.sleep(0))
+    async with anyio.create_task_group() as group: group.start_soon(anyio.to_thread.run_sync, int)
+    send, receive = anyio.create_memory_object_stream(1)
+    with send, receive: send.send_nowait(1); receive.receive_nowait()
+    ours, theirs = socket.socketpair()
+    reader, writer = await asyncio.open_connection(sock=ours); reader.feed_data(b"abc")
+    await reader.read(1); await reader.readexactly(1); await reader.readuntil(b"c")
+    await writer.drain(); writer.close(); theirs.close()
 
-work()
+def pools():
+    with futures.ThreadPoolExecutor() as pool: pool.submit(int)
+    with ThreadPool(1): pass
+    with suppress(ImportError):
+        import gevent.pool
+        group = gevent.pool.Group(); group.spawn(int); group.join(); group.map(int, "1")
+
+def work():
+    if which == "tasks": asyncio.run(tasks()); pools()
+    else: threads(); queues(); results(); blocking(); helpers([1, 2]); runtime()
+
 table, primitives._WATCHES = primitives._WATCHES, {}
-with atomicinfer.record("none", jitter=False): work()
+for which in "threads", "tasks":
+    work()
+    with atomicinfer.record(which, jitter=False): work()
 for module, functions in table.items():
+    which = "tasks" if module in schedulers.WATCHES else "threads"
     for name, watches in functions.items():
         for index, watch in enumerate(watches):
             primitives._WATCHES = {module: {name: (watch,)}}
@@ -95,12 +136,18 @@ ABSENT = {
         sys.version_info < (3, 14),
     ),
 }
+
+
+def is_installed(module):
+    return importlib.util.find_spec(module.partition(".")[0])
+
+
 WATCHES = [
     pytest.param(f"{module}.{name}-{index}", watch, id=f"{name}-{index}")
     for module, functions in primitives._WATCHES.items()
     for name, watches in functions.items()
     for index, watch in enumerate(watches)
-    if not ABSENT.get(name) and name != "_shutdown"
+    if not ABSENT.get(name) and name != "_shutdown" and is_installed(module)
 ]
 
 
@@ -119,9 +166,10 @@ def test_a_watch_fires(folder, read, name, watch):
         if watch.op == Op.START:
             return set(recording.traces[0].tables.threads.values())
         events = recording.select(Op(watch.op).name.lower())
-        return {(event["label"], event.get("line"), event.get("field")) for event in events}
+        return Counter((event.get("line"), event.get("field")) for event in events)
 
-    assert seen(name) - seen("none")
+    is_for_tasks = name.startswith(tuple(schedulers.WATCHES))
+    assert seen(name) - seen("tasks" if is_for_tasks else "threads")
 
 
 def test_shutdown_joins_every_thread(record):
@@ -140,4 +188,13 @@ def test_each_function_with_a_role_exists(module):
 @pytest.mark.parametrize("name", sorted(classes._LOCKS - {"_thread.lock"}))
 def test_each_class_of_lock_exists(name):
     module, _, attribute = name.rpartition(".")
-    assert classes._full_name(getattr(importlib.import_module(module), attribute)) == name
+    assert classes._full_name(getattr(pytest.importorskip(module), attribute)) == name
+
+
+@pytest.mark.parametrize("module", schedulers._COMPILED)
+def test_each_compiled_function_that_is_hooked_exists(module):
+    loaded = pytest.importorskip(module)
+    for classes_, names, _ in schedulers._COMPILED[module]:
+        owners = [getattr(loaded, name, None) for name in classes_.split()] or [loaded]
+        missing = {name for name in names.split() if not any(hasattr(o, name) for o in owners)}
+        assert missing <= {"current_task", "_current_tasks"} != missing

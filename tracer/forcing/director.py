@@ -14,8 +14,9 @@ from atomicinfer.tracer import _probe
 from atomicinfer.tracer.describer import Describer, Hook, Namespace, module_name
 from atomicinfer.tracer.forcing import tests
 from atomicinfer.tracer.forcing.exclusion import Exclusion
-from atomicinfer.tracer.forcing.script import ANY, TESTS_PLUGIN, Note, Part, Place, Script
+from atomicinfer.tracer.forcing.script import ANY, AWAIT, TESTS_PLUGIN, Note, Part, Place, Script
 from atomicinfer.tracer.forcing.stage import ANY_DEPTH, Actor, Cue, Stage, whereabouts
+from atomicinfer.tracer.forcing.turns import Aloneness, Gate, Overtaking
 from atomicinfer.tracer.forcing.window import Cycles, Windows
 from atomicinfer.tracer.protocol import CodeTable, Moment
 from atomicinfer.tracer.settings import Settings
@@ -58,14 +59,22 @@ class Director(Describer):
         self._stage = Stage(script)
         self._pauses = list(script.pauses)
         self._stuck: list[Actor] = []
-        self._exclusion = None if script.tactic else Exclusion(self._stage, self._traced)
-        has_rival = any(place.part == Part.RIVAL for place in script.places)
-        self._forcer = script.tactic and (Windows if has_rival else Cycles)(
-            self._stage, script.tactic
-        )
+        self._gate: Gate | None = None
+        self._exclusion: Exclusion | None = None
+        self._forcer: Windows | Cycles | None = None
+        stage, tactic = self._stage, script.tactic
+        if script.turns == AWAIT:
+            self._gate, self._pauses = Overtaking(stage, tactic) if tactic else Aloneness(stage), []
+        elif not tactic:
+            self._exclusion = Exclusion(stage, self._traced)
+        else:
+            has_rival = any(place.part == Part.RIVAL for place in script.places)
+            self._forcer = (Windows if has_rival else Cycles)(stage, tactic)
 
     def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
         table = super().describe_code(code, namespace)
+        if self._gate:
+            self._gate.look_around()
         name = f"{module_name(namespace)}.{plain_qualname(code.co_qualname)}"
         if table.sites:
             self._traced[id(code)] = code, name in self._script.operations
@@ -87,12 +96,12 @@ class Director(Describer):
             return False
         return _ALIKE.get(cue.op, cue.op) == _ALIKE.get(op, op)
 
-    def direct(self, number: int, depth: int, moment: int, cues: bytes) -> int:
+    def direct(self, number: int, depth: int, moment: int, switches: int, cues: bytes) -> int:
         """The thread is about to do what the cues say. Gives the depth to follow it below."""
         stage = self._stage
         with stage.mutex:
             actor = stage.actors.get(number) or stage.actors.setdefault(number, Actor(number))
-            actor.depth = depth
+            actor.depth, actor.has_switched = depth, bool(switches)
             if follow := actor.follow:
                 actor.follow = None
                 if follow(moment):
@@ -148,7 +157,9 @@ class Director(Describer):
             if known[at].part == Part.FIRST or (known[at].part == Part.RIVAL and not actor.opened):
                 actor.last, actor.opened = (at, visit), known[at].part == Part.FIRST
             self._make_up(actor, at, visit)
-        if places and self._forcer:
+        if places and self._gate:
+            self._gate.visit(cue, places)
+        elif places and self._forcer:
             self._forcer.visit(actor, cue, places)
         elif places and self._exclusion:
             self._exclusion.visit(actor, places)

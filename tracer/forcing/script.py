@@ -7,6 +7,7 @@ from typing import NamedTuple
 TESTS_PLUGIN = "_atomicinfer_tests"
 ANY, INSIDE = "any", "inside"
 """Accesses that are no operation: whatever a line does, and the middle of the step before."""
+AWAIT, SWITCH = "await", "switch"
 
 
 class Part(StrEnum):
@@ -61,10 +62,14 @@ class Script(NamedTuple):
     """The functions that it is kept out of."""
     pauses: tuple[Pause, ...] = ()
     """For a control run."""
+    turns: str = ""
+    """How the parties give way, if they are tasks of one thread: by an await, or a switch."""
+    hands_on: bool = False
+    """The second step is in a callback or a task that the first party made."""
 
     @staticmethod
     def decode(text: bytes) -> "Script":
-        report, tests, places, tactic, operations, pauses = json.loads(text)
+        report, tests, places, tactic, operations, pauses, *rest = json.loads(text)
         return Script(
             report,
             tuple(tests),
@@ -72,6 +77,7 @@ class Script(NamedTuple):
             tactic and Tactic(*tactic),
             tuple(operations),
             tuple(Pause(*each) for each in pauses),
+            *rest,
         )
 
 

@@ -8,7 +8,8 @@ from posix import O_APPEND, O_WRONLY, close, open, write
 from time import monotonic, process_time, sleep
 from typing import NamedTuple
 
-from atomicinfer.tracer.forcing.script import Note, Pause, Script
+from atomicinfer.tracer import _probe
+from atomicinfer.tracer.forcing.script import SWITCH, Note, Pause, Script
 
 # In seconds: the longest wait, and all of a run's waits in vain; without patience and with it.
 _LIMITS = {False: (0.5, 1.0), True: (2.0, 3.0)}
@@ -33,6 +34,8 @@ class Actor:
         self.last = 0, 0
         """The place and the visit before which a control run makes up for a pause."""
         self.opened = False
+        self.has_switched = False
+        """It is a greenlet that has just come back."""
         self.wants: tuple[int, str] | None = None
         """The lock that it is waiting for without a time-out, and where."""
         self.follow: Callable[[int], bool] | None = None
@@ -61,7 +64,7 @@ class Stage:
         self.holders: dict[int, list[Actor]] = {}
         """For each lock, once for each time that it is held."""
         self._is_patient = bool(script.tactic and script.tactic.is_patient)
-        self._longest, self.seconds_left = _LIMITS[self._is_patient]
+        self.longest, self.seconds_left = _LIMITS[self._is_patient]
         self.sleepers = 0
         """Threads in the pause of a control run."""
         self._said: set[tuple[Note, object]] = set()
@@ -80,19 +83,26 @@ class Stage:
             pass
 
     def is_alone(self) -> bool:
-        return len(sys._current_frames()) < 2 and not _count()
+        return len(sys._current_frames()) < 2 and not _count() and not self._green_sleep()
+
+    def _green_sleep(self) -> Callable[[float], object] | None:
+        is_green = self.script.turns == SWITCH
+        return getattr(sys.modules.get("gevent"), "sleep", None) if is_green else None
 
     def rest(self, seconds: float) -> None:
         self.mutex.release()
         try:
-            sleep(seconds)
+            if green_sleep := self._green_sleep():
+                _probe.aside(green_sleep, seconds)
+            else:
+                sleep(seconds)
         finally:
             self.mutex.acquire()
 
     def wait(self, is_over: Callable[[], object]) -> float:
         """Until `is_over`, or until waiting seems to be in vain. Gives the seconds."""
         start = checked = monotonic()
-        end, work = start + min(self._longest, max(self.seconds_left, _IDLE)), process_time()
+        end, work = start + min(self.longest, max(self.seconds_left, _IDLE)), process_time()
         while not is_over() and (now := monotonic()) < end:
             if now - checked > _IDLE:
                 is_idle = process_time() - work < _IDLE / 4 and not self.sleepers

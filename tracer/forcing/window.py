@@ -4,7 +4,7 @@ from enum import IntEnum
 from time import monotonic
 
 from atomicinfer.tracefile.events import Key, Op
-from atomicinfer.tracer.forcing.script import INSIDE, Note, Part, Tactic
+from atomicinfer.tracer.forcing.script import INSIDE, Note, Part, Place, Tactic
 from atomicinfer.tracer.forcing.stage import Actor, Cue, Stage, whereabouts
 from atomicinfer.tracer.protocol import Moment
 
@@ -25,9 +25,16 @@ class Lead(IntEnum):
     FREELY = 2
 
 
-def _is_same(one: Cue, other: Cue) -> bool:
-    is_whole = one.op > Op.DELETE and min(one.key, other.key) < Key.OPAQUE
-    return one.object == other.object and (is_whole or one.key == other.key)
+def are_same(place: Place, cue: Cue, other_place: Place, other: Cue) -> bool | None:
+    """Whether two steps are on one object and item.
+
+    None unless they are on one field, and both on the field itself or both on its contents.
+    """
+    is_same_sort = (cue.op > Op.DELETE) == (other.op > Op.DELETE)
+    if not (place.field and place.field == other_place.field and is_same_sort):
+        return None
+    is_whole = cue.op > Op.DELETE and min(cue.key, other.key) < Key.OPAQUE
+    return cue.object == other.object and (is_whole or cue.key == other.key)
 
 
 class _Window:
@@ -54,17 +61,12 @@ class Windows:
         self._next = tactic.skips + 1
         self._is_awaited, self._awaited_in_vain = False, 0
 
-    def _are_comparable(self, one: int, cue: Cue, other: int, other_cue: Cue) -> bool:
-        """Whether two steps are on one field, and both on the field itself or on its contents."""
-        field = self._places[one].field
-        is_same_sort = (cue.op > Op.DELETE) == (other_cue.op > Op.DELETE)
-        return bool(field) and field == self._places[other].field and is_same_sort
-
     def _meets(self, window: _Window, actor: Actor, at: int, cue: Cue) -> bool:
-        alike = [own for place, own in window.own if self._are_comparable(at, cue, place, own)]
+        places = self._places
+        verdicts = {are_same(places[at], cue, places[place], own) for place, own in window.own}
         locks = (own.object for _, own in window.own if own.op == Op.REQUEST)
         has_locks = all(actor in self._stage.holders.get(lock, ()) for lock in locks)
-        return has_locks and (not alike or any(_is_same(cue, own) for own in alike))
+        return has_locks and (True in verdicts or False not in verdicts)
 
     def _may_force(self) -> bool:
         return self._stage.seconds_left > 0 and self._forced < _MOST_WINDOWS
@@ -75,10 +77,13 @@ class Windows:
         if window and window.rival and not window.is_passed and actor is not window.held:
             if actor is window.rival and self._rivals[0] in places and not window.leaders:
                 window.due = 0  # it has come round again
-            if window.due == 0:  # nobody may undo what the rival did
+            if (
+                window.due == 0 and not self._stage.script.turns
+            ):  # nobody may undo what the rival did
                 self._stage.pause(actor, lambda: window.is_passed, _GRACE)
         is_own = 0 in places or self._second in places
-        if self._tactic.holds_rival and self._rivals[0] in places and not is_own:
+        can_wait = self._tactic.holds_rival and not self._stage.script.turns
+        if can_wait and self._rivals[0] in places and not is_own:
             self._await_window(actor)
         if not self._intrude(actor, cue, places) and self._second in places:
             self._close(actor, cue)
@@ -96,6 +101,8 @@ class Windows:
         if self._places[self._second].access != INSIDE:
             self._openings[actor] = [*self._openings.get(actor, [])[-_MOST_OPENINGS:], cue]
             self._gaps.pop(actor, None)
+            if self._stage.script.turns:
+                self._hold_at_switch(actor, cue)
         elif cue.op == Op.ITERATE:  # the iterator is made already
             self._hold(actor, [(0, cue)])
         elif not actor.follow:
@@ -113,9 +120,20 @@ class Windows:
 
             actor.follow = go_inside
 
+    def _hold_at_switch(self, actor: Actor, cue: Cue) -> None:
+        """Anywhere else, the rival would come where a greenlet cannot let it."""
+        self._gaps[actor] = False
+
+        def wait_for_switch(moment: int) -> bool:
+            if actor.has_switched and actor in self._openings:
+                self._gaps[actor] = self._hold(actor, [(0, cue)], is_early=True)
+            return not actor.has_switched
+
+        actor.follow = wait_for_switch
+
     def _close(self, actor: Actor, cue: Cue) -> None:
         for first in reversed(self._openings.get(actor, ())):
-            if not self._are_comparable(0, first, self._second, cue) or _is_same(first, cue):
+            if are_same(self._places[0], first, self._places[-1], cue) is not False:
                 del self._openings[actor]
                 if actor not in self._gaps:
                     self._hold(actor, [(0, first), (self._second, cue)])
@@ -137,6 +155,7 @@ class Windows:
         if self._seen < self._next or not self._may_force() or stage.is_alone():
             return False
         lead = Lead((self._tactic.lead + self._forced) % len(Lead))
+        lead = Lead.FREELY if stage.script.turns else lead  # a greenlet cannot be stopped halfway
         window = self._window = _Window(actor, own, lead, is_early)
         stage.pause(actor, lambda: monotonic() >= window.due)
         window.is_released = True

@@ -5,6 +5,7 @@
 #define Py_BUILD_CORE_MODULE
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <stdbool.h>
 #include <structmember.h>
 
 #define HAS_MONITORING (PY_VERSION_HEX >= 0x030C0000)
@@ -17,8 +18,10 @@
 #endif
 
 #include <internal/pycore_code.h>
+#include <internal/pycore_context.h>
 #include <internal/pycore_dict.h>
 #include <internal/pycore_frame.h>
+#include <internal/pycore_hashtable.h>
 #include <internal/pycore_object.h>
 #if HAS_STACK_REFERENCES
 #include <internal/pycore_instruments.h>
@@ -70,13 +73,14 @@ python_frame(Frame *frame)
     return frame;
 }
 
-/* A parameter's value, which has moved into a cell if a closure captures it. */
+/* A variable's value, which is in a cell if a closure captures it. */
 static inline PyObject *
 frame_argument(Frame *frame, int index)
 {
     PyObject *value = frame_slot(frame, index);
     int kind = _PyLocals_GetKind(frame_code(frame)->co_localspluskinds, index);
-    return value && (kind & CO_FAST_CELL) && PyCell_Check(value) ? PyCell_GET(value) : value;
+    bool is_captured = kind & (CO_FAST_CELL | CO_FAST_FREE);
+    return value && is_captured && PyCell_Check(value) ? PyCell_GET(value) : value;
 }
 
 static inline Frame *
@@ -85,6 +89,17 @@ generator_frame(PyObject *object)
     PyGenObject *generator = (PyGenObject *)object;
     return generator->gi_frame_state < FRAME_EXECUTING ? (Frame *)&generator->gi_iframe : NULL;
 }
+
+#if !HAS_MONITORING
+static inline bool
+is_yielding(Frame *frame)
+{
+    return frame->owner == FRAME_OWNED_BY_GENERATOR
+           && _PyFrame_GetGenerator(frame)->gi_frame_state == FRAME_SUSPENDED;
+}
+#endif
+
+#define outer_context(context) ((PyObject *)((PyContext *)(context))->ctx_prev)
 
 static inline void
 add_recursion_room(PyThreadState *tstate, int frames)

@@ -33,8 +33,10 @@ give_cues(Thread *thread, int moment)
 {
     Py_ssize_t size = thread->cue_count * sizeof(Event);
     thread->cue_count = 0;
-    PyObject *answer = call_helper(thread, "direct", "(Iiiy#)", thread->number, thread->depth,
-                                   moment, (char *)thread->cues, size);
+    uint32_t actor = thread->sort == SORT_GREENLET ? 1u << 30 | thread->task : thread->number;
+    PyObject *answer = call_helper(thread, "direct", "(Iiiiy#)", actor, thread->depth, moment,
+                                   thread->has_switched, (char *)thread->cues, size);
+    thread->has_switched = false;
     thread->followed_below = answer && PyLong_Check(answer) ? PyLong_AsLong(answer) : 0;
     Py_XDECREF(answer);
 }
@@ -46,4 +48,29 @@ cue_lock(Thread *thread, Event event)
     if (thread->cue_count < MAX_CUES)
         thread->cues[thread->cue_count++] = event;
     give_cues(thread, MOMENT_LOCK);
+}
+
+/* The other greenlets must run as traced code, though this one is in a helper in a trace hook. */
+PyObject *
+step_aside(PyObject *module, PyObject *arguments)
+{
+    PyObject *function, *seconds;
+    if (!PyArg_ParseTuple(arguments, "OO", &function, &seconds))
+        return NULL;
+    PyThreadState *tstate = PyThreadState_Get();
+    Thread *thread = find_thread(tstate);
+    if (!thread || !thread->in_helper)
+        return PyObject_CallOneArg(function, seconds);
+    int levels = tstate->tracing;
+    for (int level = 0; level < levels; level++)
+        PyThreadState_LeaveTracing(tstate);
+    count_helpers(-1);
+    thread->in_helper = false;
+    PyObject *result = PyObject_CallOneArg(function, seconds);
+    recording_thread(tstate);
+    thread->in_helper = true;
+    count_helpers(1);
+    for (int level = 0; level < levels; level++)
+        PyThreadState_EnterTracing(tstate);
+    return result;
 }

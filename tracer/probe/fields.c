@@ -138,7 +138,7 @@ manner_of_access(Thread *thread, int op, PyTypeObject *type)
     return manner_of(thread, _PyType_Lookup(type, name));
 }
 
-static inline bool
+bool
 is_slot(PyObject *descriptor, PyObject *object)
 {
     return Py_IS_TYPE(descriptor, &PyMemberDescr_Type)
@@ -146,7 +146,7 @@ is_slot(PyObject *descriptor, PyObject *object)
            && PyObject_TypeCheck(object, PyDescr_TYPE(descriptor));
 }
 
-static inline PyObject *
+PyObject *
 peek_slot(PyObject *descriptor, PyObject *object)
 {
     return *(PyObject **)((char *)object + ((PyMemberDescrObject *)descriptor)->d_member->offset);

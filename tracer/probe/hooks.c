@@ -90,6 +90,11 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
         }
         break;
     }
+    case ACTION_SUSPEND:
+        if (!thread->is_suspending && thread->task)
+            emit(thread, OP_PAUSE, instruction->site, 0, 0, 0);
+        thread->is_suspending = true;
+        break;
     case ACTION_STARRED_CALL: {
         PyObject *callee[] = {subject, frame_slot(frame, instruction->subject + 1)};
         bool tuple = PyTuple_Check(key);
@@ -120,6 +125,7 @@ on_instruction(Thread *thread, Frame *frame, int position)
         scope->pending.head = 0;
         release_held();
     }
+    thread->site = instruction->site;
     if (instruction->action != ACTION_NOTHING)
         run_instruction(thread, frame, instruction);
     reach_moment(thread, MOMENT_STEP);
@@ -146,9 +152,8 @@ on_start(Thread *thread, Frame *frame, bool resumed)
     return (table->role & ROLE_TRACED) || table->watch_count ? table : NULL;
 }
 
-/* `result` is NULL if an exception ends the frame. */
 static inline void
-on_finish(Thread *thread, Frame *frame, PyObject *result)
+on_finish(Thread *thread, Frame *frame, int when, PyObject *result)
 {
     Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
     CodeTable *table = scope && scope->frame == frame && scope->code == frame_code(frame)
@@ -157,7 +162,7 @@ on_finish(Thread *thread, Frame *frame, PyObject *result)
     if (table && (table->role & ROLE_TRACED))
         exit_scope(thread, frame);
     if (table && table->watch_count)
-        run_watches(thread, frame, table, result ? WHEN_RETURN : WHEN_RAISE, result);
+        run_watches(thread, frame, table, when, result);
     if (table && (table->role & ROLE_TRACED))
         reach_moment(thread, MOMENT_STEP);
 }
@@ -239,14 +244,21 @@ CALLBACK(throw_callback)
 CALLBACK(return_callback)
 {
     BEGIN_CALLBACK(3);
-    on_finish(thread, frame, arguments[2]);
+    on_finish(thread, frame, WHEN_RETURN, arguments[2]);
+    Py_RETURN_NONE;
+}
+
+CALLBACK(yield_callback)
+{
+    BEGIN_CALLBACK(3);
+    on_finish(thread, frame, WHEN_YIELD, arguments[2]);
     Py_RETURN_NONE;
 }
 
 CALLBACK(unwind_callback)
 {
     BEGIN_CALLBACK(3);
-    on_finish(thread, frame, NULL);
+    on_finish(thread, frame, WHEN_RAISE, NULL);
     Py_RETURN_NONE;
 }
 
@@ -259,7 +271,7 @@ hooks_init(PyObject *module)
     } calls[] = {
         {"INSTRUCTION", instruction_callback}, {"PY_START", start_callback},
         {"PY_RESUME", resume_callback},        {"PY_THROW", throw_callback},
-        {"PY_RETURN", return_callback},        {"PY_YIELD", return_callback},
+        {"PY_RETURN", return_callback},        {"PY_YIELD", yield_callback},
         {"PY_UNWIND", unwind_callback},
     };
     PyObject *monitoring = PySys_GetObject("monitoring"), *callbacks = PyDict_New();
@@ -332,11 +344,12 @@ trace(PyObject *unused, PyFrameObject *object, int event, PyObject *argument)
         on_instruction(thread, frame, frame_position(frame));
     }
     else if (event == PyTrace_CALL) {
-        table = on_start(thread, frame, frame->owner == FRAME_OWNED_BY_GENERATOR);
+        table = on_start(thread, frame, has_run_before(frame));
         ask_for(object, false, table && (table->role & ROLE_TRACED));
     }
     else if (event == PyTrace_RETURN) {
-        on_finish(thread, frame, argument);
+        int when = !argument ? WHEN_RAISE : is_yielding(frame) ? WHEN_YIELD : WHEN_RETURN;
+        on_finish(thread, frame, when, argument);
         ask_for(object, true, false); /* a generator may go on under another tracer */
     }
     else if (event == PyTrace_LINE) { /* the frame began without us */

@@ -1,8 +1,8 @@
 /* Gives objects ids without holding them.
  *
  * A table maps the memory block of each object seen to its id, and a hook on the object allocator
- * takes the entry out when the block is freed, so the next object there gets a new id. Lists and
- * dicts go to free lists instead, so their deallocators are wrapped too. */
+ * takes the entry out when the block is freed, so the next object there gets a new id. Lists,
+ * dicts and contexts go to free lists instead, so their deallocators are wrapped too. */
 #include "probe.h"
 
 #define FIRST_CAPACITY 4096
@@ -12,7 +12,7 @@ Identities *identities;
 
 static uint32_t last_id;
 static PyMemAllocatorEx allocator;
-static destructor free_list, free_dict;
+static destructor free_list, free_dict, free_context;
 static void *volatile canary;
 
 static Identity *
@@ -72,6 +72,13 @@ free_block(void *context, void *block)
 WRAP_DEALLOCATOR(forget_list, free_list)
 WRAP_DEALLOCATOR(forget_dict, free_dict)
 
+static void
+forget_context(PyObject *context)
+{
+    forget(block_of(context));
+    free_context(context);
+}
+
 /* An outgrown table is kept: an interpreter with a GIL of its own may be searching it. */
 static bool
 grow(size_t capacity)
@@ -122,6 +129,8 @@ identity_reset(void)
         }
         free_list = PyList_Type.tp_dealloc;
         free_dict = PyDict_Type.tp_dealloc;
+        free_context = PyContext_Type.tp_dealloc;
+        PyContext_Type.tp_dealloc = forget_context;
         PyList_Type.tp_dealloc = forget_list;
         PyDict_Type.tp_dealloc = forget_dict;
     }

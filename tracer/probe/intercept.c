@@ -1,16 +1,19 @@
-/* Functions written in C: locks, SimpleQueue, starting threads, processes and signals.
+/* Functions written in C: locks, queues, futures, starting threads, processes and signals.
  *
  * Each is intercepted by changing the function pointer in its PyMethodDef. Every descriptor and
  * bound method points there, so this reaches untraced code, objects made earlier and saved bound
  * methods, and no object that the program can see is replaced. */
 #include "probe.h"
 
-#define MAX_INTERCEPTS 64
+#define MAX_INTERCEPTS 128
 
 typedef struct {
     PyMethodDef *definition;
     PyCFunction original;
     int hook;
+    bool is_cython;
+    int watch_count;
+    Watch watches[MAX_WATCHES];
 } Intercept;
 
 /* The machine words of a call, of which its convention says how many mean anything. */
@@ -86,15 +89,37 @@ waits_for_good(Call *call)
     return true;
 }
 
-/* Whether a multiprocessing semaphore could admit one more. Plain locks have no such member. */
+/* Whether a semaphore of gevent or multiprocessing could admit one more. */
 static bool
 has_spare_permits(PyObject *lock)
 {
+    PyObject *getter = _PyType_Lookup(Py_TYPE(lock), names.counter);
+    if (getter && Py_IS_TYPE(getter, &PyGetSetDescr_Type)) {
+        PyObject *left = Py_TYPE(getter)->tp_descr_get(getter, lock, NULL);
+        bool is_spare = left && PyLong_Check(left) && PyObject_IsTrue(left);
+        Py_XDECREF(left);
+        PyErr_Clear();
+        return is_spare;
+    }
     PyMemberDef *member = Py_TYPE(lock)->tp_members;
     for (; member && member->name; member++)
         if (member->type == T_INT && !strcmp(member->name, "maxvalue"))
             return *(int *)((char *)lock + member->offset) > 1;
     return false;
+}
+
+/* Cython's methods call each other through us. Greenlets may switch inside. */
+static PyObject *
+call_method(Call *call, Thread *thread)
+{
+    release_held();
+    if (!call->intercept->is_cython)
+        return call_original(call);
+    thread->receiver = call->self;
+    PyObject *result = call_original(call);
+    recording_thread(thread->tstate);
+    thread->receiver = NULL;
+    return result;
 }
 
 static PyObject *
@@ -105,17 +130,20 @@ call_lock(Call *call, Thread *thread)
     bool plain = hook == HOOK_ACQUIRE || hook == HOOK_RELEASE;
     bool takes = hook == HOOK_ACQUIRE || hook == HOOK_WAKE;
     if ((role & ROLE_MUTED) || (plain && (role & ROLE_WAITERS)))
-        return call_original(call);
+        return call_method(call, thread);
     bool waits = !plain || (role & ROLE_WAITS);
     uint32_t site = site_of_caller(thread), lock = identify(thread, call->self, site)->id;
+    /* A library's own lock, such as a logger's, is seldom held across a switch. */
+    if (takes && thread->own_greenlet && (role & ROLE_TRACED) && call->intercept->is_cython
+        && waits_for_good(call))
+        emit(thread, OP_PAUSE, site, 0, 0, 0);
     if (lock && takes && thread->locks && (waits || waits_for_good(call)))
         emit(thread, OP_REQUEST, site, lock, 0, 0);
     if (unlikely(probe.directed) && lock && (takes || waits)) /* `key`: it is about to wait */
         cue_lock(thread, make_event(takes ? OP_REQUEST : OP_WAIT, site, lock,
                                     waits || waits_for_good(call), 0));
-    release_held();
     unsigned recording = probe.recording;
-    PyObject *result = call_original(call);
+    PyObject *result = call_method(call, thread);
     if (!lock || !result || result == Py_False || !is_recording() || recording != probe.recording)
         return result;
     int op = takes ? (waits ? OP_WAKE : OP_ACQUIRE) : waits ? OP_WAIT : OP_RELEASE;
@@ -127,15 +155,60 @@ call_lock(Call *call, Thread *thread)
     return result;
 }
 
-static void
-record_transfer(int op, PyObject *queue, PyObject *item)
+static PyObject *
+operand_in(Call *call, int operand, PyObject *result)
 {
-    Thread *thread = recording_thread(PyThreadState_Get());
-    if (!thread || !item)
-        return;
-    uint32_t site = site_of_caller(thread), id = identify(thread, queue, site)->id;
-    if (id)
-        emit(thread, op, site, id, opaque_key((uintptr_t)item), 0);
+    return operand < NONE ? result : operand > 0 ? argument_at(call, operand - 1) : operand ? NULL : call->self;
+}
+
+static void
+watch_call(Call *call, Thread *thread, int when, PyObject *result)
+{
+    Intercept *found = call->intercept;
+    for (Watch *watch = found->watches; watch < found->watches + found->watch_count; watch++)
+        if (is_due(watch, when, result))
+            emit_watched(thread, watch, operand_in(call, watch->subject, result),
+                         operand_in(call, watch->item, result), current_frame(thread->tstate));
+}
+
+static PyObject *
+call_watched(Call *call, Thread *thread)
+{
+    watch_call(call, thread, WHEN_START, NULL);
+    PyObject *result = call_method(call, thread), *type, *error, *traceback;
+    PyErr_Fetch(&type, &error, &traceback);
+    if ((thread = recording_thread(PyThreadState_Get())))
+        watch_call(call, thread, result ? WHEN_RETURN : WHEN_RAISE, result);
+    /* A task that wakes asks for its future's result just before it becomes the current one. */
+    if (thread && (thread->sort == SORT_LOOP || thread->sort == SORT_CALLBACK))
+        thread->context_version = UNKNOWN_VERSION;
+    PyErr_Restore(type, error, traceback);
+    return result;
+}
+
+/* A callback is known by its context, so the copy that the future would make is made here. */
+static PyObject *
+call_add_callback(Call *call, Thread *thread)
+{
+    PyObject *callback = argument_at(call, 0), *given = argument_at(call, 1);
+    if (!callback || is_task_step(callback))
+        return call_original(call);
+    if (given) {
+        adding_callback(thread, call->self, given);
+        return call_original(call);
+    }
+    void **words = call->words + !!(call->intercept->definition->ml_flags & METH_METHOD);
+    PyObject *arguments[] = {callback, PyContext_CopyCurrent()};
+    PyObject *keywords = arguments[1] ? PyTuple_Pack(1, names.context) : NULL;
+    if (keywords && !words[2]) {
+        adding_callback(thread, call->self, arguments[1]);
+        words[0] = arguments;
+        words[2] = keywords;
+    }
+    PyObject *result = keywords ? call_original(call) : NULL;
+    Py_XDECREF(keywords);
+    Py_XDECREF(arguments[1]);
+    return result;
 }
 
 static PyObject *
@@ -156,7 +229,10 @@ call_fork(Call *call)
     abandon_helpers();
     probe.emitting = probe.away = probe.forking = 0;
     Thread *thread = find_thread(PyThreadState_Get());
-    thread->depth = thread->locks = 0;
+    thread->depth = thread->locks = thread->task = thread->sort = 0;
+    thread->context_version = UNKNOWN_VERSION;
+    thread->own_greenlet = NULL;
+    forget_tasks();
     Py_XDECREF(call_helper(thread, "describe_thread", "(Is)", thread->number, "MainThread"));
     return result;
 }
@@ -215,13 +291,17 @@ dispatch(Call *call)
         return call_original(call);
     PyObject *result;
     switch (hook) {
-    case HOOK_SEND:
-        record_transfer(OP_SEND, call->self, argument_at(call, 0));
+    case HOOK_WATCH:
+        return thread->receiver == call->self ? call_original(call) : call_watched(call, thread);
+    case HOOK_SET_LOOP:
+        thread->context_version = UNKNOWN_VERSION;
         return call_original(call);
-    case HOOK_RECEIVE:
-        release_held();
+    case HOOK_ADD_CALLBACK:
+        return call_add_callback(call, thread);
+    case HOOK_SWITCH:
         result = call_original(call);
-        record_transfer(OP_RECEIVE, call->self, result);
+        if (result && (thread = recording_thread(PyThreadState_Get())))
+            join_if_dead(thread, call->self);
         return result;
     case HOOK_START:
         result = call_original(call);
@@ -253,7 +333,7 @@ dispatch(Call *call)
         check_monitoring_tool(argument_at(call, 0));
         return call_original(call);
     default:
-        return call_lock(call, thread);
+        return thread->receiver == call->self ? call_original(call) : call_lock(call, thread);
     }
 }
 
@@ -269,27 +349,36 @@ dispatch(Call *call)
     make(high##4) make(high##5) make(high##6) make(high##7)
 #define ALL_IN_OCTAL(make) \
     EIGHT(make, 0) EIGHT(make, 1) EIGHT(make, 2) EIGHT(make, 3) \
-    EIGHT(make, 4) EIGHT(make, 5) EIGHT(make, 6) EIGHT(make, 7)
+    EIGHT(make, 4) EIGHT(make, 5) EIGHT(make, 6) EIGHT(make, 7) \
+    EIGHT(make, 10) EIGHT(make, 11) EIGHT(make, 12) EIGHT(make, 13) \
+    EIGHT(make, 14) EIGHT(make, 15) EIGHT(make, 16) EIGHT(make, 17)
 
 ALL_IN_OCTAL(TRAMPOLINE)
 static const PyCFunction trampolines[MAX_INTERCEPTS] = {ALL_IN_OCTAL(ADDRESS)};
 
 /* It stays for good, and passes calls straight on while nothing is recorded. */
 int
-intercept(PyObject *function, int hook)
+intercept(PyObject *function, int hook, PyObject *watches)
 {
-    PyMethodDef *definition = PyCFunction_Check(function) ? ((PyCFunctionObject *)function)->m_ml
+    /* Cython's functions begin as the built-in ones do. */
+    bool is_cython = strstr(Py_TYPE(function)->tp_name, "cython_function_or_method");
+    PyMethodDef *definition = is_cython || PyCFunction_Check(function) ? ((PyCFunctionObject *)function)->m_ml
                               : Py_IS_TYPE(function, &PyMethodDescr_Type)
                                   ? ((PyMethodDescrObject *)function)->d_method
                                   : NULL;
     for (int i = 0; i < intercept_count; i++)
         if (intercepts[i].definition == definition)
             return 0;
-    if (!definition || intercept_count == MAX_INTERCEPTS) {
-        PyErr_SetString(PyExc_TypeError, "this function cannot be intercepted");
+    if (!definition)
+        return 0;
+    if (intercept_count == MAX_INTERCEPTS) {
+        PyErr_SetString(PyExc_OverflowError, "too many functions are intercepted");
         return -1;
     }
-    intercepts[intercept_count] = (Intercept){definition, definition->ml_meth, hook};
+    Intercept *next = &intercepts[intercept_count];
+    *next = (Intercept){definition, definition->ml_meth, hook, is_cython};
+    if (!read_watches(watches, next->watches, &next->watch_count))
+        return -1;
     definition->ml_meth = trampolines[intercept_count++];
     return 0;
 }

@@ -39,6 +39,7 @@ start(PyObject *module, PyObject *arguments)
         return NULL;
     tables_reset();
     fields_reset();
+    forget_tasks();
     Py_XDECREF(probe.describer);
     Py_XDECREF(probe.names);
     probe = (Probe){
@@ -158,9 +159,10 @@ describe(PyObject *module, PyObject *arguments)
 static PyObject *
 intercept_function(PyObject *module, PyObject *arguments)
 {
-    PyObject *function;
+    PyObject *function, *watches;
     int hook;
-    if (!PyArg_ParseTuple(arguments, "Oi", &function, &hook) || intercept(function, hook) < 0)
+    if (!PyArg_ParseTuple(arguments, "OiO!", &function, &hook, &PyTuple_Type, &watches)
+        || intercept(function, hook, watches) < 0)
         return NULL;
     Py_RETURN_NONE;
 }
@@ -189,6 +191,9 @@ static PyMethodDef functions[] = {
     {"real_path", real_path, METH_O},
     {"read_file", read_file, METH_O},
     {"intercept", intercept_function, METH_VARARGS},
+    {"consult", consult, METH_VARARGS},
+    {"wrap_slot", wrap_slot, METH_VARARGS},
+    {"aside", step_aside, METH_VARARGS},
     {NULL},
 };
 
@@ -200,10 +205,11 @@ prepare(void)
     static const char *spellings[] = {
         "__dict__", "__getattr__", "__getattribute__", "__setattr__", "__delattr__", "__get__",
         "__init__",
-        "_put", "_get", "_qsize", "_lock", "_semlock", "_name", "maxsize", "_value",
+        "_put", "_get", "_qsize", "_lock", "_semlock", "_name", "counter", "context", "get_name",
+        "dead",
     };
     static_assert(sizeof spellings == sizeof names, "a spelling for each of Names, in order");
-    if (names.value)
+    if (names.dead)
         return 0;
     for (size_t i = 0; i < Py_ARRAY_LENGTH(spellings); i++)
         if (!(((PyObject **)&names)[i] = PyUnicode_InternFromString(spellings[i])))

@@ -109,7 +109,8 @@ typedef struct {
 } Instruction;
 
 typedef struct {
-    int when, op, subject, item, key, plumbing, manner;
+    int when, op, subject, item, key, unless, manner;
+    PyObject *through, *amount; /* NULL, or constants that outlive the recording */
 } Watch;
 
 #define MAX_WATCHES 4
@@ -156,6 +157,15 @@ typedef struct {
     Event cues[MAX_CUES]; /* for the director */
     int cue_count;
     int followed_below; /* at a lower depth, the director wants every moment, with cues or without */
+    uint64_t context_version; /* of the thread state, when `task` was found */
+    uint32_t task;            /* the id of the one that runs, or 0 for the thread itself */
+    int sort;
+    uint32_t site;      /* of the last instruction */
+    bool has_switched;  /* between greenlets, since the director last heard of it */
+    bool is_suspending; /* its coroutines are yielding, the innermost first */
+    /* These two are only ever compared. */
+    PyObject *own_greenlet; /* the one that was running when it made its first other */
+    PyObject *receiver;     /* of the intercepted method that is running */
 } Thread;
 
 typedef struct {
@@ -176,7 +186,7 @@ extern Probe probe;
 
 typedef struct {
     PyObject *dict, *getattr, *getattribute, *setattr, *delattr, *describe, *init;
-    PyObject *put, *get, *qsize, *lock, *semlock, *name, *maxsize, *value;
+    PyObject *put, *get, *qsize, *lock, *semlock, *name, *counter, *context, *get_name, *dead;
 } Names;
 
 extern Names names;
@@ -189,6 +199,20 @@ void enter_scope(Thread *thread, Frame *frame, CodeTable *table);
 void exit_scope(Thread *thread, Frame *frame);
 Scope *find_scope(Thread *thread, Frame *frame, CodeTable *table);
 
+/* tasks.c: which task a thread is running */
+
+#define UNKNOWN_VERSION UINT64_MAX
+
+void find_task(Thread *thread);
+void forget_tasks(void);
+PyObject *running_loop(Thread *thread);
+void spawn_callback(Thread *thread, PyObject *handle, PyObject *callback, int how, uint32_t site);
+void adding_callback(Thread *thread, PyObject *future, PyObject *context);
+bool is_task_step(PyObject *callback);
+void join_if_dead(Thread *thread, PyObject *greenlet);
+PyObject *consult(PyObject *module, PyObject *arguments);
+PyObject *wrap_slot(PyObject *module, PyObject *arguments);
+
 /* The calling thread, or NULL if nothing is to be recorded. */
 static inline Thread *
 recording_thread(PyThreadState *tstate)
@@ -196,7 +220,12 @@ recording_thread(PyThreadState *tstate)
     if (unlikely(!is_recording() || tstate->interp != probe.interpreter))
         return NULL;
     Thread *thread = likely(tstate->id == probe.running) ? probe.thread : find_thread(tstate);
-    return likely(thread && !thread->in_helper) ? thread : NULL;
+    if (unlikely(!thread || thread->in_helper))
+        return NULL;
+    /* Every step of a task, every callback and every greenlet runs in a context of its own. */
+    if (unlikely(tstate->context_ver != thread->context_version))
+        find_task(thread);
+    return thread;
 }
 
 static inline void
@@ -204,13 +233,14 @@ switch_to(Thread *thread)
 {
     if (unlikely(probe.emitting != thread->number)) {
         probe.emitting = thread->number;
-        emit_anywhere(OP_SWITCH, 0, thread->number, 0, 0);
+        emit_anywhere(OP_SWITCH, 0, thread->number, thread->sort, thread->task);
     }
 }
 
 /* director.c: forcing a schedule */
 
 PyObject *mark_site(PyObject *module, PyObject *arguments);
+PyObject *step_aside(PyObject *module, PyObject *arguments);
 void cue_if_marked(Thread *thread, Event event);
 void cue_lock(Thread *thread, Event event);
 void give_cues(Thread *thread, int moment);
@@ -252,6 +282,8 @@ extern int *young_objects;
 void tables_init(void);
 void tables_reset(void);
 void abandon_helpers(void);
+void count_helpers(int change);
+bool read_watches(PyObject *descriptions, Watch *watches, int *count);
 PyObject *call_helper(Thread *thread, const char *method, const char *format, ...);
 CodeTable *code_table(Thread *thread, PyCodeObject *code, PyObject *globals);
 PyObject *described_code(void);
@@ -270,7 +302,8 @@ typedef struct {
     uint32_t namespace : 1; /* a dict whose items are the fields of `id` */
     uint32_t borrowed : 1;  /* `id` is another object's */
     uint32_t shared : 1;
-    uint32_t thread : 21; /* the first to touch it */
+    uint32_t named : 1;   /* a task whose name has been looked at */
+    uint32_t thread : 20; /* the first to touch it */
 } Identity;
 
 typedef struct Identities {
@@ -358,7 +391,7 @@ jitter(Thread *thread, Identity *subject, Instruction *instruction)
     if (!probe.jitter)
         return false;
     if (!subject->shared) {
-        if (subject->thread == (thread->number & 0x1FFFFF))
+        if (subject->thread == (thread->number & 0xFFFFF))
             return false;
         subject->shared = true;
     }
@@ -394,6 +427,8 @@ sleeps_before(Visit *visit, Identity *subject)
 
 extern PyTypeObject *method_wrapper_type; /* 3.13 does not export it */
 
+bool is_slot(PyObject *descriptor, PyObject *object);
+PyObject *peek_slot(PyObject *descriptor, PyObject *object);
 void fields_reset(void);
 void mark_rebound(uint32_t name);
 void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
@@ -419,8 +454,18 @@ void lend_mapping(Visit *, PyObject *callable, PyObject *mapping);
 /* sync.c and intercept.c: synchronisation, wherever it happens */
 
 void run_watches(Thread *thread, Frame *frame, CodeTable *table, int when, PyObject *result);
+void emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Frame *caller);
 int lock_caller_role(Thread *thread, Frame *frame, PyObject *lock);
-int intercept(PyObject *function, int hook);
+int intercept(PyObject *function, int hook, PyObject *watches);
+
+/* `when` is START, RAISE, YIELD, or RETURN with a result. */
+static inline bool
+is_due(Watch *watch, int when, PyObject *result)
+{
+    bool returns = when == WHEN_RETURN;
+    return watch->when == when || (returns && watch->when == WHEN_TRUE && result == Py_True)
+           || (returns && watch->when == WHEN_FALSE && result == Py_False);
+}
 
 /* hooks.c: where the interpreter calls in */
 

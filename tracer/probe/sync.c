@@ -1,4 +1,4 @@
-/* Synchronisation written in Python: the watched functions of tracer/primitives.py. */
+/* Synchronisation written in Python: the watches of tracer/primitives.py and schedulers.py. */
 #include "probe.h"
 
 static int
@@ -62,16 +62,18 @@ operand_of(Frame *frame, CodeTable *table, int operand, PyObject *result)
 {
     if (operand == OPERAND_RESULT || operand == OPERAND_EACH_DONE)
         return result;
-    return operand >= 0 && operand < table->parameters ? frame_argument(frame, operand) : NULL;
+    bool exists = operand >= 0 && operand < table->code->co_nlocalsplus;
+    return exists ? frame_argument(frame, operand) : NULL;
 }
 
 static void
 await_each_done(Thread *thread, PyObject *result, uint32_t site)
 {
-    if (!PyTuple_Check(result) || !PyTuple_GET_SIZE(result)
-        || !PyAnySet_CheckExact(PyTuple_GET_ITEM(result, 0)))
+    if (PyTuple_Check(result) && PyTuple_GET_SIZE(result))
+        result = PyTuple_GET_ITEM(result, 0);
+    if (!PyAnySet_CheckExact(result) && !PyList_CheckExact(result))
         return;
-    PyObject *futures = PySequence_List(PyTuple_GET_ITEM(result, 0));
+    PyObject *futures = PySequence_List(result);
     for (Py_ssize_t i = 0; futures && i < PyList_GET_SIZE(futures); i++) {
         uint32_t future = identify_value(thread, PyList_GET_ITEM(futures, i), site);
         if (future)
@@ -85,7 +87,12 @@ static void
 name_thread(Thread *thread, PyObject *object)
 {
     PyObject *name = peek_instance(object, names.name);
-    if (!thread->named && name && PyUnicode_CheckExact(name)) {
+    if (!name || !PyUnicode_CheckExact(name))
+        return;
+    if (thread->task) { /* it is a greenlet in truth */
+        Py_XDECREF(call_helper(thread, "describe_task", "(IO)", thread->task, name));
+    }
+    else if (!thread->named) {
         thread->named = true;
         Py_XDECREF(call_helper(thread, "describe_thread", "(IO)", thread->number, name));
     }
@@ -141,6 +148,94 @@ access_for_caller(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, 
         access_cached(&visit, watch->op, frame, caller, result);
 }
 
+static long
+amount_of(PyObject *subject, PyObject *name)
+{
+    PyObject *amount = peek_instance(subject, name);
+    PyObject *slot = amount ? NULL : _PyType_Lookup(Py_TYPE(subject), name);
+    amount = slot && is_slot(slot, subject) ? peek_slot(slot, subject) : amount;
+    if (amount && PyFloat_Check(amount))
+        return PyFloat_AS_DOUBLE(amount) < INT32_MAX ? (long)PyFloat_AS_DOUBLE(amount) : INT32_MAX;
+    int overflow;
+    long number = amount && PyLong_Check(amount) ? PyLong_AsLongAndOverflow(amount, &overflow) : 0;
+    return Py_MIN(number, INT32_MAX);
+}
+
+static bool
+runs_elsewhere(Thread *thread, PyObject *loop)
+{
+    if (loop == running_loop(thread))
+        return false;
+    PyObject *answer = call_helper(thread, "is_running", "(O)", loop);
+    Py_XDECREF(answer);
+    return answer == Py_True;
+}
+
+/* The event of a watch on a function, in Python or in C, that `caller` called. */
+void
+emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Frame *caller)
+{
+    int op = watch->op;
+    bool is_lock = op >= OP_REQUEST && op <= OP_RELEASE;
+    int role = watch->unless || is_lock || op == OP_POKE ? lock_caller_role(thread, caller, NULL) : 0;
+    if ((role & watch->unless) || (op == OP_PAUSE && thread->sort == SORT_THREAD && !thread->own_greenlet))
+        return;
+    /* What the loop learned, it would hand on to every task that it makes. */
+    if (op == OP_AWAIT && thread->sort == SORT_LOOP && !(role & ROLE_TRACED))
+        return;
+    uint32_t site = site_of_caller(thread), key = watch->key, value = 0;
+    if (watch->subject == NONE) {
+        emit(thread, op, site, 0, 0, 0);
+        return;
+    }
+    if (!subject)
+        return;
+    if (watch->subject == OPERAND_EACH_DONE) {
+        await_each_done(thread, subject, site);
+        return;
+    }
+    long amount = watch->amount ? amount_of(subject, watch->amount) : 0;
+    switch (op) {
+    case OP_SPAWN:
+        if (key == SORT_CALLBACK) {
+            spawn_callback(thread, subject, item, watch->manner, site);
+            return;
+        }
+        break;
+    case OP_POKE:
+        if (!(role & ROLE_TRACED) || (key && !runs_elsewhere(thread, subject)))
+            return;
+        break;
+    case OP_SIGNAL:
+        value = identify_value(thread, item, site);
+        break;
+    case OP_SEND:
+    case OP_RECEIVE:
+        key = opaque_key((uintptr_t)item);
+        break;
+    case OP_ACQUIRE:
+        value = amount > watch->key;
+        key = thread->task && !site;
+        op = role & ROLE_WAITS ? OP_WAKE : op;
+        break;
+    case OP_RELEASE:
+        op = role & ROLE_WAITS ? OP_WAIT : op;
+        break;
+    default:
+        if (watch->amount && amount <= 0)
+            return;
+        key = watch->amount ? amount : key;
+    }
+    if (watch->through) {
+        PyObject *slot = _PyType_Lookup(Py_TYPE(subject), watch->through);
+        subject = slot && is_slot(slot, subject) ? peek_slot(slot, subject)
+                                                 : peek_instance(subject, watch->through);
+    }
+    uint32_t id = identify_value(thread, subject, site);
+    if (id)
+        emit(thread, op, site, id, key, value);
+}
+
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
@@ -148,69 +243,25 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
         access_for_caller(thread, frame, table, watch, result);
         return;
     }
+    Frame *caller = python_frame(frame->previous);
     PyObject *subject = operand_of(frame, table, watch->subject, result);
-    if (watch->subject == OPERAND_FUTURE) {
-        Frame *caller = python_frame(frame->previous);
-        if (!(role_of(thread, caller) & ROLE_FUTURE))
-            return;
-        subject = frame_argument(caller, 0);
-    }
-    uint32_t site = site_of_caller(thread), key = watch->key, value = 0;
-    if (watch->subject == NONE) {
-        emit(thread, watch->op, site, 0, 0, 0);
-        return;
-    }
-    if (!subject
-        || (watch->plumbing && (lock_caller_role(thread, frame->previous, NULL) & ROLE_PLUMBING)))
-        return;
-    if (watch->subject == OPERAND_EACH_DONE) {
-        await_each_done(thread, subject, site);
-        return;
-    }
-    switch (watch->op) {
-    case OP_START:
+    if (watch->subject == OPERAND_FUTURE)
+        subject = role_of(thread, caller) & ROLE_FUTURE ? frame_argument(caller, 0) : NULL;
+    if (subject && (watch->op == OP_START || watch->op == OP_END))
         name_thread(thread, subject);
-        return;
-    case OP_GET:
+    if (subject && watch->op == OP_GET)
         name_lock(thread, subject, operand_of(frame, table, 1, NULL),
                   operand_of(frame, table, 2, NULL));
-        return;
-    case OP_END:
-        name_thread(thread, subject);
-        break;
-    case OP_NOTIFY:
-        if (lock_caller_role(thread, frame, NULL) & ROLE_MUTED)
-            return;
-        break;
-    case OP_ACQUIRE: {
-        PyObject *permits = peek_instance(subject, names.value);
-        value = permits && PyLong_CheckExact(permits) && PyObject_IsTrue(permits);
-        break;
-    }
-    case OP_OCCUPY:
-    case OP_VACATE: {
-        PyObject *limit = peek_instance(subject, names.maxsize);
-        int overflow;
-        long places = limit && PyLong_Check(limit) ? PyLong_AsLongAndOverflow(limit, &overflow) : 0;
-        if (places <= 0 || places > INT32_MAX)
-            return;
-        key = places;
-        break;
-    }
-    }
-    if (watch->item != NONE)
-        key = opaque_key((uintptr_t)operand_of(frame, table, watch->item, result));
-    uint32_t id = identify_value(thread, subject, site);
-    if (id)
-        emit(thread, watch->op, site, id, key, value);
+    bool is_muted = watch->op == OP_NOTIFY && !watch->through
+                    && (lock_caller_role(thread, frame, NULL) & ROLE_MUTED);
+    if (watch->op != OP_START && watch->op != OP_GET && !is_muted)
+        emit_watched(thread, watch, subject, operand_of(frame, table, watch->item, result), caller);
 }
 
-/* `when` is START, RAISE, or RETURN with a result. */
 void
 run_watches(Thread *thread, Frame *frame, CodeTable *table, int when, PyObject *result)
 {
-    int verdict = result == Py_True ? WHEN_TRUE : result == Py_False ? WHEN_FALSE : when;
     for (Watch *watch = table->watches; watch < table->watches + table->watch_count; watch++)
-        if (watch->when == when || watch->when == verdict)
+        if (is_due(watch, when, result))
             run_watch(thread, frame, table, watch, result);
 }

@@ -70,7 +70,7 @@ hand_back(PyThreadState *tstate, PyObject *error)
 
 /* What helpers allocate must not start a collection, or the program's finalisers would run early
  * and unseen. Turning the collector off would show in other threads' gc.isenabled(). */
-static void
+void
 count_helpers(int change)
 {
     static int young_before;
@@ -202,15 +202,18 @@ store_table(CodeTable *table)
     bucket_mask = mask;
 }
 
-static bool
-read_watch(CodeTable *table, PyObject *description)
+bool
+read_watches(PyObject *descriptions, Watch *watches, int *count)
 {
-    Watch watch;
-    if (!PyArg_ParseTuple(description, "iiiiipi", &watch.when, &watch.op, &watch.subject,
-                          &watch.item, &watch.key, &watch.plumbing, &watch.manner)
-        || table->watch_count == MAX_WATCHES)
-        return false;
-    table->watches[table->watch_count++] = watch;
+    for (*count = 0; *count < Py_MIN(PyTuple_GET_SIZE(descriptions), MAX_WATCHES); ++*count) {
+        Watch *watch = &watches[*count];
+        if (!PyArg_ParseTuple(PyTuple_GET_ITEM(descriptions, *count), "iiiiiiiUU", &watch->when,
+                              &watch->op, &watch->subject, &watch->item, &watch->key,
+                              &watch->unless, &watch->manner, &watch->through, &watch->amount))
+            return false;
+        watch->through = PyUnicode_GET_LENGTH(watch->through) ? watch->through : NULL;
+        watch->amount = PyUnicode_GET_LENGTH(watch->amount) ? watch->amount : NULL;
+    }
     return true;
 }
 
@@ -244,9 +247,8 @@ read_table(CodeTable *table, PyObject *description)
     if (!PyArg_ParseTuple(description, "iO!IO!O!", &table->role, &PyTuple_Type, &watches,
                           &table->entry, &PyTuple_Type, &sites, &PyTuple_Type, &instructions))
         return false;
-    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(watches); i++)
-        if (!read_watch(table, PyTuple_GET_ITEM(watches, i)))
-            return false;
+    if (!read_watches(watches, table->watches, &table->watch_count))
+        return false;
     if (!(table->role & ROLE_TRACED))
         return true;
     Py_ssize_t length = Py_SIZE(table->code), count = PyTuple_GET_SIZE(instructions);

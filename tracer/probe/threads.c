@@ -39,6 +39,7 @@ find_thread(PyThreadState *tstate)
             .number = (uint32_t)tstate->id,
             .recording = probe.recording,
             .random = scramble(probe.seed) + tstate->id,
+            .context_version = UNKNOWN_VERSION,
             .scopes = thread->scopes,
             .capacity = thread->capacity,
         };
@@ -110,6 +111,7 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
 {
     if (unlikely(buffer.dormant))
         writer_wake();
+    thread->is_suspending = false;
     if (unlikely(thread->depth == thread->capacity)) {
         Scope *grown = realloc(thread->scopes, (2 * thread->capacity + 16) * sizeof(Scope));
         if (!grown) {
@@ -119,7 +121,7 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         thread->scopes = grown;
         thread->capacity = 2 * thread->capacity + 16;
     }
-    /* Scopes that are not on the stack belong to a greenlet that has switched away. */
+    /* Scopes that are not on the stack belong to a greenlet that is no task. */
     uint32_t caller;
     while (!(caller = site_of_caller(thread)) && thread->depth)
         unwind_to(thread, thread->depth - 1);

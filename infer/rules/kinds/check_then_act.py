@@ -1,3 +1,4 @@
+from atomicinfer.infer.model import short
 from atomicinfer.infer.observations import Pair
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import (
@@ -23,13 +24,17 @@ def _vanishing(candidate: Candidate, pair: Pair) -> Story | None:
     if candidate.meets_first and act.keyed and not check.keyed and not picks_alike:
         return None
     if check.writes:
-        is_sure = check.op in (*STORES, Op.ENSURE) and check.keyed and relation.adjacent
-        is_sure &= act.keyed and pair.together and act.op == Op.GET_ITEM
+        is_close = relation.adjacent and pair.together and act.op == Op.GET_ITEM
+        is_awaited = candidate.rival.conflict.turns and candidate.rival.use != act
+        is_sure = check.op in (*STORES, Op.ENSURE) and check.keyed and act.keyed
+        is_sure &= bool(is_close or is_awaited)
     else:
         is_sure = relation.governs or (relation.selects and act.op in NEEDS_ITEM)
     is_demanded = act.facts.is_demanded and act.op in (*READS_ALL, Op.SIZE) and check.op == Op.SIZE
     if is_sure and (act.op in NEEDS_ITEM or is_demanded) and act.container != "handle":
-        return Story(Harm.EXCEPTION, REMOVALS)
+        # That a callback needs the very item which its maker stored is a guess.
+        is_guess = any(pause.is_handed_on for pause in pair.pauses)
+        return Story(Harm.STALE if is_guess else Harm.EXCEPTION, REMOVALS)
     if is_sure and act.op == Op.DISCARD and check.keyed and relation.claims:
         return Story(Harm.TWICE, REMOVALS)
     if is_sure and act.op == Op.GET and act.facts.is_dereferenced:
@@ -60,8 +65,14 @@ class CheckThenAct(Kind):
     def message(self, candidate: Candidate, words: Words) -> str:
         if words.makes_objects:
             return (
-                f"Two threads can both find {words.what} unfilled in {words.who} and both fill "
-                "it, and then keep different objects."
+                f"Two {words.actor}s can both find {words.what} unfilled in {words.who} and both "
+                "fill it, and then keep different objects."
+            )
+        if candidate.first.writes:
+            writer = short(candidate.first.position.function)
+            return (
+                f"{writer} {does(candidate.first)}, and {words.who} relies on that item being "
+                f"there. In between, {words.meanwhile}."
             )
         return (
             f"{words.who} {does(candidate.first)} and acts on the answer. Before it "
@@ -72,6 +83,8 @@ class CheckThenAct(Kind):
         act, both = candidate.second, f"{words.hold} across both the check and the"
         if act.manner == Manner.FILL:
             return f"Fill {words.what} before threads share the object, or {MEMOISE}"
+        if candidate.first.writes and candidate.pause:
+            return f"Keep the item in a variable, or allow for its absence in {words.who}."
         if words.makes_objects:
             return f"{both} store {words.where}.{words.otherwise(MEMOISE)}"
         call = "setdefault" if act.op == Op.INSERT else "get or pop with a default"

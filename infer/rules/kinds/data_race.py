@@ -15,7 +15,8 @@ class DataRace(Kind):
         for use, rivals in sharing.rivals.items():
             guard = sharing.guards[use.field]
             for rival in rivals if use.field in sets and guard not in use.locks else ():
-                if rival.races and rival.conflict.same_item and guard in rival.use.locks:
+                is_race = rival.races and rival.conflict.same_item and not rival.conflict.turns
+                if is_race and guard in rival.use.locks:
                     yield Candidate(use, use, rival)
 
     def steps(self, candidate: Candidate) -> tuple[Step, ...]:

@@ -2,7 +2,7 @@ from collections.abc import Hashable, Iterable
 
 from atomicinfer.infer.model import Step, short
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import Harm, Kind, Sets, Story
+from atomicinfer.infer.rules.hazards import Harm, Kind, Sets, Story, giving_way
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words, does, step
 
@@ -43,12 +43,13 @@ class HalfBuiltPublication(Kind):
         opening = Step(
             0, f"makes the new object visible{where}", write.published_at[0], write.locks, "any"
         )
-        return opening, step(1, candidate.rival.use, " too early"), step(0, write, " at last")
+        early, late = step(1, candidate.rival.use, " too early"), step(0, write, " at last")
+        return opening, *giving_way(candidate), early, late
 
     def message(self, candidate: Candidate, words: Words) -> str:
         return (
-            f"A new object is visible to other threads before {words.who} {does(candidate.first)}, "
-            f"so {words.other} can use it half built."
+            f"A new object is visible to other {words.actor}s before {words.who} "
+            f"{does(candidate.first)}, so {words.other} can use it half built."
         )
 
     def fix(self, candidate: Candidate, words: Words) -> str:

@@ -15,7 +15,7 @@ class RacyCache(Kind):
         return hazard.excuse == "equal-values" and is_same
 
     def message(self, candidate: Candidate, words: Words) -> str:
-        both = f"Two threads can both fill {words.what} in {words.who}"
+        both = f"Two {words.actor}s can both fill {words.what} in {words.who}"
         if words.makes_objects:
             return (
                 f"{both} and keep different objects: harmless as long as those never change and "

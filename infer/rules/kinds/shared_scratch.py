@@ -41,7 +41,7 @@ class SharedScratch(Kind):
             return None
         # A counter that loses updates has that to mend first.
         updates = (each for each in sharing.before[candidate.first] if each.same_location)
-        is_lossy = any(e.relation.feeds and candidate.rival.can_split(e.held) for e in updates)
+        is_lossy = any(e.relation.feeds and candidate.rival.can_split(e) for e in updates)
         if is_lossy and candidate.first.op != Op.INSERT:
             return None
         harmful = _harmful(candidate, sharing)
@@ -51,20 +51,20 @@ class SharedScratch(Kind):
         if candidate.first.container == "handle":
             return (
                 f"{words.who} uses {words.what} in two calls that belong together. In between, "
-                f"{words.meanwhile}, and the second call gets the other thread's data."
+                f"{words.meanwhile}, and the second call gets the other {words.actor}'s data."
             )
         writer, reader = (short(u.position.function) for u in (candidate.first, candidate.second))
         purpose = "and reads it back" if writer == reader else f"for {reader} to use"
         return (
-            f"{writer} keeps its own data in {words.what}, {purpose}. In between, another thread "
-            "can put its data there, and the wrong data is used."
+            f"{writer} keeps its own data in {words.what}, {purpose}. In between, another "
+            f"{words.actor} can put its data there, and the wrong data is used."
         )
 
     def fix(self, candidate: Candidate, words: Words) -> str:
         if candidate.first.container == "handle":
             return (
-                f"Give each thread its own {words.what}, or keep one lock across both calls in "
-                f"{words.who}."
+                f"Give each {words.actor} its own {words.what}, or keep one lock across both "
+                f"calls in {words.who}."
             )
         if candidate.first.locks and not candidate.second.locks and candidate.first.op == Op.PUT:
             return f"Copy {words.what} to a local variable before {words.who} gives up the lock."

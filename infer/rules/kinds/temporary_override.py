@@ -22,7 +22,8 @@ def _restores(pair: Pair, sharing: Sharing) -> bool:
         for each in sharing.before[first]
     )
     is_bracket = pair.relation.brackets and first.op in STORES and second.op != Op.DELETE
-    return is_bracket and is_saved and not is_update and not second.facts.stores_constant
+    is_new = second.facts.stores_constant or sharing.evidence.uses[second].stores
+    return is_bracket and is_saved and not is_update and not is_new
 
 
 class TemporaryOverride(Kind):

@@ -1,0 +1,156 @@
+"""The tasks of a replay, and the order that making, hosting and awaiting them puts on them."""
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.dispatch import TASKS
+from atomicinfer.infer.replay.order import Channel, Order
+from atomicinfer.infer.replay.pairs import Pairs
+from atomicinfer.infer.replay.threads import LockSet, Thread, Turns
+from atomicinfer.tracefile.events import Sort
+
+_COROUTINE: int = Sort.COROUTINE
+_CALLBACK: int = Sort.CALLBACK
+_GREENLET: int = Sort.GREENLET
+_JOB: int = Sort.JOB
+_MAX_CHAIN = 64  # of tasks that only wait for the next; they can do so in a circle
+_CALLED = {_CALLBACK: "callback", Sort.LOOP: "callback", _GREENLET: "greenlet"}
+
+
+class Tasks:
+    def __init__(self, catalog: Catalog, order: Order, pairs: Pairs) -> None:
+        self._catalog = catalog
+        self._order = order
+        self._pairs = pairs
+        self._no_locks, self._no_claims = LockSet((), []), LockSet((), [])
+        self._all: dict[int, Thread] = {}
+        self._hosts: dict[int, Thread] = {}
+        self._jobs: dict[int, Thread] = {}  # by their worker
+
+    def find(self, number: int) -> Thread:
+        thread = self._all.get(number)
+        if thread is None:
+            thread = self._all[number] = Thread(number, self._no_locks)
+        return thread
+
+    def activate(self, number: int, sort: int, host_number: int, carrier: int) -> Thread:
+        thread = self.find(number)
+        thread.carrier = carrier
+        if thread.guests and thread.turns is None:
+            self._gather(thread)  # its loop has stopped, or it has done its last job
+        if number == host_number:
+            return thread
+        host = self.find(host_number)
+        if sort == _JOB and not thread.is_job:
+            thread.is_job, earlier = True, self._jobs.get(carrier)
+            self._jobs[carrier] = thread
+            if earlier is not None:
+                self._retire(earlier)
+        elif sort != _JOB:
+            self._take_turns(thread, sort, host)
+        if host.guests is None:
+            host.guests = {}
+        is_new = number not in self._hosts
+        host.guests[number], self._hosts[number] = thread, host
+        if host.left is None:
+            host.left = host.clock.now()
+        if sort != _GREENLET or (is_new and thread.origin is None):
+            thread.clock.learn(host.left)
+        if sort == _COROUTINE and thread.soonest is not None and thread.soonest.turns is not None:
+            self._join(thread, thread.soonest)
+            thread.soonest = None
+        if is_new and sort != _GREENLET and host.held is not None:
+            for section in host.held.sections():  # as in `with lock: asyncio.run(...)`
+                thread.take(section)
+        return thread
+
+    def _take_turns(self, thread: Thread, sort: int, host: Thread) -> None:
+        thread.clock.loop = host.number
+        if thread.turns is None:
+            thread.turns = Turns("switch" if sort == _GREENLET else "await", self._no_claims)
+            if sort in _CALLED:
+                self._catalog.sorts[thread.number] = _CALLED[sort]
+
+    def _gather(self, host: Thread) -> None:
+        if host.departed is not None:
+            host.departed.await_by(host.clock)
+        for guest in host.guests.values() if host.guests else ():
+            self._join(host, guest)
+        host.guests = host.departed = host.left = None
+
+    def _join(self, thread: Thread, task: Thread | None) -> None:
+        """A task that did nothing after its last wait still came after that."""
+        for _ in range(_MAX_CHAIN):
+            if task is None or task is thread:
+                return
+            thread.clock.learn(task.clock.now())
+            if task.expected is not None:
+                task.expected.await_by(thread.clock)
+            task = task.expected_task
+
+    def _retire(self, task: Thread) -> None:
+        self._all.pop(task.number, None)
+        self._pairs.forget_thread(task.number)
+        self._catalog.sorts.pop(task.number, None)
+        task.clock.pause()
+        task.soonest = None
+        host = self._hosts.pop(task.number, None)
+        if host is not None and host.guests and task.number in host.guests:
+            if host.departed is None:
+                host.departed = Channel()
+            host.departed.signal(task.clock)
+            if len(host.guests) > 1:  # one stays, to show that there are some to gather
+                del host.guests[task.number]
+
+    def forget(self, number: int) -> None:
+        task = self._all.get(TASKS | number)
+        if task is not None:
+            self._retire(task)
+
+    def start(self, parent: Thread, number: int) -> None:
+        child = self.find(number)
+        child.clock.learn(parent.clock.now())
+        child.borrowed = parent.held or parent.borrowed
+        self._order.alive += 1
+
+    def end(self, thread: Thread, handle: int) -> None:
+        self._gather(thread)
+        self._order.end(thread.clock, handle, thread.number < TASKS)
+        self._pairs.forget_thread(thread.number)
+
+    def spawn(self, parent: Thread, number: int, sort: int, is_soon: bool) -> None:
+        """The child learns only when it runs, since by then the parent's step may be over."""
+        if sort == _GREENLET and parent.turns is None:
+            self._take_turns(parent, sort, parent)
+        child = self.find(TASKS | number)
+        if child is parent:
+            return
+        if child.origin is None and parent.turns is not None:
+            child.origin = parent.clock.current_step()
+        if child.expected is None:
+            child.expected = Channel()
+        child.expected.signal(parent.clock)
+        if is_soon or sort == _COROUTINE:  # a loop runs them in this order
+            child.expected_task = parent.soonest if parent.soonest is not child else None
+            parent.soonest = child if is_soon else parent.soonest
+        child.borrowed = child.borrowed or parent.held or parent.borrowed
+
+    def expect(self, thread: Thread, number: int) -> None:
+        thread.expected = self._order.channel(number, 0)
+        thread.expected_task = self._all.get(TASKS | number)
+
+    def go_on(self, thread: Thread) -> None:
+        """What it expected has happened."""
+        channel, task = thread.expected, thread.expected_task
+        thread.expected = thread.expected_task = None
+        if channel is not None:
+            channel.await_by(thread.clock)
+            if thread.turns is not None and thread.turns.paused and channel.last is not None:
+                thread.turns.waker = channel.last.step
+        self._join(thread, task)
+
+    def await_end(self, thread: Thread, number: int) -> None:
+        self._join(thread, self._all.get(TASKS | number))
+
+    def signal_for(self, number: int, task: int) -> None:
+        found = self._all.get(TASKS | task)
+        if found is not None:
+            self._order.signal(found.clock, number, 0)
