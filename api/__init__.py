@@ -49,11 +49,15 @@ def record(
 
 
 def analyze(
-    *traces: str | PathLike[str], rules: Rules = "evidence", ignore: Iterable[str] = ()
+    *traces: str | PathLike[str],
+    rules: Rules = "evidence",
+    ignore: Iterable[str] = (),
+    audit: Iterable[str] = (),
+    shared: Iterable[str] = (),
 ) -> Analysis:
     """Analyse trace folders or files together, and give what `analysis.json` would hold.
 
-    `ignore` takes the patterns of `--ignore`; pyproject.toml is not read.
+    The options are those of `atomicinfer analyze`; pyproject.toml is not read.
     Raises Error for a trace that cannot be used.
     """
     from pathlib import Path
@@ -65,5 +69,7 @@ def analyze(
         raise Error(f"there are no rules called {rules!r}; choose 'evidence' or 'paper'")
     if not traces:
         raise Error("no trace was given; pass the folder that `record` wrote")
-    merged = gathering.gather(find_files(map(Path, traces)), rules)
-    return analysis.infer(merged, [ignore] if isinstance(ignore, str) else list(ignore))
+    ignore, audit, shared = ([x] if isinstance(x, str) else x for x in (ignore, audit, shared))
+    scope = gathering.scope_of(audit, shared)
+    merged = gathering.gather(find_files(map(Path, traces)), rules, scope=scope)
+    return analysis.infer(merged, list(ignore))

@@ -14,7 +14,7 @@ from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
 from atomicinfer.infer import analysis as inference
 from atomicinfer.infer import comparison, gathering, storage
-from atomicinfer.infer.model import Analysis, Rules
+from atomicinfer.infer.model import Analysis, Rules, Scope
 from atomicinfer.infer.survey import Survey
 from atomicinfer.reports import terminal
 from atomicinfer.tracefile.reader import find_files
@@ -37,10 +37,10 @@ def _progress(paths: list[Path]) -> Iterator[gathering.Progress | None]:
         yield lambda share: bar.advance(task, share)
 
 
-def _survey(paths: list[Path], rules: Rules, how: Replaying) -> Survey:
+def _survey(paths: list[Path], rules: Rules, scope: Scope | None, how: Replaying) -> Survey:
     with _progress(paths) as progress:
         return gathering.gather(
-            paths, rules, jobs=how.jobs, scheduler=how.scheduler, progress=progress
+            paths, rules, scope=scope, jobs=how.jobs, scheduler=how.scheduler, progress=progress
         )
 
 
@@ -110,7 +110,7 @@ def analyze(
     """Write the files, print the summary, and give the exit status."""
     paths, outputs = find_files(traces), _outputs(traces[0], asked)
     _refuse_overwriting(paths, outputs)
-    merged = _survey(paths, asked.rules, how)
+    merged = _survey(paths, asked.rules, gathering.scope_of(how.audit, how.shared), how)
     analysis = inference.infer(merged, how.ignore)
     is_interrupted = False
     if again and (again.asked.confirm or asked.fail_on == "confirmed"):
@@ -159,7 +159,8 @@ def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: Again) -> i
 
 def check(traces: list[Path], against: Path, how: Replaying) -> int:
     accepted = storage.load_analysis(against)
-    analysis = inference.infer(_survey(find_files(traces), accepted.rules, how), how.ignore)
+    scope = accepted.audit.scope if accepted.audit else None
+    analysis = inference.infer(_survey(find_files(traces), accepted.rules, scope, how), how.ignore)
     found = comparison.compare(analysis, accepted)
     status = _verdict(analysis, how, fails=bool(found.findings or found.breaches))
     terminal.summarize_check(analysis, found.findings, found.breaches, against, Console())

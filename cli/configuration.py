@@ -45,6 +45,8 @@ KEYS = {
     "output": _PATH,
     "include": _NAMES,
     "exclude": _NAMES,
+    "audit": _NAMES,
+    "shared": _NAMES,
     "runs": _COUNT,
     "seed": _Rule("a whole number", lambda value: type(value) is int),
     "jitter": _SWITCH,

@@ -46,6 +46,7 @@ def main(ctx: click.Context) -> None:
 
 @main.command(cls=options.ProgramCommand, context_settings=_PROGRAM)
 @options.recording
+@options.auditing
 @options.reporting
 @options.replaying
 @options.confirming
@@ -55,12 +56,15 @@ def run(**given: Any) -> None:
     If the program fails, its exit status is this command's too.
 
     \b
-    Example:
+    Examples:
       atomicinfer run --runs 3 --open server.py --port 8000
+      atomicinfer run --audit mypackage -m pytest
     """
     from atomicinfer.cli import analysing, confirming, recording
+    from atomicinfer.infer.gathering import scope_of
 
-    plan = recording.Plan(take(Recording, given))
+    scope_of(given["audit"], given["shared"])  # so that a wrong name costs no run
+    plan = recording.Plan(take(Recording, given | {"include": given["include"] + given["audit"]}))
     status = plan.run()
     how, asked = take(Replaying, given), take(Reporting, given)
     again = confirming.Again(plan.program, take(Confirming, given))
@@ -86,11 +90,14 @@ def record(**given: Any) -> None:
     """
     from atomicinfer.cli import recording
 
+    audited = click.get_current_context().lookup_default("audit")
+    given["include"] += tuple(audited) if isinstance(audited, list) else ()
     recording.Plan(take(Recording, given)).become()
 
 
 @main.command()
 @options.traces
+@options.auditing
 @options.reporting
 @options.replaying
 def analyze(traces: tuple[Path, ...], **given: Any) -> None:

@@ -140,6 +140,24 @@ class Replaying:
     jobs: int | None = None
     scheduler: str | None = None
     flag_prefix: str = "--"
+    audit: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()
+
+
+auditing = _all_of(
+    click.option(
+        "--audit",
+        metavar="PACKAGE",
+        multiple=True,
+        help="Take every call into this package to run beside any other, and judge its safety.",
+    ),
+    click.option(
+        "--shared",
+        metavar="CLASS",
+        multiple=True,
+        help="In an audit: threads are meant to share instances of this class.",
+    ),
+)
 
 
 replaying = _all_of(

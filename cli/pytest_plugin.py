@@ -24,6 +24,18 @@ def pytest_addoption(parser: pytest.Parser) -> None:
             action="append",
             help=f"{text} this module or package: an import name or a glob",
         )
+    group.addoption(
+        "--atomicinfer-audit",
+        metavar="PACKAGE",
+        action="append",
+        help="record, and judge the thread safety of this package by the calls that the tests make",
+    )
+    group.addoption(
+        "--atomicinfer-shared",
+        metavar="CLASS",
+        action="append",
+        help="in an audit: threads are meant to share instances of this class",
+    )
     group.addoption("--atomicinfer-seed", metavar="N", type=int, help="the seed of the jitter")
     group.addoption(
         "--atomicinfer-no-jitter",
@@ -52,7 +64,8 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     is_forced_run = "_atomicinfer_tests" in sys.modules
-    if not is_forced_run and any(map(config.getoption, ("atomicinfer", "atomicinfer_confirm"))):
+    switches = ("", "_confirm", "_audit", "_shared")
+    if not is_forced_run and any(config.getoption(f"atomicinfer{each}") for each in switches):
         from atomicinfer.cli.pytest_session import Recorder
 
         config.pluginmanager.register(Recorder(config))

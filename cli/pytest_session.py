@@ -29,6 +29,8 @@ class Recorder:
             "fail_on",
             "allow_incomplete",
             "confirm",
+            "audit",
+            "shared",
         ):
             if (given := config.getoption(f"atomicinfer_{name}")) is not None:
                 self._settings[name] = given
@@ -54,7 +56,7 @@ class Recorder:
             program="pytest",
             directory=directory,
             roots=[directory, str(config.rootpath)],
-            include=self._settings.get("include", []),
+            include=[*self._settings.get("include", []), *self._settings.get("audit", [])],
             exclude=self._settings.get("exclude", []),
             seed=self._settings.get("seed", 0),
             jitter=self._settings.get("jitter", True),
@@ -102,7 +104,7 @@ class Recorder:
                 fails = bool(analysing.analyze([self._folder], how, asked, again, console))
         except Error as error:
             text.write(f"{error}\n")
-            fails = bool(asked.fail_on)
+            fails = bool(asked.fail_on or how.audit or how.shared)
         if fails and session.exitstatus == pytest.ExitCode.OK:
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
         self._summary = text.getvalue()

@@ -70,7 +70,7 @@ class _Trial:
         self.finding, self._runner = finding, runner
         self._turns = _turns(finding.steps)
         alike = (s for s in (finding.steps, *finding.other_steps) if _turns(s) == self._turns)
-        every = (_places(steps, texts) for steps in alike)
+        every = (_places(steps, texts) for steps in alike if not finding.shared_because)
         self._hazards = list(dict.fromkeys(filter(None, every)))
         functions = {place.function for places in self._hazards for place in places}
         self._packages = sorted({name.partition(".")[0] for name in functions})
@@ -178,6 +178,9 @@ class _Trial:
             return Confirmation("not-reached", self._obstacle() + then)
         if self._hazards:
             return Confirmation("not-tried", stop)
+        if self.finding.shared_because:
+            why = "an audit predicts it from calls in one thread, so there is no rival to let in"
+            return Confirmation("not-tried", why)
         is_old = not any(step.access for step in self.finding.steps) and len(self.finding.steps) > 2
         if is_old:
             return Confirmation("not-tried", "an older release wrote this analysis; analyze again")

@@ -20,8 +20,8 @@ from atomicinfer.infer.model import (
 )
 from atomicinfer.infer.observations import Use
 from atomicinfer.infer.paper import formation as paper_rules
+from atomicinfer.infer.rules import audit, guards, views
 from atomicinfer.infer.rules import findings as evidence_rules
-from atomicinfer.infer.rules import guards, views
 from atomicinfer.infer.rules.functions import Functions
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.survey import Survey
@@ -89,7 +89,9 @@ def _is_method(name: str, classes: set[str]) -> bool:
 
 def _recording(merged: Survey, owners: list[Owner]) -> Recording:
     classes = {owner.name for owner in owners if owner.kind == "class"}
-    lonely = merged.functions - merged.run_by_several
+    lonely = set() if merged.scope else merged.functions - merged.run_by_several
+    asked = set(merged.scope.shared if merged.scope else ()) - merged.evidence.auditing.matched
+    unmet = {f"no instance of {name} outlived a call; check that name" for name in asked}
     return Recording(
         programs=tuple(sorted({program for program, *_ in merged.runs})),
         pythons=tuple(sorted({python for _, python, *_ in merged.runs})),
@@ -99,7 +101,7 @@ def _recording(merged: Survey, owners: list[Owner]) -> Recording:
         tasks=merged.tasks,
         shared_objects=merged.evidence.shared_objects,
         problems=tuple(sorted(merged.problems)),
-        caveats=tuple(sorted(merged.caveats | merged.evidence.caveats)),
+        caveats=tuple(sorted(merged.caveats | merged.evidence.caveats | unmet)),
         single_threaded=tuple(sorted(name for name in lonely if _is_method(name, classes))),
     )
 
@@ -109,11 +111,14 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
     rules = merged.rules
     sharing = Sharing(merged.evidence)
     findings: list[Finding] = []
+    verdicts = None
     silenced = suppression.Suppression(sorted(merged.sources), ignore)
     if rules == "paper":
         annotations = paper_rules.form(merged.paper, sharing.guard_of, sharing.changes)
     else:
-        annotations, findings = evidence_rules.infer(sharing, silenced)
+        annotations, findings, supposed = evidence_rules.infer(sharing, silenced)
+        if merged.scope:
+            verdicts = audit.judge(merged.scope, sharing, findings, supposed)
     non_atomic = {witness.field for witness in annotations.witnesses}
     fields = non_atomic | {field for each in annotations.atomic_sets for field in each.fields}
     constants = sharing.constants() - fields
@@ -141,5 +146,6 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         lock_order=tuple(_lock_order(sharing)),
         owners=tuple(owners),
         accesses=tuple(_accesses(sharing, fields)),
+        audit=verdicts,
     )
     return suppression.apply(replace(analysis, sources=_sources(analysis, merged)), silenced)

@@ -1,8 +1,8 @@
 """Turns the numbers of one trace into static names, which mean the same in every trace."""
 
-from typing import NamedTuple
+from msgspec import Struct
 
-from atomicinfer.infer.dispatch import IDS, JOBS, TASKS
+from atomicinfer.infer.dispatch import CALLS, IDS, JOBS, TASKS
 from atomicinfer.infer.model import CONSTRUCTORS, OwnerKind, Position, short
 from atomicinfer.tracefile.names import plain_qualname
 from atomicinfer.tracefile.notes import Class, Code, Span
@@ -13,7 +13,7 @@ UNTRACED = "<untraced>"
 _NOWHERE = Position("", 0, UNTRACED)
 
 
-class Site(NamedTuple):
+class Site(Struct, frozen=True, cache_hash=True):
     """A stretch of source. Events name it by a number, of which it may have several."""
 
     position: Position
@@ -33,6 +33,8 @@ class Function:
         self.is_constructor = self.short_name in CONSTRUCTORS
         self.builds_receiver = self.is_constructor and self.short_name != "__new__"  # of a class
         self.is_finaliser = self.short_name == "__del__"
+        is_special = self.short_name.endswith("__") or "<locals>" in qualname
+        self.is_private = self.short_name.startswith("_") and not is_special
         self.is_module = qualname == "<module>"
         self.is_test = self.short_name.startswith("test") and "<locals>" not in qualname
 
@@ -47,6 +49,7 @@ class Catalog:
         self.owner_kinds: dict[str, OwnerKind] = {}
         self.sorts: dict[int, str] = {}
         """What the live callbacks and greenlets are called, by their numbers."""
+        self._sites: dict[int, Site] = {}
         self._parties: dict[int, int] = {}
         self._fields: dict[tuple[int, int, int], str] = {}
         self._cells = {(f.name, cell) for f in self.functions.values() for cell in f.code.cells}
@@ -58,15 +61,19 @@ class Catalog:
         return self.functions[self.tables.sites[site][0].entry]
 
     def site(self, number: int) -> Site:
-        if number not in self.tables.sites:
-            return Site(_NOWHERE, (0, 0, 0, 0))
-        function, span = self.function_at(number), self.tables.sites[number][1]
-        return Site(Position(function.file, span[0], function.name), span)
+        site = self._sites.get(number)
+        if site is None:
+            site = Site(_NOWHERE, (0, 0, 0, 0))
+            if number in self.tables.sites:
+                function, span = self.function_at(number), self.tables.sites[number][1]
+                site = Site(Position(function.file, span[0], function.name), span)
+            self._sites[number] = site
+        return site
 
     def party(self, number: int, function: str) -> str:
         """The name of a task that began in `function`; nothing for a thread."""
         if number < TASKS:
-            return ""
+            return f"a call of {short(function)}" if number >= CALLS else ""
         if number < JOBS and (name := self.tables.tasks.get(number & IDS)):
             return name
         ordinal = self._parties.setdefault(number, len(self._parties) + 1)

@@ -7,7 +7,8 @@ from array import array
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 
-from atomicinfer.infer.dispatch import IDS, Dispatcher
+from atomicinfer.infer.auditing import Auditor
+from atomicinfer.infer.dispatch import IDS, TASKS, Dispatcher
 from atomicinfer.tracefile.events import Key, Layout, Op, Sort
 from atomicinfer.tracefile.reader import Trace
 
@@ -18,6 +19,7 @@ class Flag(IntEnum):
     CHANNEL = 1  # it orders threads: a queue, an event, a Thread
     SHARED = 2  # two threads used it, or had it as a value
     ALTERNATES = 4  # the paper's sharing (7.2): a thread used it, another did, the first again
+    FILLED = ALTERNATES  # in a census that sees tasks: traced code changed its contents
     LOCK = 8
     GATE = 16  # a lock that some thread released without holding it: a signal, not a mutex
     LIMITER = 32  # a semaphore that admits several
@@ -28,6 +30,7 @@ class Flag(IntEnum):
 _CHANNEL: int = Flag.CHANNEL
 _SHARED: int = Flag.SHARED
 _ALTERNATES: int = Flag.ALTERNATES
+_FILLED: int = Flag.FILLED
 _LOCK: int = Flag.LOCK
 _GATE: int = Flag.GATE
 _LIMITER: int = Flag.LIMITER
@@ -45,6 +48,7 @@ _ARGUMENT: int = Op.ARGUMENT
 _EXIT: int = Op.EXIT
 _PUT: int = Op.PUT
 _DELETE: int = Op.DELETE
+_PUT_ITEM: int = Op.PUT_ITEM
 _RESULT: int = Op.RESULT
 _ACQUIRE: int = Op.ACQUIRE
 _RELEASE: int = Op.RELEASE
@@ -52,6 +56,7 @@ _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
 _MANNER: int = Op.MANNER
 _POKE: int = Op.POKE
+_DEFAULT: int = Op.DEFAULT
 _OPAQUE: int = Key.OPAQUE
 _JOB: int = Sort.JOB
 _LAST_OP: int = max(Op)
@@ -66,11 +71,19 @@ def _extended(words: "array[int]", more: int) -> "array[int]":
 
 
 class Census:
-    def __init__(self, trace: Trace, advance: Callable[[int], None], sees_tasks: bool) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        advance: Callable[[int], None],
+        sees_tasks: bool,
+        roles: bytearray | None = None,
+    ) -> None:
         """`advance` is told how many more events a pass has been through.
 
-        If it `sees_tasks`, then here and in replay each task counts as a thread.
+        If it `sees_tasks`, then here and in replay each task counts as a thread. With the `roles`
+        of an audit so does each call, and whatever a call could share is taken to be.
         """
+        self.roles, self._audits = roles, roles is not None
         self._sees_tasks = sees_tasks
         self.trace = trace
         self._advance = advance
@@ -89,7 +102,7 @@ class Census:
         self._earlier_users: dict[int, set[int]] = {}
         self._holders: dict[int, list[int]] = {}
         self._runners = array("I", bytes(4 * len(self._sites)))
-        self._thread = self._carrier = self._depth = 0
+        self._thread = self._host = self._carrier = self._depth = 0
         self._carriers: set[int] = set()
         self._depths: dict[int, int] = {}
         self.threads: set[int] = set()
@@ -111,15 +124,20 @@ class Census:
                 cause = f"nests over {MAX_NESTING:,} calls" if is_deep else "makes no sense"
                 tables.problems.append(f"event {self.events} {cause}")
                 break
-            advance(len(chunk) // 4)
         self._last_users = array("I", [0])
 
     def _chunks(self) -> Iterator["array[int]"]:
-        chunks = self.trace.chunks()
+        chunks = map(self._counted, self.trace.chunks())
         is_new = self.trace.version > 1  # an older trace does not tell the sizes of pools
-        return map(Dispatcher(is_new).dispatch, chunks) if self._sees_tasks else chunks
+        chunks = map(Dispatcher(is_new).dispatch, chunks) if self._sees_tasks else chunks
+        return chunks if self.roles is None else map(Auditor(self.roles).dispatch, chunks)
 
-    def _switch(self, number: int, sort: int, carrier: int) -> None:
+    def _counted(self, chunk: "array[int]") -> "array[int]":
+        self._advance(len(chunk) // 4)
+        return chunk
+
+    def _switch(self, number: int, sort: int, host: int, carrier: int) -> None:
+        self._host = host
         if self._is_counted:
             self._depths[self._thread] = self._depth
         self._thread = number & ~_ONLY_SEEN
@@ -127,8 +145,9 @@ class Census:
         self._depth = self._depths.get(self._thread, 0)
         self._carrier = carrier if self._sees_tasks else self._thread
         self._carriers.add(self._carrier)
-        if self._sees_tasks and 0 < sort < _JOB and number & IDS < len(self.flags):
-            self.flags[number & IDS] |= _CHANNEL
+        handle = number & IDS
+        if self._sees_tasks and 0 < sort < _JOB and handle < len(self.flags):
+            self.flags[handle] |= _CHANNEL
         self.switches += 1
 
     def _count(self, chunk: "array[int]") -> bool:
@@ -137,7 +156,7 @@ class Census:
             op, site = events[at] >> _SITE_BITS, events[at] & _SITE_MASK
             number, key, value = events[at + 1], events[at + 2], events[at + 3]
             if op == _SWITCH:
-                self._switch(number, site, value)
+                self._switch(number, site, key, value)
             elif op > _LAST_OP or (site and not self._is_site(site, _ANY_SITE)):
                 return False
             elif op == _NEW:
@@ -157,6 +176,9 @@ class Census:
                     return False
                 if op == _ENTER and self._runners[site] != self._thread:
                     self._run(site)
+                if self._audits and self._depth <= (op == _ARGUMENT) and op != _EXIT:
+                    self._share(number)
+                    self._share(value)
                 self._depth += (op == _ENTER) - (op == _EXIT and self._depth > 0)
                 if self._depth > MAX_NESTING:
                     return False
@@ -167,6 +189,10 @@ class Census:
                     self._use(number)
                 if value and self._last_users[value] != self._thread:
                     self._see(value)
+                if self._audits and self.flags[number] & _SHARED:
+                    self._share(value)
+                if _PUT_ITEM <= op < _RESULT and self._sees_tasks:
+                    self.flags[number] |= _FILLED
                 # A class is within every thread's reach before a second one is seen to use it.
                 if _PUT <= op <= _DELETE and (
                     self.flags[number] & _SHARED or self.classes[number] == number
@@ -174,6 +200,8 @@ class Census:
                     self.rebound.add(key)
             elif op <= _NOTIFY:
                 self._lock(op, number, value)
+            elif op == _DEFAULT:
+                self._share(number if self._audits else 0)
             elif number and op != _MANNER:
                 self.flags[number] |= _CHANNEL
                 if op == _POKE and len(self._carriers) > 1:
@@ -196,6 +224,11 @@ class Census:
             self._last_users = _extended(self._last_users, more)
         self.flags[number] = _LOCK if key != number and key in self._lock_classes else 0
         self.classes[number] = key
+        self._share(number if self._audits and key == number else 0)
+
+    def _share(self, number: int) -> None:
+        if number:
+            self.flags[number] |= _SHARED
 
     def _run(self, entry: int) -> None:
         if self._runners[entry]:
@@ -204,7 +237,7 @@ class Census:
         if not self._is_counted:
             self._is_counted = True
             self.threads.add(self._carrier)
-            self.tasks += self._thread != self._carrier
+            self.tasks += self._host >= TASKS or self._thread >= TASKS
 
     def _see(self, number: int) -> None:
         """Having an object as a value shares it, but is no access in the paper's sense."""
@@ -256,7 +289,6 @@ class Census:
         for chunk in self._chunks():
             count = min(len(chunk) // 4, remaining)
             yield chunk[: self._compact(chunk, count, all_names)]
-            self._advance(count)
             remaining -= count
             if not remaining:
                 return
@@ -267,7 +299,12 @@ class Census:
         end = 0
         for at in range(0, 4 * count, 4):
             op, number, value = events[at] >> _SITE_BITS, events[at + 1], events[at + 3]
-            if op in (_NEW, _FREE):
+            if op == _SWITCH and self._audits:
+                # Nothing that matters happened since the last.
+                end -= 4 * (end > 0 and events[end - 4] >> _SITE_BITS == _SWITCH)
+            elif op == _DEFAULT and not self._audits:
+                continue
+            elif op in (_NEW, _FREE):
                 if not self.flags[number] & (_SHARED | _LOCK | _CHANNEL):
                     continue
             elif op == _EXIT:

@@ -8,8 +8,8 @@ from array import array
 
 from atomicinfer.tracefile.events import Layout, Op, Sort
 
-# The number of a task is its object's id, or the count of the jobs before it, plus one of these.
-TASKS, JOBS = 2 << 29, 3 << 29
+# The number of a task is its object's id, or the count of those before it, plus one of these.
+CALLS, TASKS, JOBS = 1 << 29, 2 << 29, 3 << 29
 IDS = (1 << 29) - 1
 
 _SITE_BITS: int = Layout.SITE_BITS
@@ -60,7 +60,7 @@ class Dispatcher:
             head, number, key, value = events[at], events[at + 1], events[at + 2], events[at + 3]
             op = head >> _SITE_BITS
             if op == _SWITCH:
-                self._switch(number & (TASKS - 1), key, value)
+                self._switch(number & IDS, key, value)
                 continue
             if op == _ENTER:
                 self._carrier.has_run = True

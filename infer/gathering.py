@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
@@ -10,31 +10,32 @@ from typing import Any
 
 from atomicinfer.errors import Error
 from atomicinfer.infer import storage
-from atomicinfer.infer.model import Rules
+from atomicinfer.infer.model import Rules, Scope
 from atomicinfer.infer.survey import Survey, survey
 from atomicinfer.tracefile.reader import is_stillborn
 
 Progress = Callable[[float], None]
 """Is told the share of the work that is done."""
+_How = tuple[Rules, Scope | None]
 
 # Below this, starting processes takes longer than the replay.
 _WORTH_A_PROCESS = 1 << 20
 _CONNECT_SECONDS = 10
 
 
-def _survey_here(files: Sequence[Path], rules: Rules, advance: Progress) -> Iterator[Survey]:
+def _survey_here(files: Sequence[Path], how: _How, advance: Progress) -> Iterator[Survey]:
     for path in files:
         size = path.stat().st_size
-        yield survey(path, rules, lambda share: advance(share * size))  # noqa: B023 - used at once
+        yield survey(path, *how, lambda share: advance(share * size))  # noqa: B023 - used at once
 
 
 def _survey_on_cores(
-    files: Sequence[Path], rules: Rules, jobs: int, advance: Progress
+    files: Sequence[Path], how: _How, jobs: int, advance: Progress
 ) -> Iterator[Survey]:
     largest_first = sorted(files, key=lambda path: -path.stat().st_size)
     pool = ProcessPoolExecutor(jobs, get_context("spawn"))
     try:
-        sizes = {pool.submit(survey, path, rules): path.stat().st_size for path in largest_first}
+        sizes = {pool.submit(survey, path, *how): path.stat().st_size for path in largest_first}
         for future in as_completed(sizes):
             advance(sizes.pop(future))
             yield future.result()
@@ -44,13 +45,13 @@ def _survey_on_cores(
         pool.shutdown(cancel_futures=True)
 
 
-def _survey_bytes(name: str, content: bytes, rules: Rules) -> Survey:
+def _survey_bytes(name: str, content: bytes, how: _How) -> Survey:
     """Runs on a Dask worker, which need not see the caller's files."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
         path.write_bytes(content)
         try:
-            return survey(path, rules)
+            return survey(path, *how)
         except Error as error:
             raise Error(str(error).replace(f"{folder}{os.sep}", "")) from None
 
@@ -68,7 +69,7 @@ def _require_atomicinfer(client: Any, address: str) -> None:
 
 
 def _survey_on_cluster(
-    files: Sequence[Path], rules: Rules, address: str, advance: Progress
+    files: Sequence[Path], how: _How, address: str, advance: Progress
 ) -> Iterator[Survey]:
     try:
         import distributed
@@ -86,7 +87,7 @@ def _survey_on_cluster(
             sizes = {}
             for path in files:
                 content = client.scatter([path.read_bytes()], hash=False)[0]
-                future = client.submit(_survey_bytes, path.name, content, rules, pure=False)
+                future = client.submit(_survey_bytes, path.name, content, how, pure=False)
                 sizes[future] = path.stat().st_size
             for future in distributed.as_completed(list(sizes), loop=client.loop):
                 advance(sizes.pop(future))
@@ -98,16 +99,29 @@ def _survey_on_cluster(
             raise Error(f"the Dask cluster at {address} failed ({cause}); see its log") from None
 
 
+def scope_of(packages: Iterable[str], shared: Iterable[str]) -> Scope | None:
+    scope = Scope(tuple(sorted(set(packages))), tuple(sorted(set(shared))))
+    for name in (*scope.packages, *scope.shared):
+        if not all(part.isidentifier() for part in name.split(".")):
+            raise Error(f"{name!r} is no import name; an audit takes names such as package.Parser")
+    if scope.shared and not scope.packages:
+        raise Error("classes to share are for an audit; name the package to audit too")
+    return scope if scope.packages else None
+
+
 def gather(
     files: Sequence[Path],
     rules: Rules,
     *,
+    scope: Scope | None = None,
     jobs: int | None = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Survey:
     """`files` are traces and saved observations. With `jobs` None, all cores may be used."""
-    merged = Survey(rules)
+    if scope and rules == "paper":
+        raise Error("the paper's rules need real threads, so they cannot audit; leave out --rules")
+    merged = Survey(rules, scope=scope)
     traces = []
     stillborn = [path for path in files if is_stillborn(path)]
     if 0 < len(stillborn) < len(files):
@@ -120,6 +134,10 @@ def gather(
         saved = storage.load_observations(path)
         if rules == "paper" and saved.rules != rules:
             raise Error(f"{path} was saved without the paper's machine; save it with --rules paper")
+        if scope and saved.scope != scope:
+            raise Error(
+                f"{path} was saved without this audit; save it with the same --audit and --shared"
+            )
         merged.merge(saved)
     total = sum(path.stat().st_size for path in traces)
 
@@ -130,13 +148,19 @@ def gather(
     if jobs is None:
         jobs = os.cpu_count() or 1 if total >= _WORTH_A_PROCESS else 1
     if scheduler:
-        surveys = _survey_on_cluster(traces, rules, scheduler, advance)
+        surveys = _survey_on_cluster(traces, (rules, scope), scheduler, advance)
     elif min(jobs, len(traces)) > 1:
-        surveys = _survey_on_cores(traces, rules, min(jobs, len(traces)), advance)
+        surveys = _survey_on_cores(traces, (rules, scope), min(jobs, len(traces)), advance)
     else:
-        surveys = _survey_here(traces, rules, advance)
+        surveys = _survey_here(traces, (rules, scope), advance)
     for each in surveys:
         merged.merge(each)
     if stillborn and not merged.runs:
         merged.problems.add(f"{stillborn[0].name}: it holds no events")
+    for package in scope.packages if scope else ():
+        if not any(name.startswith(f"{package}.") for name in merged.evidence.auditing.ran):
+            raise Error(
+                f"the trace has no code of {package}; check its import name, and record with "
+                f"--include {package}"
+            )
     return merged

@@ -179,6 +179,8 @@ class Finding(Struct, frozen=True):
     tests: tuple[str, ...] = ()
     """The test functions that reached it; empty if that is not known."""
     confirmation: Confirmation | None = None
+    shared_because: str | None = None
+    """If an audit found it, rather than real threads: why its object counts as shared."""
 
     @property
     def has_failed(self) -> bool:
@@ -268,6 +270,40 @@ class Recording(Struct, frozen=True):
     """The jobs of pools, asyncio tasks, callbacks and greenlets that ran traced code."""
 
 
+class Scope(Struct, frozen=True):
+    """What an audit is asked for."""
+
+    packages: tuple[str, ...]
+    shared: tuple[str, ...] = ()
+    """The classes whose instances threads are meant to share."""
+
+
+Safety = Literal["unsafe", "guarded", "no-race", "unchanged", "configured", "not-exercised"]
+
+
+class Verdict(Struct, frozen=True, order=True):
+    """How safe a public class or module, or a piece of global state, is to share."""
+
+    name: str
+    kind: Literal["class", "module", "global"]
+    safety: Safety
+    detail: str
+    """Why it is unsafe, which locks guard it, what changes, or what configures it."""
+    finding: str | None = None
+    """The id of the alarm, if it is shared by nature or by request."""
+
+
+class Audit(Struct, frozen=True):
+    """What a package's own tests say of its thread safety."""
+
+    scope: Scope
+    verdicts: tuple[Verdict, ...]
+    public: int
+    """How many public functions and methods the modules that ran have."""
+    unreached: tuple[str, ...]
+    """Those of them that did not run."""
+
+
 class Analysis(Struct, frozen=True, kw_only=True):
     """Everything inferred from a group of traces."""
 
@@ -295,6 +331,7 @@ class Analysis(Struct, frozen=True, kw_only=True):
     functions: tuple[Function, ...] = ()
     accesses: tuple[Access, ...] = ()
     sources: tuple[Source, ...] = ()
+    audit: Audit | None = None
 
 
 class Breach(Struct, frozen=True, order=True):

@@ -12,6 +12,8 @@ from atomicinfer.tracefile.events import Manner, Op
 
 STATEFUL, VALUE = "<stateful>", "<value>"
 
+_WRITES = frozenset({Op.PUT, Op.DELETE, *range(Op.PUT_ITEM, Op.RESULT)})
+
 K = TypeVar("K")
 V = TypeVar("V")
 
@@ -106,13 +108,15 @@ class Use(Struct, frozen=True, order=True, cache_hash=True):
 
     @property
     def writes(self) -> bool:
-        return self.op in (Op.PUT, Op.DELETE) or self.op >= Op.PUT_ITEM
+        return self.op in _WRITES
 
 
 class Example(Struct, frozen=True, order=True):
     thread: str
     stack: tuple[Position, ...]
     is_task: bool = False
+    entry: str = ""
+    """The outermost function, which a long stack leaves out."""
 
     def party(self, locks: tuple[str, ...]) -> Party:
         return Party(self.thread, self.stack, locks, self.is_task)
@@ -148,6 +152,19 @@ class UseSummary(Struct, frozen=True):
         )
 
 
+class Root(Struct, frozen=True, order=True, cache_hash=True):
+    """Why an audit takes an object to be shared: it is this, or is reached from it."""
+
+    why: str
+    """One of "global", "default", "lock" and "asked"; or "supposed", if nothing says that it is."""
+    name: str
+    """Of the module, class or function."""
+
+    @property
+    def is_global(self) -> bool:
+        return self.why in ("global", "default")
+
+
 class Conflict(Struct, frozen=True, order=True):
     """Two threads' accesses to one location, of which at least one writes; `first <= second`."""
 
@@ -165,6 +182,8 @@ class Conflict(Struct, frozen=True, order=True):
     """For tasks of one thread, where alone they give way: at an "await" or a "switch"."""
     claims: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
     """The flags that each of those had tested and set, and its locks."""
+    roots: tuple[Root, ...] = ()
+    """One, if they are calls in an audit."""
 
 
 class ConflictSummary(Struct, frozen=True, order=True):
@@ -312,6 +331,23 @@ class Calling(Struct):
     """A function that shared something during a test, and if it ran beside the test's thread."""
 
 
+class Auditing(Struct):
+    """What an audit sees besides."""
+
+    public: set[str] = field(default_factory=set)
+    """The package's public functions and methods."""
+    classes: set[str] = field(default_factory=set)
+    modules: set[str] = field(default_factory=set)
+    """Its public ones, likewise."""
+    ran: set[str] = field(default_factory=set)
+    lineages: set[tuple[str, str]] = field(default_factory=set)
+    """Each class whose instances outlived a call, with itself and with each base."""
+    configured: set[tuple[str, str]] = field(default_factory=set)
+    """A piece of global state, and a function that sets it up."""
+    matched: set[str] = field(default_factory=set)
+    """The classes to share that were found."""
+
+
 class Evidence(Struct):
     uses: dict[Use, UseSummary] = field(default_factory=dict)
     conflicts: dict[Conflict, ConflictSummary] = field(default_factory=dict)
@@ -331,6 +367,7 @@ class Evidence(Struct):
     awaited_locks: set[str] = field(default_factory=set)
     """Those that are taken with `async with`."""
     trespasses: set[Trespass] = field(default_factory=set)
+    auditing: Auditing = field(default_factory=Auditing)
 
     def note_cap(self, excess: str, fate: str) -> None:
         self.caveats.add(f"{excess}; the rest were {fate}")

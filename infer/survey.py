@@ -8,12 +8,14 @@ from pathlib import Path
 
 from msgspec import Struct, field
 
+from atomicinfer.infer import auditing
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census
-from atomicinfer.infer.model import Owner, Rules, Source
+from atomicinfer.infer.model import Owner, Rules, Scope, Source
 from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
 from atomicinfer.infer.paper.observations import PaperObservations
+from atomicinfer.infer.reading import surface
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay import machine
 from atomicinfer.tracefile.reader import Trace
@@ -37,11 +39,14 @@ class Survey(Struct):
     run_by_several: set[str] = field(default_factory=set)
     owners: set[Owner] = field(default_factory=set)
     sources: set[Source] = field(default_factory=set)
+    scope: Scope | None = None
+    """Of the audit, if there was one."""
 
     def merge(self, other: "Survey") -> None:
-        threads = max(self.threads, other.threads)
+        threads, scope = max(self.threads, other.threads), self.scope or other.scope
+        self.scope = None
         merge(self, other)
-        self.threads = threads
+        self.threads, self.scope = threads, scope
 
 
 def _owners(catalog: Catalog) -> set[Owner]:
@@ -75,17 +80,30 @@ def _without_collector() -> Iterator[None]:
             gc.enable()
 
 
+def _audit(census: Census, catalog: Catalog, reading: Reading, scope: Scope) -> Evidence:
+    evidence = machine.observe(census, catalog, reading, scope)
+    own = [f for f in catalog.functions.values() if auditing.is_audited(f.code.module, scope)]
+    evidence.auditing.ran = {function.name for function in own}
+    files = {f.code.module: f.file for f in own if f.file.endswith(".py")}
+    trees = {module: tree for module, file in files.items() if (tree := reading.tree(file))}
+    surface.read(trees, evidence.auditing)
+    return evidence
+
+
 @_without_collector()
-def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = None) -> Survey:
+def survey(
+    path: Path, rules: Rules, scope: Scope | None, progress: Callable[[float], None] | None = None
+) -> Survey:
     """`progress` is told each share of the work as it gets done."""
     trace = Trace(path)
-    total = (4 if rules == "paper" else 2) * trace.event_count or 1  # so many passes
+    total = 2 * (1 + (rules == "paper") + bool(scope)) * trace.event_count or 1  # so many passes
 
     def advance(events: int) -> None:
         if progress:
             progress(events / total)
 
-    census, catalog = Census(trace, advance, True), Catalog(trace)
+    catalog = Catalog(trace)
+    census = Census(trace, advance, True, auditing.roles(catalog, scope) if scope else None)
     sources = {
         Source(catalog.shown_path(recorded_at), recorded_at, note.text())
         for recorded_at, note in trace.tables.sources.items()
@@ -94,7 +112,10 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
     for function in catalog.functions.values():
         codes[function.file].append(function.code)
     reading = Reading({source.path: source.text for source in sources}, codes)
-    evidence = machine.observe(census, catalog, reading)
+    evidence = _audit(census, catalog, reading, scope) if scope else Evidence()
+    if not scope or len(census.threads) > 1 or census.tasks:
+        census = Census(trace, advance, True) if scope else census
+        merge(evidence, machine.observe(census, catalog, reading))
     paper = PaperObservations()
     if rules == "paper":
         paper = paper_replay.observe(Census(trace, advance, False), catalog)
@@ -124,4 +145,5 @@ def survey(path: Path, rules: Rules, progress: Callable[[float], None] | None = 
         run_by_several={functions[entry].name for entry in census.run_by_several},
         owners=_owners(catalog),
         sources=sources,
+        scope=scope,
     )

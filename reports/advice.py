@@ -6,6 +6,7 @@ from typing import Final, Literal, get_args
 from msgspec import Struct
 
 from atomicinfer.infer.model import Analysis, Confirmation, Severity, short
+from atomicinfer.reports import safety
 from atomicinfer.reports.text import counted
 
 Level = Literal["good", "caution", "problem"]
@@ -60,7 +61,7 @@ def blind_spots(analysis: Analysis) -> list[str]:
     if alone := [short(name) for name in recording.single_threaded]:
         names = ", ".join(alone[:3]) + f" and {len(alone) - 3:,} more" * (len(alone) > 3)
         spots.append(f"{counted(len(alone), 'method')} that ran in one thread at most: {names}.")
-    if recording.runs < 2:
+    if recording.runs < 2 and not analysis.audit:
         spots.append("What other schedules reach. Record more with `--runs N`.")
     return spots
 
@@ -82,6 +83,8 @@ def sharing(analysis: Analysis) -> str:
     """What is shared, and how much of it is guarded."""
     sets = analysis.atomic_sets
     shared = analysis.recording.shared_objects
+    if shared == 0 and analysis.audit:
+        return "The calls share nothing"
     if shared == 0:
         return "Nothing was shared between threads" + " or tasks" * bool(analysis.recording.tasks)
     if not sets:
@@ -97,7 +100,11 @@ def sharing(analysis: Analysis) -> str:
 
 def things_to_try(analysis: Analysis) -> tuple[str, ...]:
     """How to get a result, if this run gave none."""
-    found = analysis.findings or (analysis.recording.shared_objects and analysis.atomic_sets)
+    found = (
+        analysis.audit
+        or analysis.findings
+        or (analysis.recording.shared_objects and analysis.atomic_sets)
+    )
     return () if found else THINGS_TO_TRY
 
 
@@ -123,7 +130,9 @@ def trust(analysis: Analysis) -> list[Advice]:
     recording = analysis.recording
     notes = [incompleteness(analysis) or Advice("good", "Every trace is complete")]
     notes += filter(None, [caveats(analysis)])
-    if recording.tasks:
+    if audit := analysis.audit:
+        notes.append(Advice("caution" if audit.unreached else "good", safety.coverage(audit)))
+    elif recording.tasks:
         parties = f"{counted(recording.threads, 'thread')} and {counted(recording.tasks, 'task')}"
         notes.append(Advice("good", f"{parties} ran traced code"))
     elif recording.threads < 2:
@@ -132,10 +141,10 @@ def trust(analysis: Analysis) -> list[Advice]:
         notes.append(Advice("problem", title, action))
     else:
         notes.append(Advice("good", f"{recording.threads:,} threads ran traced code"))
-    if recording.runs < 2:
+    if recording.runs < 2 and not analysis.audit:
         action = "Other schedules can reach other code. Record more with `--runs N`."
         notes.append(Advice("caution", "Only one run was recorded", action))
-    else:
+    elif recording.runs > 1:
         notes.append(Advice("good", f"{counted(recording.runs, 'run')} were merged"))
     if analysis.rules == "paper":
         action = (

@@ -14,17 +14,19 @@ from atomicinfer.infer.model import (
     Alias,
     Analysis,
     AtomicSet,
+    Audit,
     Breach,
     Finding,
     Guard,
     Party,
     Step,
     UnitOfWork,
+    Verdict,
     Witness,
     listed,
 )
 from atomicinfer.infer.rules.kinds import KINDS
-from atomicinfer.reports import advice
+from atomicinfer.reports import advice, safety
 from atomicinfer.reports.locator import Locator, Place
 from atomicinfer.reports.text import counted, relative, source_lines, visible
 
@@ -101,6 +103,8 @@ class _Summary:
         self.line(0, (advice.headline(analysis), "bold"))
         self.extent()
         self.findings()
+        if analysis.audit:
+            self.audit(analysis.audit)
         self.section("What it could not see", advice.blind_spots(analysis), self.bullet)
         sets = sorted(analysis.atomic_sets, key=lambda each: bool(each.guarded_by))
         self.section("Atomic sets", sets, self.atomic_set)
@@ -143,6 +147,22 @@ class _Summary:
             show(item)
         if len(items) > _MOST_ITEMS:
             self.line(2, (f"and {len(items) - _MOST_ITEMS:,} more", "dim"))
+
+    def audit(self, audit: Audit) -> None:
+        self.console.print()
+        self.line(0, (safety.title(audit), "bold"))
+        self.line(2, (safety.coverage(audit), ""))
+        for kind, title in safety.TITLES.items():
+            self.line(2, (f"{title}:", "cyan"), (safety.tally(safety.of_kind(audit, kind)), ""))
+        classes = safety.of_kind(audit, "class")
+        unsafe = [each for each in classes if each.safety == "unsafe" and not each.finding]
+        self.section(
+            "Unsafe only if shared; `--shared CLASS` makes that an alarm", unsafe, self.verdict
+        )
+
+    def verdict(self, verdict: Verdict) -> None:
+        self.item(self.locator.owner(verdict.name), (verdict.name, "cyan"))
+        self.line(4, (verdict.detail, ""))
 
     def bullet(self, sentence: str) -> None:
         self.line(2, ("-", "dim"), (sentence, ""))

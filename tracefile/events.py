@@ -73,6 +73,8 @@ class Op(IntEnum):
     )
     POOL = 42  # the queue `object` feeds up to `key` workers
 
+    DEFAULT = 43  # `object` is a default argument of the scope just entered
+
 
 class Spawn(IntEnum):
     """How a callback is scheduled, a bit each."""
@@ -82,7 +84,7 @@ class Spawn(IntEnum):
 
 
 class Sort(IntEnum):
-    """Of task. The probe tells all but jobs apart, which are found in replay."""
+    """Of task. The probe tells the first five apart, and the others are found in replay."""
 
     THREAD = 0
     COROUTINE = 1  # an asyncio task
@@ -90,6 +92,8 @@ class Sort(IntEnum):
     LOOP = 3  # the loop itself, with the callbacks that were not seen to be scheduled
     GREENLET = 4
     JOB = 5
+    CALL = 6  # into a package that is audited
+    SET_UP = 7  # likewise, of a function that configures it
 
 
 class Manner(IntEnum):

@@ -1,6 +1,7 @@
 """Answers questions about accesses from the flow of the source that they ran in."""
 
 import ast
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,7 +16,13 @@ from atomicinfer.infer.reading.flow import PARAMETER, Body, Flow, Term, is_const
 from atomicinfer.tracefile.notes import Code
 
 # The instruction that tests or iterates may carry the position of its whole statement.
-_HEADS = {**dict.fromkeys((ast.If, ast.IfExp, ast.While, ast.Assert), "test"), ast.For: "iter"}
+_HEADS: dict[type[ast.AST], str] = {ast.For: "iter"}
+_HEADS |= dict.fromkeys((ast.If, ast.IfExp, ast.While, ast.Assert), "test")
+_REPEATED: dict[type[ast.AST], tuple[str, ...]] = {
+    **dict.fromkeys((ast.For, ast.AsyncFor, ast.While), ("body",)),
+    **dict.fromkeys((ast.ListComp, ast.SetComp, ast.GeneratorExp), ("elt",)),
+    ast.DictComp: ("key", "value"),
+}
 _ANYTHING = ("Exception", "BaseException")
 _FAILED_LOOK_UPS = {"KeyError", "IndexError", "LookupError", "ValueError", "StopIteration"}
 _FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", *_ANYTHING}
@@ -28,30 +35,60 @@ class _Found(NamedTuple):
     is_awaited: bool
 
 
+_Node = tuple[ast.AST, Body, bool]
+"""With the body that it is in, and whether a loop of that repeats it."""
+
+
 class _File:
+    """Most functions are never asked about, so each is looked into only when it is."""
+
     def __init__(self, tree: ast.Module) -> None:
-        self._by_end: dict[tuple[int, int], list[tuple[ast.AST, Body]]] = {}
+        self._tree = tree
+        self._by_end: dict[tuple[int, int], list[_Node]] = {}
         self._flows: dict[Body, Flow] = {}
         self._predicates: set[ast.AST] = set()
-        self.functions = {syntax.first_line(node): node for _, node in syntax.definitions(tree)}
-        todo: list[tuple[ast.AST, Body]] = [(tree, tree)]
+        definitions = list(syntax.definitions(tree))
+        self.functions = {syntax.first_line(node): node for _, node in definitions}
+        outermost = (n for name, n in definitions if "<" not in name and isinstance(n, Body))
+        self._units = sorted(filter(_has_extent, outermost), key=_start)
+        self._apart: set[ast.AST] = set(self._units)
+        self._unread = {tree, *self._apart}
+
+    def _read(self, unit: Body) -> None:
+        self._unread.remove(unit)
+        todo: list[_Node] = [(unit, unit, False)]
         while todo:
-            node, body = todo.pop()
+            node, body, in_loop = entry = todo.pop()
             if isinstance(node, ast.expr | ast.stmt):
                 end = node.end_lineno or 0, node.end_col_offset or 0
-                self._by_end.setdefault(end, []).append((node, body))
+                self._by_end.setdefault(end, []).append(entry)
             if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "wait_for":
                 self._predicates.update(node.args[:1])
-            inner = node if isinstance(node, Body) else body
-            todo.extend((child, inner) for child in ast.iter_child_nodes(node))
+            if isinstance(node, Body):
+                body, in_loop = node, False
+            repeated = _REPEATED.get(type(node), ())
+            for name in node._fields:
+                value = getattr(node, name, None)
+                for child in value if type(value) is list else (value,):
+                    if isinstance(child, ast.AST) and child._fields and child not in self._apart:
+                        todo.append((child, body, in_loop or name in repeated))
 
-    def find(self, site: Site) -> _Found | None:
+    def nodes(self, site: Site) -> list[_Node]:
+        """Those that the site may stand for, the innermost first."""
         line, column, *end = site.span
+        at = bisect_right(self._units, (line, column), key=_start) - 1
+        is_inside = at >= 0 and line <= (self._units[at].end_lineno or 0)
+        unit = self._units[at] if is_inside else self._tree
+        if unit in self._unread:
+            self._read(unit)
         ending = self._by_end.get((end[0], end[1]), [])
         exact = [each for each in ending if _start(each[0]) == (line, column)]
         # A method call that spans lines is placed at the method's name.
         chained = [each for each in ending if isinstance(each[0], ast.Attribute | ast.Call)]
-        for node, body in reversed(exact or chained):
+        return (exact or chained)[::-1]
+
+    def find(self, site: Site) -> _Found | None:
+        for node, body, _ in self.nodes(site):
             if body not in self._flows:
                 self._flows[body] = Flow(body)
             flow = self._flows[body]
@@ -59,6 +96,11 @@ class _File:
             if head in flow.terms:
                 return _Found(flow, flow.terms[head], head, body in self._predicates)
         return None
+
+
+def _has_extent(node: Body) -> bool:
+    """One that was read off bytecode has none."""
+    return bool(getattr(node, "end_lineno", None))
 
 
 def _start(node: ast.AST) -> tuple[int, int]:
@@ -70,6 +112,7 @@ class Reading:
         """Both are by file. The outlines in `codes` serve where there is no source."""
         self._sources = sources
         self._codes = codes
+        self._trees: dict[str, ast.Module | None] = {}
         self._files: dict[str, _File | None] = {}
         self._found: dict[Site, _Found | None] = {}
         self.too_new: dict[str, bool] = {}
@@ -93,22 +136,31 @@ class Reading:
         self.too_new[path] = all(code.outline for code in rest)
         return ast.Module([*parsed, *decompiler.module(rest).body], [])
 
+    def tree(self, path: str) -> ast.Module | None:
+        if path not in self._trees:
+            try:
+                self._trees[path] = self._tree(path)
+            except syntax.UNPARSABLE:
+                self._trees[path] = None
+        return self._trees[path]
+
     def _file(self, path: str) -> _File | None:
         if path not in self._files:
-            try:
-                self._files[path] = _File(self._tree(path))
-            except syntax.UNPARSABLE:
-                self._files[path] = None
+            tree = self.tree(path)
+            self._files[path] = _File(tree) if tree else None
         return self._files[path]
 
     def _find(self, site: Site) -> _Found | None:
-        if site not in self._found:
+        try:
+            return self._found[site]
+        except KeyError:
             file = self._file(site.position.file)
-            try:
-                self._found[site] = file.find(site) if file else None
-            except RecursionError:
-                self._found[site] = None
-        return self._found[site]
+        try:
+            found = file.find(site) if file else None
+        except RecursionError:
+            found = None
+        self._found[site] = found
+        return found
 
     def facts(self, site: Site) -> Facts:
         found = self._find(site)
@@ -134,8 +186,8 @@ class Reading:
             return []
 
     def in_loop(self, site: Site) -> bool:
-        found = self._find(site)
-        return bool(found and found.term.in_loop)
+        file = self._file(site.position.file) if site.span[2] else None
+        return any(in_loop for _, _, in_loop in file.nodes(site)[:1]) if file else False
 
     def loop_covers(self, site: Site, pause: Site) -> bool:
         """Whether the loop that takes its items at `site` can be under way at `pause`."""
@@ -151,10 +203,10 @@ class Reading:
         """A generator expression is part of the flow that it is written in, and not a callee."""
         kept = list(path[:1])
         for site in path[1:]:
-            outer, inner = self._find(kept[-1]), self._find(site)
-            is_inside = outer and inner and outer.flow is inner.flow
-            if is_inside and site.position.function.endswith("<genexpr>"):
-                kept.pop()
+            if site.position.function.endswith("<genexpr>"):
+                outer, inner = self._find(kept[-1]), self._find(site)
+                if outer and inner and outer.flow is inner.flow:
+                    kept.pop()
             kept.append(site)
         return kept
 

@@ -7,10 +7,11 @@ from atomicinfer.infer.replay.contexts cimport Context, Contexts
 from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.pairs cimport Pairs
+from atomicinfer.infer.replay.reach cimport Reach
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, Section, Thread, Turns
 
-cdef int _CONDITION, _GET, _PUT, _PUT_ITEM, _INSERT, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
+cdef int _CONDITION, _FILLED, _GET, _PUT, _PUT_ITEM, _INSERT, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
 cdef int MAX_ITEMS, MAX_PUBLICATIONS
 
 @cython.final
@@ -22,6 +23,7 @@ cdef class Accesses:
     cdef Table _calling
     cdef Heap _heap
     cdef Order _order
+    cdef Reach _reach
     cdef Conflicts _conflicts
     cdef Contexts _contexts
     cdef Calls calls
@@ -44,7 +46,7 @@ cdef class Accesses:
         self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t held,
         int64_t time,
     )
-    @cython.locals(location=Location, item=Location)
+    @cython.locals(location=Location, item=Location, pairs=bint)
     cdef void _visit_contents(
         self, Thread thread, int op, int64_t site, Object target, int64_t key, Object value,
         int64_t time,
@@ -52,12 +54,15 @@ cdef class Accesses:
     cdef void _note_maker(self, Call call, Context context, Object target, Location location)
     @cython.locals(context=Context)
     cdef void lock(self, Thread thread, int64_t site, Object lock, str name)
-    cdef bint _is_private(self, Thread thread, Object target) except -1
+    @cython.locals(is_new=bint)
+    cdef bint _is_private(
+        self, Thread thread, Object target, int64_t site, str field, bint writes
+    ) except -1
     cdef void _arrive(self, Thread thread, Object value, Object holder, int64_t stored)
     cdef void call(self, Thread thread, site)
     cdef void _await_condition(self, Thread thread)
     cdef void _note_stored(self, Thread thread, Context context, Object value)
-    @cython.locals(group=Group, is_kept=bint)
+    @cython.locals(group=Group, is_kept=bint, is_added=bint, is_supposed=bint)
     cdef void _record(
         self, Thread thread, Context context, Object target, Object value, Location location,
         Location item, int64_t key, bint pairs, int64_t time,

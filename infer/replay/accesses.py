@@ -10,6 +10,7 @@ from atomicinfer.infer.replay.contexts import Context, Contexts
 from atomicinfer.infer.replay.heap import ELEMENT, MAX_NESTING, VARIABLE, Heap, Object
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.pairs import Pairs
+from atomicinfer.infer.replay.reach import Reach
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread, Turns
 from atomicinfer.tracefile.events import Op
@@ -18,6 +19,7 @@ MAX_ITEMS = 4096  # of one container that are told apart at a time
 MAX_PUBLICATIONS = 8
 
 _CONDITION: int = Flag.CONDITION
+_FILLED: int = Flag.FILLED
 _GET: int = Op.GET
 _PUT: int = Op.PUT
 _PUT_ITEM: int = Op.PUT_ITEM
@@ -42,6 +44,7 @@ class Accesses:
         reading: Reading,
         heap: Heap,
         order: Order,
+        reach: Reach | None,
         evidence: Evidence,
     ) -> None:
         self._flags = census.flags
@@ -50,6 +53,7 @@ class Accesses:
         self._reading = reading
         self._heap = heap
         self._order = order
+        self._reach = reach
         self._evidence = evidence
         self._conflicts = Conflicts(catalog, evidence)
         self.calls = Calls(catalog, reading, evidence.calling)
@@ -73,6 +77,8 @@ class Accesses:
             location.changes = key in self._rebound
         if value is not None and location.value != held:
             self._heap.name_by_field(value, number, location.field)
+        if self._reach is not None and value is not None:
+            self._reach.note_field(target, location.field, value, held)
         if op == _GET:
             location.value = held
             self._get(thread, site, target, location, value, time)
@@ -89,7 +95,7 @@ class Accesses:
         value: Object | None,
         time: int,
     ) -> None:
-        if self._is_private(thread, target):
+        if self._is_private(thread, target, site, location.field, False):
             return
         context = self._contexts.find(
             thread, _GET, site, target.kind, target.key, location.field, False, 0
@@ -103,6 +109,8 @@ class Accesses:
             thread.receive(location.flag, False)
         if value is not None:
             thread.receive(location.publication, True)
+            if self._reach is not None:
+                self._reach.note_getting(thread, value, location.publication)
             self._arrive(thread, value, target, location.written)
 
     def _put(
@@ -121,7 +129,7 @@ class Accesses:
                 self._contexts.stored_in[site] = location.field
         if thread.call is not None and thread.call.first == target.number:
             thread.call.changes_receiver = True
-        if not self._is_private(thread, target):
+        if not self._is_private(thread, target, site, location.field, True):
             published = self._heap.publication_site(thread, target, site, not location.written)
             context = self._contexts.find(
                 thread, op, site, target.kind, target.key, location.field, False, published
@@ -154,10 +162,13 @@ class Accesses:
         stores = _PUT_ITEM <= op < _REMOVE or op == _REWRITE
         if stores and value is not None:
             self._heap.store(thread, value, target, site, time)
-        if self._is_private(thread, target):
+        name = "" if self._reach is None else self._heap.name_of(target)
+        if self._is_private(thread, target, site, name, _PUT_ITEM <= op < _RESULT):
             return
         if op == _RESULT:
             op = thread.last_contents_op
+            if self._reach is not None and value is not None:
+                self._reach.spread(target, value)
         else:
             thread.last_contents_op = op
             self._visit_contents(thread, op, site, target, key, value, time)
@@ -200,9 +211,9 @@ class Accesses:
             item = target.items.get(key)
             if item is None:
                 if len(target.items) >= MAX_ITEMS:
-                    self._evidence.note_cap(
-                        f"{name} had over {MAX_ITEMS:,} items in use", "forgotten"
-                    )
+                    if target.root is None or target.is_shared_by_nature:
+                        excess = f"{name} had over {MAX_ITEMS:,} items in use"
+                        self._evidence.note_cap(excess, "forgotten")
                     target.items = dict(list(target.items.items())[MAX_ITEMS // 2 :])
                 item = target.items[key] = Location(name, location.owner)
         writes = op >= _PUT_ITEM
@@ -212,7 +223,8 @@ class Accesses:
         )
         if context.is_awaited:
             self._await_condition(thread)
-        self._record(thread, context, target, value, location, item, key, True, time)
+        pairs = self._flags[target.number] & _FILLED != 0
+        self._record(thread, context, target, value, location, item, key, pairs, time)
         if writes:
             self._note_stored(thread, context, value)
             location.note_write(thread.number, time)
@@ -238,7 +250,16 @@ class Accesses:
                 self._evidence.awaited_locks.add(name)
         lock.was_taken = True
 
-    def _is_private(self, thread: Thread, target: Object) -> bool:
+    def _is_private(
+        self, thread: Thread, target: Object, site: int, field: str, writes: bool
+    ) -> bool:
+        if self._reach is not None:
+            is_new = target.root is None or not target.toucher
+            if not self._reach.counts(thread, target, site, field, writes):
+                return True
+            self._evidence.shared_objects += is_new
+            target.toucher = target.toucher or thread.number
+            return False
         if not target.is_shared:
             target.toucher = target.toucher or thread.number
             if target.toucher != thread.number:
@@ -303,7 +324,12 @@ class Accesses:
             self._use_loan(thread)
         if thread.turns is not None:
             self._take_turn(thread, thread.turns, context, target, item or location, value)
-        is_kept = context.is_by_thread or target.worker == thread.carrier
+        is_kept = context.is_by_thread or (target.worker == thread.carrier and not thread.is_call)
+        # A list or a set may only keep track of what is added; if not, a later read tells.
+        is_added = context.op == _INSERT and target.kind != "mapping"
+        if self._reach is not None and value is not None and not (is_added or is_kept):
+            self._reach.spread(target, value)
+        self._conflicts.root = target.root
         if context.manner:
             self._calling.put(thread.number, context)
         context.after_sharing |= target.is_shared
@@ -320,11 +346,10 @@ class Accesses:
                 group = Group(context)
                 item.groups.append(group)
             self._conflicts.visit(thread, item, group, True, is_kept, target.site, settled, time)
-        if pairs and (self._order.alive > 1 or thread.turns is not None):
+        if pairs and (self._order.alive > 1 or thread.turns is not None or thread.is_call):
             self.calls.access(thread, context, location.owner)
-            self.pairs.visit(
-                thread, context, location, location if item is None else item, key, time
-            )
+            is_supposed = thread.is_call and not target.is_shared_by_nature
+            self.pairs.visit(thread, context, location, item or location, key, is_supposed, time)
 
     def _use_loan(self, thread: Thread) -> None:
         held = thread.borrowed
@@ -393,6 +418,7 @@ class Accesses:
             changed = self._heap.get(changed.holder) if is_part else None
 
     def finish(self) -> None:
+        self._conflicts.finish()
         self.pairs.finish()
         self.calls.finish()
         self._contexts.summarise(self._evidence)

@@ -14,6 +14,7 @@ cdef int64_t _caller(Context context, Call call) noexcept
 @cython.no_gc
 cdef class Visit:
     cdef int64_t thread, slot, tick, time, loop, carrier
+    cdef str private_entry
     cdef Held held, claims
     cdef Call call
 
@@ -47,16 +48,20 @@ cdef class Location:
 
 @cython.final
 cdef class Conflicts:
-    cdef object _catalog, _evidence
+    cdef object _catalog, _evidence, root
     cdef Table _seen
+    cdef list _found
 
     @cython.locals(
         other=Group, visit=Visit, same_item=bint, concurrent=bint, signature=int64_t, index=int,
-        claims=Held,
+        claims=Held, is_new=bint,
     )
     cdef void visit(
         self, Thread thread, Location location, Group group, bint is_item, bint is_kept,
         int64_t made_at, int64_t settled, int64_t time,
+    )
+    cdef void _meet_copy(
+        self, Thread thread, Context mine, Group group, Visit visit, bint same, int64_t made_at
     )
     @cython.locals(key=uint64_t, turns=Turns, own=LockSet, other=LockSet, section=Section)
     cdef void _meet(

@@ -1,7 +1,15 @@
 """Finds the accesses of different threads that meet at one location."""
 
 from atomicinfer.infer.catalog import UNTRACED, Catalog
-from atomicinfer.infer.observations import Conflict, ConflictSummary, Evidence, Example, Use, add
+from atomicinfer.infer.observations import (
+    Conflict,
+    ConflictSummary,
+    Evidence,
+    Example,
+    Root,
+    Use,
+    add,
+)
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.order import Step
 from atomicinfer.infer.replay.table import Table
@@ -17,6 +25,7 @@ class Visit:
     def __init__(self) -> None:
         self.thread = self.slot = self.tick = self.time = self.loop = self.carrier = 0
         self.claims: Held | None = None
+        self.private_entry = ""
         self.held: Held | None = None
         self.call: Call | None = None
 
@@ -71,6 +80,9 @@ class Conflicts:
         self._catalog = catalog
         self._evidence = evidence
         self._seen = Table()
+        self._found: list[tuple[set[str], Conflict, ConflictSummary]] = []
+        self.root: Root | None = None
+        """In an audit, of the object that is being visited."""
 
     def visit(
         self,
@@ -92,7 +104,8 @@ class Conflicts:
         claims = None if thread.turns is None else thread.turns.claims
         signature += 0 if claims is None else claims.names.number << 48
         # Within a turn nothing new can be met, since a thread's clock only moves on.
-        if group.turn != location.turn or group.signature != signature:
+        is_new = group.turn != location.turn or group.signature != signature
+        if is_new:
             group.turn, group.signature = location.turn, signature
             context = group.context
             for other in location.groups:
@@ -100,7 +113,11 @@ class Conflicts:
                     same_item = is_item or not (context.keyed and other.context.keyed)
                     for index in range(2):
                         visit = other.other if index else other.latest
-                        if visit is None or not visit.thread or visit.thread == thread.number:
+                        if visit is None or not visit.thread:
+                            continue
+                        if visit.thread == thread.number:
+                            if thread.is_call and not is_kept and visit.time >= settled:
+                                self._meet_copy(thread, context, other, visit, same_item, made_at)
                             continue
                         concurrent = visit.time >= settled and not (
                             thread.clock.follows(visit.slot, visit.tick)
@@ -123,7 +140,21 @@ class Conflicts:
         visit.thread, visit.time = thread.number, time
         visit.slot, visit.tick = thread.clock.slot, thread.clock.tick
         visit.held, visit.call, visit.claims = thread.held, thread.call, claims
+        visit.private_entry = thread.private_entry
         visit.loop, visit.carrier = thread.clock.loop, thread.carrier
+        if is_new and thread.is_call and group.context.writes and not is_kept:
+            same_item = is_item or not group.context.keyed
+            self._meet_copy(thread, group.context, group, visit, same_item, made_at)
+
+    def _meet_copy(
+        self, thread: Thread, mine: Context, group: Group, visit: Visit, same: bool, made_at: int
+    ) -> None:
+        """A call in an audit runs beside a copy of itself.
+
+        But to read what the call has set up under a lock, the copy has been through that lock too.
+        """
+        if mine.writes or visit.held is None or thread.held is not None:
+            self._meet(thread, mine, group.context, visit, True, same, made_at)
 
     def _meet(
         self,
@@ -159,6 +190,9 @@ class Conflicts:
             own = _undisputed(turns.claims, visit.claims, turns.no_claims)
             other = _undisputed(visit.claims, turns.claims, turns.no_claims)
             key = (key * _MIX + (own.number << 24 | other.number)) & _MASK
+        if self.root is not None:
+            key = key * _MIX + (hash(self.root) & _MASK) + (hash(thread.private_entry) & _MASK)
+            key = (key * _MIX + (hash(visit.private_entry) & _MASK)) & _MASK
         if self._seen.get(key) is not None:
             return
         self._seen.put(key, True)
@@ -177,10 +211,19 @@ class Conflicts:
             (first[2], second[2]),
             "" if turns is None else turns.way,
             (first[3], second[3]),
+            () if self.root is None else (self.root,),
         )
         created_at = (self._catalog.site(made_at).position,) if made_at else ()
         summary = ConflictSummary(first[1], second[1], created_at, mine.published != 0)
-        add(self._evidence.conflicts, conflict, summary)
+        self._found.append(({thread.private_entry, visit.private_entry} - {""}, conflict, summary))
+
+    def finish(self) -> None:
+        """A test's call of a private function counts if the package calls that with no lock too."""
+        edges = self._evidence.calling.edges
+        unlocked = {edge.callee for edge in edges if edge.caller and not edge.locks}
+        for entries, conflict, summary in self._found:
+            if entries <= unlocked:
+                add(self._evidence.conflicts, conflict, summary)
 
     def _side(self, context: Context, thread: int, call: Call | None) -> tuple[Use, Example, str]:
         entry = _caller(context, call)

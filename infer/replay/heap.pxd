@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 
 from atomicinfer.infer.replay.conflicts cimport Location
 from atomicinfer.infer.replay.contexts cimport Context
+from atomicinfer.infer.replay.order cimport Stamp
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, LockSet, Publication, Thread
 
@@ -17,6 +18,9 @@ cdef class Object:
     cdef str kind, name
     cdef bint is_container, is_lock, is_instance, is_fresh, is_exposed, is_shared
     cdef bint is_in_field, carries_order, was_taken, is_for_tasks
+    cdef object root
+    cdef bint is_shared_by_nature, owns_lock, is_imported, was_snatched
+    cdef Stamp handed
     cdef Call constructor, maker, publisher
     cdef Context stored_by
     cdef LockSet history
@@ -30,7 +34,7 @@ cdef int64_t _sort(int64_t key, int64_t site) noexcept
 cdef class Heap:
     cdef uint8_t[::1] _flags
     cdef uint32_t[::1] _classes
-    cdef object _catalog, _reading, _evidence
+    cdef object _roles, _catalog, _reading, _evidence
     cdef Table _objects, _alike, _kinds, _fields, _blocks
     cdef dict _closures
 

@@ -2,10 +2,11 @@
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
-from atomicinfer.infer.observations import Evidence
+from atomicinfer.infer.observations import Evidence, Root
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
+from atomicinfer.infer.replay.order import Stamp
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, LockSet, Publication, Thread
 
@@ -45,6 +46,11 @@ class Object:
         self.stored_by: Context | None = None  # the write that stored it when it was new
         self.is_in_field = False
 
+        self.root: Root | None = None  # in an audit
+        self.is_shared_by_nature = self.owns_lock = self.is_imported = False
+        self.handed: Stamp | None = None  # all who were seen to get it came after this
+        self.was_snatched = False  # some did not
+
         self.rank = UNNAMED
         self.name = ""
         self.holder = 0
@@ -70,6 +76,7 @@ class Heap:
     ) -> None:
         self._flags = census.flags
         self._classes = census.classes
+        self._roles = census.roles
         self._catalog = catalog
         self._objects = Table()
         self._alike = Table()
@@ -101,9 +108,15 @@ class Heap:
         found.worker = thread.carrier if key != number else 0
         # Import is a constructor, of the module and of all that the module makes.
         importing = thread.importing
+        roles = self._roles
+        found.is_imported = (
+            importing is not None and roles is not None and roles[importing.entry] > 0
+        )
         found.is_fresh = importing is not None and importing.start > thread.last_shared
 
     def construct(self, thread: Thread, found: Object, call: Call) -> None:
+        if thread.is_call and call.caller is None and found.constructor is None:
+            found.creator = thread.number  # it was first seen just before its call began
         if found.creator == thread.number and found.constructor is None and not found.toucher:
             found.constructor, found.is_fresh = call, True
 
@@ -232,7 +245,7 @@ class Heap:
         outer = self.get(found.parent) if found.is_container and found.parent else None
         if outer is not None:
             found = outer
-        if found.creator != thread.number:
+        if found.creator != thread.number or found.kind == "module":
             return 0
         if found.constructor is not None and found.constructor.is_running:
             return found.published_site or thread.shared_site

@@ -7,6 +7,7 @@ from atomicinfer.infer.replay.calls cimport Calls
 from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.lockorder cimport LockOrder
 from atomicinfer.infer.replay.order cimport Order
+from atomicinfer.infer.replay.reach cimport Reach
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.tasks cimport Tasks
 from atomicinfer.infer.replay.threads cimport Call, Section, Thread
@@ -15,7 +16,7 @@ cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _POKED, _SITE_BITS, MAX_HE
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
 cdef int _REQUEST, _ACQUIRE, _RELEASE, _WAIT, _WAKE
 cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE, _MANNER, _OPAQUE
-cdef int _SPAWN, _PAUSE, _EXPECT, _CLEAR, _POKE, _BARE, _SOON
+cdef int _SPAWN, _PAUSE, _EXPECT, _CLEAR, _POKE, _DEFAULT, _BARE, _SOON
 
 @cython.final
 cdef class Replay:
@@ -27,6 +28,7 @@ cdef class Replay:
     cdef Accesses _accesses
     cdef Calls _calls
     cdef LockOrder _lock_order
+    cdef Reach _reach
     cdef Tasks _tasks
     cdef Affinity _affinity
     cdef Table _methods

@@ -4,6 +4,7 @@ from array import array
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
+from atomicinfer.infer.model import Scope
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
@@ -11,6 +12,7 @@ from atomicinfer.infer.replay.affinity import Affinity
 from atomicinfer.infer.replay.heap import UNNAMED, Heap
 from atomicinfer.infer.replay.lockorder import LockOrder
 from atomicinfer.infer.replay.order import Order
+from atomicinfer.infer.replay.reach import Reach
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.tasks import Tasks
 from atomicinfer.infer.replay.threads import Call, Section, Thread
@@ -53,6 +55,7 @@ _PAUSE: int = Op.PAUSE
 _EXPECT: int = Op.EXPECT
 _CLEAR: int = Op.CLEAR
 _POKE: int = Op.POKE
+_DEFAULT: int = Op.DEFAULT
 _BARE: int = Spawn.BARE
 _SOON: int = Spawn.SOON
 _OPAQUE: int = Key.OPAQUE
@@ -60,14 +63,21 @@ _LOCK_METHODS = ("acquire", "__enter__")
 
 
 class Replay:
-    def __init__(self, census: Census, catalog: Catalog, reading: Reading) -> None:
+    def __init__(
+        self, census: Census, catalog: Catalog, reading: Reading, scope: Scope | None
+    ) -> None:
         self.evidence = Evidence()
+        self._reach: Reach | None = None
+        if scope is not None and census.roles is not None:
+            self._reach = Reach(catalog, scope, census.roles, self.evidence.auditing)
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
         self._heap = Heap(census, catalog, reading, self.evidence)
         self._order = Order(max(census.count_unstarted(), 1))
-        self._accesses = Accesses(census, catalog, reading, self._heap, self._order, self.evidence)
+        self._accesses = Accesses(
+            census, catalog, reading, self._heap, self._order, self._reach, self.evidence
+        )
         self._lock_order = LockOrder(catalog, self.evidence)
         self._calls = self._accesses.calls
         self._tasks = Tasks(catalog, self._order, self._accesses.pairs)
@@ -134,6 +144,9 @@ class Replay:
         call.site, call.start, call.first, call.second = site, self._time, first, second
         if thread.held is not None and self._flags[thread.held.section.lock] & _CONDITION:
             self._accesses.call(thread, site)
+        if thread.is_call and call.caller is None:
+            thread.entry, thread.is_suspended = function.name, function.code.suspends
+            thread.private_entry = function.name if function.is_private else ""
         if function.is_module:
             call.outer_import, thread.importing = thread.importing, call
         found = self._heap.get(first)
@@ -147,6 +160,9 @@ class Replay:
                 self._heap.construct(thread, found, call)
             elif found is not None and function.is_finaliser:
                 found.settled = self._time  # every other thread has let go of it
+        if thread.sets_up and call.caller is None and call.is_method and found is not None:
+            is_global = found.root is not None and found.root.is_global
+            thread.sets_up = is_global or found.is_imported or found.number == found.key
         self._calls.enter(thread, call, entry, found)
         self._name_argument(call, 0, first)
         self._name_argument(call, 1, second)
@@ -163,6 +179,8 @@ class Replay:
         found = self._heap.get(value)
         if found is not None and call.caller is None:
             found.worker = 0  # it came with the job
+            if found.handed is not None:
+                self._thread.clock.learn(found.handed)
         if found is not None and found.rank == UNNAMED and not found.is_instance:
             self._heap.name_by_parameter(found, call, index)
 
@@ -255,6 +273,10 @@ class Replay:
             if not value & _BARE:
                 thread.last_shared, thread.shared_site = self._time, site
             self._tasks.spawn(thread, number, key, value & _SOON != 0)
+        elif op == _DEFAULT and self._reach is not None:
+            found = self._heap.get(number)
+            if found is not None:
+                self._reach.note_default(found, site)
         elif op == _CLEAR and thread.turns is not None:
             thread.turns.write(self._name(number, site), number, True)
         elif op == _POKE and key:
@@ -314,8 +336,10 @@ class Replay:
         return self.evidence
 
 
-def observe(census: Census, catalog: Catalog, reading: Reading) -> Evidence:
-    replay = Replay(census, catalog, reading)
+def observe(
+    census: Census, catalog: Catalog, reading: Reading, scope: Scope | None = None
+) -> Evidence:
+    replay = Replay(census, catalog, reading, scope)
     for chunk in census.relevant(False):
         replay.play(chunk)
     return replay.finish()

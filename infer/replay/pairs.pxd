@@ -6,7 +6,7 @@ from atomicinfer.infer.replay.contexts cimport Context
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread, Turns
 
-cdef int NEAR, MAX_RECENT, MAX_OWNERS, _BEFORE_BIRTH, _ITERATE
+cdef int NEAR, MAX_RECENT, MAX_OWNERS, _HOT, _BEFORE_BIRTH, _ITERATE
 cdef uint64_t _MASK, _MIX
 
 @cython.final
@@ -39,10 +39,10 @@ cdef class Pairs:
     cdef void forget_thread(self, thread)
     @cython.locals(recent=list, last=LastAccess)
     cdef void forget_section(self, int64_t thread, int64_t start)
-    @cython.locals(owners=dict, recent=list, last=LastAccess, mine=LastAccess, section_start=int64_t, called_at=int64_t, is_prepared=bint)
+    @cython.locals(owners=dict, recent=list, last=LastAccess, mine=LastAccess, section_start=int64_t, called_at=int64_t, is_prepared=bint, is_hot=bint)
     cdef void visit(
         self, Thread thread, Context context, Location location, Location item, int64_t key,
-        int64_t time,
+        bint is_supposed, int64_t time,
     )
     @cython.locals(last=LastAccess)
     cdef void _continue(

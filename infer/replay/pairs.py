@@ -15,6 +15,7 @@ MAX_OWNERS = 512  # remembered for one thread
 
 _TOO_LONG = f"an operation used one object in over {MAX_RECENT} places"
 _TOO_WIDE = f"a thread used over {MAX_OWNERS // 4} shared objects, each in places of its own"
+_HOT = 200
 _BEFORE_BIRTH = -1
 _ITERATE: int = Op.ITERATE
 _UNRELATED = {
@@ -75,8 +76,11 @@ class Pairs:
         location: Location,
         item: Location,
         key: int,
+        is_supposed: bool,
         time: int,
     ) -> None:
+        """An object that an audit only supposes to be shared is not worth every repetition."""
+        is_hot = is_supposed and context.count > _HOT
         owners = self._recent.get(thread.number)
         if owners is None:
             owners = {}
@@ -111,7 +115,8 @@ class Pairs:
             if round_start < last.time < section_start:
                 last.time = 0
             else:
-                self._pair(thread, last, context, location, key)
+                if not (is_hot and last.context.count > _HOT):
+                    self._pair(thread, last, context, location, key)
                 last.is_spent |= context.writes and last.time > section_start
                 if last.location is location and (last.key == key or not last.key or not key):
                     is_prepared |= last.context.writes

@@ -5,7 +5,7 @@ from atomicinfer.infer.replay.order cimport Channel, Order
 from atomicinfer.infer.replay.pairs cimport Pairs
 from atomicinfer.infer.replay.threads cimport LockSet, Section, Thread, Turns
 
-cdef int _COROUTINE, _CALLBACK, _GREENLET, _JOB, _MAX_CHAIN
+cdef int _COROUTINE, _CALLBACK, _GREENLET, _JOB, _CALL, _MAX_CHAIN
 
 @cython.final
 cdef class Tasks:
@@ -13,12 +13,15 @@ cdef class Tasks:
     cdef Order _order
     cdef Pairs _pairs
     cdef LockSet _no_locks, _no_claims
-    cdef dict _all, _hosts, _jobs
+    cdef dict _all, _hosts, _jobs, _calls
+    cdef object _suspended
 
     @cython.locals(thread=Thread)
     cdef Thread find(self, number)
     @cython.locals(earlier=Thread, section=Section)
     cdef Thread activate(self, number, int sort, host_number, int64_t carrier)
+    @cython.locals(last=Thread, section=Section)
+    cdef void _call(self, Thread thread, int sort, Thread caller)
     cdef void _take_turns(self, Thread thread, int sort, Thread host)
     @cython.locals(guest=Thread)
     cdef void _gather(self, Thread host)

@@ -1,5 +1,8 @@
 """The tasks of a replay, and the order that making, hosting and awaiting them puts on them."""
 
+from collections import deque
+
+from atomicinfer.infer.auditing import MAX_SUSPENDED
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.dispatch import TASKS
 from atomicinfer.infer.replay.order import Channel, Order
@@ -11,6 +14,7 @@ _COROUTINE: int = Sort.COROUTINE
 _CALLBACK: int = Sort.CALLBACK
 _GREENLET: int = Sort.GREENLET
 _JOB: int = Sort.JOB
+_CALL: int = Sort.CALL
 _MAX_CHAIN = 64  # of tasks that only wait for the next; they can do so in a circle
 _CALLED = {_CALLBACK: "callback", Sort.LOOP: "callback", _GREENLET: "greenlet"}
 
@@ -24,6 +28,8 @@ class Tasks:
         self._all: dict[int, Thread] = {}
         self._hosts: dict[int, Thread] = {}
         self._jobs: dict[int, Thread] = {}  # by their worker
+        self._calls: dict[int, Thread] = {}  # by their caller
+        self._suspended: deque[Thread] = deque()
 
     def find(self, number: int) -> Thread:
         thread = self._all.get(number)
@@ -34,6 +40,9 @@ class Tasks:
     def activate(self, number: int, sort: int, host_number: int, carrier: int) -> Thread:
         thread = self.find(number)
         thread.carrier = carrier
+        if sort >= _CALL:
+            self._call(thread, sort, self.find(host_number))
+            return thread
         if thread.guests and thread.turns is None:
             self._gather(thread)  # its loop has stopped, or it has done its last job
         if number == host_number:
@@ -61,6 +70,20 @@ class Tasks:
             for section in host.held.sections():  # as in `with lock: asyncio.run(...)`
                 thread.take(section)
         return thread
+
+    def _call(self, thread: Thread, sort: int, caller: Thread) -> None:
+        """Nothing orders the calls of an audit but what they do themselves."""
+        if thread.is_call:
+            return
+        thread.is_call, thread.sets_up = True, sort != _CALL
+        for section in () if caller.held is None else caller.held.sections():
+            thread.take(section)
+        last, self._calls[caller.number] = self._calls.get(caller.number), thread
+        if last is not None and last.is_suspended:
+            self._suspended.append(last)
+            last = self._suspended.popleft() if len(self._suspended) > MAX_SUSPENDED else None
+        if last is not None:
+            self._retire(last)
 
     def _take_turns(self, thread: Thread, sort: int, host: Thread) -> None:
         thread.clock.loop = host.number

@@ -84,7 +84,8 @@ cdef bint _is_open(Section section) noexcept
 @cython.trashcan(True)
 cdef class Thread:
     cdef Turns turns
-    cdef bint is_job
+    cdef str entry, private_entry
+    cdef bint is_job, is_call, sets_up, is_suspended
     cdef Step origin
     cdef Held borrowed
     cdef Channel expected, departed

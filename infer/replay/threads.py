@@ -5,6 +5,7 @@ would have to become Python integers on the way.
 """
 
 from atomicinfer.infer.catalog import Catalog, Function
+from atomicinfer.infer.dispatch import TASKS
 from atomicinfer.infer.observations import Example
 from atomicinfer.infer.replay.order import Channel, Clock, Stamp, Step
 
@@ -171,6 +172,8 @@ class Thread:
         self.clock = Clock()
         self.turns: Turns | None = None
         self.is_job = False
+        self.is_call = self.sets_up = self.is_suspended = False  # in an audit
+        self.entry = self.private_entry = ""  # the function of that call
         self.origin: Step | None = None  # of the task that made it
         self.borrowed: Held | None = None  # what that one held then
         self.expected: Channel | None = None  # it goes on only after this, and
@@ -271,5 +274,8 @@ def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Exam
     while call is not None and call.caller is not None and len(stack) < MAX_STACK:
         stack.append(catalog.site(call.site).position)
         call = call.caller
-    name = catalog.party(thread, stack[-1].function)
-    return Example(name or catalog.tables.thread_name(thread), tuple(stack), bool(name))
+    while call is not None and call.caller is not None:
+        call = call.caller
+    entry = stack[-1].function if call is None else call.function.name
+    name = catalog.party(thread, entry)
+    return Example(name or catalog.tables.thread_name(thread), tuple(stack), thread >= TASKS, entry)

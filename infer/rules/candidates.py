@@ -52,7 +52,9 @@ def _splitters(sharing: Sharing, pair: Pair, own: Use) -> Iterator[Rival]:
         # A helper's read begins this operation only if this operation's function called it.
         is_apart = caller and rival.own_caller and rival.own_caller != caller
         if rival.conflict.same_item and rival.can_split(pair) and not is_apart:
-            key = rival.use, rival.conflict.common, rival.conflict.turns, rival.claims
+            conflict = rival.conflict
+            whys = tuple(root.why for root in conflict.roots)
+            key = rival.use, conflict.common, conflict.turns, rival.claims, whys
             if key not in seen:
                 seen.add(key)
                 yield rival

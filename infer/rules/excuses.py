@@ -111,7 +111,9 @@ def _equal_values(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
 def _signal(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     first, second, rival = candidate.first, candidate.second, candidate.rival.use
     if story.harm is Harm.ANOTHERS_DATA and first.writes and not second.writes:
-        return first.op != Op.REWRITE and (first.facts.stores_constant or second.facts.is_checked)
+        is_passed_on = second.op == Op.FIND and second.manner == Manner.CALL and not second.keyed
+        is_polled = second.facts.is_checked and not is_passed_on
+        return first.op != Op.REWRITE and (first.facts.stores_constant or is_polled)
     # The next state of a machine, stored by a thread that only the state before it lets run.
     is_step = second.facts.stores_constant and rival.facts.stores_constant and rival != second
     competes = any(r.use == rival and r.conflict.concurrent for r in sharing.rivals.get(second, ()))
@@ -155,12 +157,12 @@ EXCUSES = {
     "independent": Excuse("nothing that follows depends on what came before", _independent),
     "same-answer": Excuse("the rival's write cannot change the answer", _same_answer),
     "caught": Excuse("the failure is caught", _caught),
+    "claimed": Excuse("the task first tests and sets a flag that the rival heeds", _claimed),
     "rechecked": Excuse("the answer is checked again where no rival can come", _rechecked),
     "equal-values": Excuse("both threads store equal values", _equal_values),
     "signal": Excuse("the value is a signal, stored to be polled", _signal),
     "meant-for-all": Excuse("the value is there for all threads to read", _meant_for_all),
     "own-lock": Excuse("the call takes a lock of its own", _own_lock),
-    "claimed": Excuse("the task first tests and sets a flag that the rival heeds", _claimed),
     "woken": Excuse("the task waits until the one that changes it hands it over", _woken),
 }
 

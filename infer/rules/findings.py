@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.annotations import Annotations, by_field
 from atomicinfer.infer.model import Finding, Severity, Step, fingerprint, listed
-from atomicinfer.infer.rules import candidates, doubts, excuses, formation
+from atomicinfer.infer.rules import audit, candidates, doubts, excuses, formation
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.doubts import Doubt
 from atomicinfer.infer.rules.hazards import Harm, Hazard, Sets, Story
@@ -54,6 +54,7 @@ def _rank(graded: _Graded) -> tuple[object, ...]:
     kind, story, candidate, _ = graded.hazard
     return (
         graded.doubt is not None,
+        bool(candidate.rival.conflict.roots),  # real threads say more than an audit
         kind.precedence,
         _HARMS.index(story.harm),
         bool(candidate.pair and candidate.pair.held),  # the party without a lock is the one to mend
@@ -138,9 +139,10 @@ class _Teller:
         fields = sorted({field for each in group for field in each.kind.fields(each.candidate)})
         position = kind.culprit(candidate)
         message, fix = self._words(best, group, fields)
+        message += "" if excuse else audit.race(candidate, self._sharing)
         names = [position.function, min(candidate.fields)]
         names += [excuse] if kind.name == "excused-race" else []
-        own = [each.candidate for each in group if each.kind is kind]
+        own = [h.candidate for h in group if h.kind is kind and not audit.reason(h.candidate)]
         finding = Finding(
             id=fingerprint(kind.name, names),
             kind=kind.name,
@@ -157,6 +159,7 @@ class _Teller:
             needs_free_threading=all(_needs_free_threading(each.candidate) for each in group),
             excuse=excuse or None,
             other_steps=tuple(each.kind.steps(each.candidate) for each in group if not excuse),
+            shared_because=audit.reason(candidate),
         )
         harm = min(_HARMS.index(each.story.harm) for each in group)
         return _place(finding, harm, is_doubted=bool(best.doubt)), finding
@@ -208,7 +211,10 @@ def _for_confirming(finding: Finding, tests: Mapping[str, set[tuple[str, bool]]]
     return replace(finding, other_steps=tuple(chosen[1:]), tests=tuple(sorted(reaching)))
 
 
-def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Finding]]:
+def infer(
+    sharing: Sharing, silenced: Suppression
+) -> tuple[Annotations, list[Finding], list[Finding]]:
+    """The annotations, the findings, and the alarms that only an audit's supposing gives."""
     # What goes wrong with one field bears on the sets, and the sets on what else goes wrong.
     hazards = [_judge(candidate, sharing, {}) for candidate in candidates.find(sharing)]
     compound = {field for each in hazards if not each.excuse for field in each.candidate.fields}
@@ -218,11 +224,13 @@ def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Fi
         if story is _HARMLESS and candidate.rival_pair and candidate.fields <= sets.keys():
             hazards[at] = _judge(candidate, sharing, sets)
 
-    alarms = [hazard for hazard in hazards if not hazard.excuse]
+    supposed = [each for each in hazards if not each.excuse and audit.is_supposed(each.candidate)]
+    alarms = [each for each in hazards if not (each.excuse or audit.is_supposed(each.candidate))]
     alarming = {field for hazard in alarms for field in hazard.candidate.fields}
     hazards += (
         Hazard(k, _HARMLESS, each) for k in KINDS.values() for each in k.notes(sharing, sets)
     )
+    hazards = [each for each in hazards if not audit.is_supposed(each.candidate)]
     teller = _Teller(sharing, sets)
     placed = [
         *teller.alarms(alarms, silenced),
@@ -234,4 +242,6 @@ def infer(sharing: Sharing, silenced: Suppression) -> tuple[Annotations, list[Fi
     for function, test, is_other in sharing.evidence.calling.tests:
         tests[function].add((test, is_other))
     placed.sort(key=lambda each: each[0])
-    return annotations, [_for_confirming(finding, tests) for _, finding in placed]
+    unsafe = sorted(teller.alarms(supposed, silenced), key=lambda each: each[0])
+    findings = [_for_confirming(finding, tests) for _, finding in placed]
+    return annotations, findings, [finding for _, finding in unsafe]

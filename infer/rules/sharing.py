@@ -66,7 +66,12 @@ class Sharing:
         self.before: dict[Use, list[Pair]] = defaultdict(list)
         """The pairs that end in each use."""
         self.after: dict[Use, list[Pair]] = defaultdict(list)
+        self.written_with: set[tuple[Use, str]] = set()
+        """Each write, with each field that its section writes too."""
         for pair in self.pairs:
+            first, second = pair.first, pair.second
+            if pair.held and pair.together and first.writes and second.writes:
+                self.written_with |= {(first, second.field), (second, first.field)}
             self.before[pair.second].append(pair)
             self.after[pair.first].append(pair)
 

@@ -52,6 +52,7 @@ _SCRIPTS: Final = (
     "view-graphs.js",
     "view-overview.js",
     "view-owner.js",
+    "view-safety.js",
     "view-source.js",
     "sidebar.js",
     "theme.js",

@@ -222,6 +222,23 @@ class Note(Struct):
     """Sentences, or functions."""
 
 
+class Verdict(Struct, array_like=True):
+    name: str
+    safety: str
+    label: str
+    detail: str
+    finding: str | None
+
+
+class Audit(Struct):
+    title: str
+    coverage: str
+    tables: list[tuple[str, str, list[Verdict]]]
+    """A heading, a tally and the rows."""
+    unreached: tuple[str, ...]
+    markdown: str
+
+
 class Page(Struct):
     title: str
     headline: str
@@ -243,3 +260,4 @@ class Page(Struct):
     aliases: list[Alias]
     functions: list[Function]
     files: list[File]
+    audit: Audit | None

@@ -5,7 +5,7 @@ from collections import defaultdict
 from atomicinfer.infer import model
 from atomicinfer.infer.model import Analysis, attribute_of, owner_of
 from atomicinfer.infer.rules.kinds import KINDS
-from atomicinfer.reports import advice
+from atomicinfer.reports import advice, safety
 from atomicinfer.reports.html import decorators, graphs, page
 from atomicinfer.reports.html.highlight import Target, highlight
 from atomicinfer.reports.locator import Locator, Place
@@ -86,6 +86,7 @@ class _Builder:
             aliases=aliases,
             functions=self.functions,
             files=self.files(),
+            audit=_audit(analysis.audit) if analysis.audit else None,
         )
 
     def file(self, path: str) -> int:
@@ -283,6 +284,21 @@ class _Builder:
             page.File(path, highlight(texts[path], targets[index]) if path in texts else None)
             for path, index in self.file_ids.items()
         ]
+
+
+def _audit(audit: model.Audit) -> page.Audit:
+    tables = []
+    for kind, title in safety.TITLES.items():
+        verdicts = safety.of_kind(audit, kind)
+        rows = [
+            page.Verdict(
+                each.name, each.safety, safety.label(each), safety.detail(each), each.finding
+            )
+            for each in verdicts
+        ]
+        tables.append((title, safety.tally(verdicts), rows))
+    heading = safety.title(audit), safety.coverage(audit)
+    return page.Audit(*heading, tables, audit.unreached, safety.markdown(audit))
 
 
 def _line_of(access: model.Access) -> tuple[str, int]:

@@ -83,6 +83,16 @@ frame_argument(Frame *frame, int index)
     return value && is_captured && PyCell_Check(value) ? PyCell_GET(value) : value;
 }
 
+static inline PyObject *
+frame_function(Frame *frame)
+{
+#if HAS_MONITORING
+    return referent(frame->f_funcobj);
+#else
+    return (PyObject *)frame->f_func;
+#endif
+}
+
 static inline Frame *
 generator_frame(PyObject *object)
 {

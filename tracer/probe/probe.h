@@ -302,7 +302,7 @@ typedef struct {
     uint32_t namespace : 1; /* a dict whose items are the fields of `id` */
     uint32_t borrowed : 1;  /* `id` is another object's */
     uint32_t shared : 1;
-    uint32_t named : 1;   /* a task whose name has been looked at */
+    uint32_t named : 1;   /* a task or a default argument that has been announced */
     uint32_t thread : 20; /* the first to touch it */
 } Identity;
 

@@ -97,6 +97,31 @@ identify_argument(Thread *thread, Frame *frame, CodeTable *table, int index, uin
 }
 
 static void
+announce_default(Thread *thread, CodeTable *table, PyObject *value)
+{
+    Identity *known = is_plain(value) ? NULL : find_slot(identities, block_of(value));
+    if (known && known->block && !known->named) {
+        known->named = true;
+        emit(thread, OP_DEFAULT, table->entry, known->id, 0, 0);
+    }
+}
+
+/* Every call shares these, though no code of the program stored them anywhere. */
+static void
+announce_defaults(Thread *thread, Frame *frame, CodeTable *table)
+{
+    PyObject *function = frame_function(frame), *value;
+    if (!function || !PyFunction_Check(function) || (table->code->co_flags & CO_NESTED))
+        return;
+    PyObject *given = PyFunction_GET_DEFAULTS(function);
+    for (Py_ssize_t i = 0; given && i < PyTuple_GET_SIZE(given); i++)
+        announce_default(thread, table, PyTuple_GET_ITEM(given, i));
+    given = PyFunction_GET_KW_DEFAULTS(function);
+    for (Py_ssize_t at = 0; given && PyDict_Next(given, &at, NULL, &value);)
+        announce_default(thread, table, value);
+}
+
+static void
 unwind_to(Thread *thread, int depth)
 {
     while (thread->depth > depth) {
@@ -151,6 +176,7 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         if (argument)
             emit(thread, OP_ARGUMENT, table->entry, 0, index, argument);
     }
+    announce_defaults(thread, frame, table);
 }
 
 static int

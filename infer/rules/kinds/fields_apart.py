@@ -10,22 +10,12 @@ from atomicinfer.tracefile.events import Op
 
 def _is_one_change(pair: Pair, sharing: Sharing) -> bool:
     """Whether two writes belong together."""
-    if not (pair.first.writes and pair.second.writes and pair.together):
+    first, second = pair.first, pair.second
+    if not (first.writes and second.writes and pair.together):
         return False
     # A section that writes both fields is a change of its own, not half of one with the next.
-    fields = {pair.first.field, pair.second.field}
-    return bool(pair.held) or (
-        pair.relation.adjacent
-        and not any(
-            other.held
-            and other.together
-            and other.first.writes
-            and other.second.writes
-            and {other.first.field, other.second.field} == fields
-            for use in (pair.first, pair.second)
-            for other in (*sharing.before[use], *sharing.after[use])
-        )
-    )
+    is_half = not sharing.written_with.isdisjoint([(first, second.field), (second, first.field)])
+    return bool(pair.held) or (pair.relation.adjacent and not is_half)
 
 
 def _must_agree(pair: Pair) -> bool:

@@ -1,21 +1,27 @@
 // Text that is meant to be pasted elsewhere.
 
-/** `context` shows where the text goes, and is not copied. */
-function snippet(text, context) {
-  const code = h("code", text);
+/** `shown` gives the element to select where there is no clipboard. */
+function copyButton(text, label, shown) {
   const copy = async () => {
     try {
       await navigator.clipboard.writeText(text);
       button.textContent = "Copied";
     } catch {
       // Frames and pages served over plain HTTP have no clipboard.
-      getSelection().selectAllChildren(code);
+      getSelection().selectAllChildren(shown());
       button.textContent = "Selected";
     }
   };
-  const reset = () => (button.textContent = "Copy");
+  const reset = () => (button.textContent = label);
   const attributes = { type: "button", "aria-live": "polite", onclick: copy, onblur: reset };
-  const button = h("button.button", attributes, "Copy");
+  const button = h("button.button", attributes, label);
+  return button;
+}
+
+/** `context` shows where the text goes, and is not copied. */
+function snippet(text, context) {
+  const code = h("code", text);
+  const button = copyButton(text, "Copy", () => code);
   return h("div.snippet", h("pre", code, context && h("span.context", context)), button);
 }
 

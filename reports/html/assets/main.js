@@ -9,6 +9,7 @@ const VIEWS = new Map([
   ["overview", overviewView],
   ["findings", findingsView],
   ["finding", findingView],
+  ["safety", safetyView],
   ["aliases", aliasesView],
   ["locks", locksView],
   ["owner", ownerView],

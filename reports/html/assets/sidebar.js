@@ -17,6 +17,7 @@ class Sidebar {
         "ul.plain",
         this.#item(address("overview"), "Overview"),
         this.#item(address("findings"), "Findings", count(openFindings)),
+        report.audit && this.#item(address("safety"), "Thread safety"),
         this.#item(address("aliases"), "Aliases", count(report.aliases)),
         this.#item(address("locks"), "Lock order", count(report.lock_graph?.orders ?? [])),
       ),

@@ -14,6 +14,7 @@ function overviewView() {
         "div",
         report.things_to_try.length > 0 && thingsToTry(),
         (owners.length > 0 || report.findings.length > 0) && firstFindings(),
+        report.audit && safetySummary(),
         owners.length > 0 && sharedState(owners),
         choices.length > 0 && openChoices(choices),
         guards.length > 0 && guardList(guards),

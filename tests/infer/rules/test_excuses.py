@@ -80,6 +80,41 @@ CASES = {
         in_turn(lambda: gauge.set(1), lambda: gauge.set(2))  # racy
         in_turn(lambda: gauge.set(1), lambda: gauge.set(2), lambda: gauge.show())  # safe
     """,
+    "claimed": """
+        import asyncio
+        busy, total = False, 0
+        async def add():
+            global busy, total
+            while busy: await asyncio.sleep(0)  # safe
+            busy = True
+            total += await asyncio.sleep(0, 1)
+            busy = False
+        async def both():
+            await asyncio.gather(add(), later())
+        async def later():
+            await asyncio.sleep(0.02); await add()
+        asyncio.run(both())
+    """,
+    "woken": """
+        import asyncio
+        class Turnstile:
+            def __init__(self):
+                self.owner, self.waiters = None, []
+            async def visit(self, name):
+                if self.owner is not None:
+                    self.waiters.append(turn := asyncio.get_running_loop().create_future())
+                    await turn  # safe
+                    await asyncio.sleep(0.05)  # racy
+                    self.owner = name
+                else:
+                    self.owner = name
+                await asyncio.sleep(0.01)
+                self.owner = None
+                if self.waiters: self.waiters.pop().set_result(None)
+        async def main(gate):
+            await asyncio.gather(gate.visit("ann"), gate.visit("bob"))
+        asyncio.run(main(Turnstile()))
+    """,
     "own-lock": """
         import library
         seen = library.Careless()  # racy
