@@ -40,6 +40,7 @@ def _is_text(value: object) -> bool:
 _NAMES = _Rule("a list of strings", lambda value: type(value) is list and all(map(_is_text, value)))
 _COUNT = _Rule("a whole number of at least 1", lambda value: type(value) is int and value >= 1)
 _SWITCH = _Rule("true or false", lambda value: type(value) is bool)
+_SECONDS = _Rule("a number of seconds", lambda value: type(value) in (int, float) and value > 0)
 _PATH = _Rule("a path", _is_text)
 KEYS = {
     "output": _PATH,
@@ -56,7 +57,8 @@ KEYS = {
     "sarif": _PATH,
     "rules": _one_of("evidence", "paper"),
     "fail-on": _one_of("error", "warning", "confirmed"),
-    "budget": _Rule("a number of seconds", lambda value: type(value) in (int, float) and value > 0),
+    "budget": _SECONDS,
+    "timeout": _SECONDS,
     "allow-incomplete": _SWITCH,
     "ignore": _NAMES,
     "jobs": _COUNT,

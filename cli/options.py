@@ -84,6 +84,7 @@ class Recording:
     seed: int
     jitter: bool
     max_size: int
+    timeout: float | None
     module: str | None
     words: tuple[str, ...]
 
@@ -123,6 +124,12 @@ recording = _all_of(
         default="2G",
         show_default=True,
         help="Stop recording a process when its file is this large.",
+    ),
+    click.option(
+        "--timeout",
+        metavar="SECONDS",
+        type=click.FloatRange(min=0, min_open=True),
+        help="Stop a run after this long; the analysis then says who was waiting for what.",
     ),
     click.option("-m", "module", metavar="MODULE", help="Run a module, as python -m does."),
     click.argument("words", metavar="PROGRAM [ARG]...", nargs=-1, type=click.UNPROCESSED),

@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import signal
 import sys
 from pathlib import Path
 from typing import NoReturn
@@ -13,7 +12,7 @@ from atomicinfer.tracer import folder, launch
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.support import GIL_NOTICE, require_supported_python
 
-_STOPPED = (-signal.SIGINT, -signal.SIGTERM, -signal.SIGHUP)
+_TIMED_OUT = 124  # as timeout(1) gives
 
 
 def check_imports(program: launch.Program, include: tuple[str, ...]) -> None:
@@ -40,7 +39,7 @@ class Plan:
         if self.program.interpreter.is_free_threaded:
             say(GIL_NOTICE)
         self.folder = asked.output or Path(f"{self.program.name}.trace")
-        self._runs = asked.runs
+        self._runs, self._timeout = asked.runs, asked.timeout
         self.was_stopped = False
         self._settings = Settings(
             folder=str(folder.prepare(self.folder)),
@@ -56,11 +55,17 @@ class Plan:
 
     def run(self) -> int:
         """Do every run, unless the user stops one, and give the status of the first that failed."""
+        from atomicinfer.tracer.supervision import Supervisor
+
         first_failure = 0
         for run in range(1, self._runs + 1):
-            status = launch.run(self.program, self._settings._replace(run=run))
+            settings = self._settings._replace(run=run)
+            supervisor = Supervisor(launch.start(self.program, settings), settings)
+            status, self.was_stopped, timed_out = supervisor.wait(self._timeout)
+            if timed_out:
+                say(f"{self.program.name} was stopped after {self._timeout:g} s")
+            status = _TIMED_OUT if timed_out else status
             first_failure = first_failure or (128 - status if status < 0 else status)
-            self.was_stopped = status in _STOPPED
             if self.was_stopped:
                 break
         return first_failure
@@ -68,6 +73,6 @@ class Plan:
     def become(self) -> NoReturn:
         path = shlex.quote(str(self.folder))
         say(f"recording into {path}; afterwards, run: atomicinfer analyze {path}")
-        if self._runs > 1:
+        if self._runs > 1 or self._timeout:
             sys.exit(self.run())
         launch.become(self.program, self._settings)

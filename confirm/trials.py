@@ -12,6 +12,7 @@ from atomicinfer.confirm.runs import OutOfTime, Run, Runner
 from atomicinfer.infer.model import Analysis, Confirmation, Finding, Step, short
 from atomicinfer.tracer.forcing.script import (
     AWAIT,
+    BLOCK,
     SWITCH,
     Note,
     Part,
@@ -23,6 +24,7 @@ from atomicinfer.tracer.forcing.script import (
 from atomicinfer.tracer.launch import Program
 
 _FIRST_TACTICS = Tactic(lead=0), Tactic(lead=1, holds_rival=True)
+_NEVER_FORCED = ("wrong-thread", "interrupted-lock", "leaked-lock", "lock-across-fork", "hang")
 _LEAST_LIMIT = 6.0  # seconds after which a run may be taken to hang; more than all its pauses
 
 Progress = Callable[[int, Finding], None]
@@ -32,7 +34,7 @@ Progress = Callable[[int, Finding], None]
 def _places(steps: Sequence[Step], texts: Mapping[str, str]) -> tuple[Place, ...]:
     """None unless the steps can be forced."""
     steps = [step for step in steps if step.access not in (AWAIT, SWITCH)]
-    is_cycle = all(step.access == "request" for step in steps)
+    is_cycle = all(step.access in ("request", BLOCK, "provide") for step in steps)
     if len(steps) < 3 or not all(step.access for step in steps):
         return ()
 
@@ -181,10 +183,10 @@ class _Trial:
         if self.finding.shared_because:
             why = "an audit predicts it from calls in one thread, so there is no rival to let in"
             return Confirmation("not-tried", why)
-        is_old = not any(step.access for step in self.finding.steps) and len(self.finding.steps) > 2
-        if is_old:
+        is_bare = not any(step.access for step in self.finding.steps)
+        if is_bare and self.finding.kind not in _NEVER_FORCED:
             return Confirmation("not-tried", "an older release wrote this analysis; analyze again")
-        return Confirmation("not-tried", "it has no interleaving to force")
+        return Confirmation("not-tried", "it has no interleaving that can be forced")
 
 
 def _in_turn(trials: list[_Trial], runner: Runner, progress: Progress) -> None:

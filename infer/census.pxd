@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 cdef int _CHANNEL, _SHARED, _ALTERNATES, _FILLED, _LOCK, _GATE, _LIMITER, _CONDITION, _POKED
 cdef int _SITE_BITS, _SITE_MASK, _ANY_SITE, _ENTRY_SITE, MAX_NESTING
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _PUT, _DELETE, _PUT_ITEM, _RESULT
-cdef int _ACQUIRE, _RELEASE, _NOTIFY, _START, _MANNER, _POKE, _DEFAULT, _JOB, _LAST_OP
+cdef int _REQUEST, _ACQUIRE, _RELEASE, _NOTIFY, _START, _MANNER, _POKE, _BLOCK, _LAST_AWAITED, _DEFAULT, _JOB, _LAST_OP
 cdef uint32_t _ONLY_SEEN, _OPAQUE
 
 @cython.final
@@ -12,7 +12,7 @@ cdef class Census:
     cdef readonly object trace, roles
     cdef readonly uint8_t[::1] flags
     cdef readonly uint32_t[::1] classes
-    cdef readonly set threads, run_by_several, rebound
+    cdef readonly set threads, run_by_several, rebound, awaited_under_lock
     cdef readonly int64_t events, switches, tasks
     cdef object _advance
     cdef uint8_t[::1] _sites

@@ -9,7 +9,7 @@ from enum import IntEnum
 
 from atomicinfer.infer.auditing import Auditor
 from atomicinfer.infer.dispatch import IDS, TASKS, Dispatcher
-from atomicinfer.tracefile.events import Key, Layout, Op, Sort
+from atomicinfer.tracefile.events import Awaited, Key, Layout, Op, Sort
 from atomicinfer.tracefile.reader import Trace
 
 
@@ -50,12 +50,15 @@ _PUT: int = Op.PUT
 _DELETE: int = Op.DELETE
 _PUT_ITEM: int = Op.PUT_ITEM
 _RESULT: int = Op.RESULT
+_REQUEST: int = Op.REQUEST
 _ACQUIRE: int = Op.ACQUIRE
 _RELEASE: int = Op.RELEASE
 _NOTIFY: int = Op.NOTIFY
 _START: int = Op.START
 _MANNER: int = Op.MANNER
 _POKE: int = Op.POKE
+_BLOCK: int = Op.BLOCK
+_LAST_AWAITED: int = max(Awaited)
 _DEFAULT: int = Op.DEFAULT
 _OPAQUE: int = Key.OPAQUE
 _JOB: int = Sort.JOB
@@ -115,6 +118,8 @@ class Census:
         """The entry sites of the functions that more than one thread ran."""
         self.rebound: set[int] = set()
         """The names of the fields that were written after their object was shared."""
+        self.awaited_under_lock: set[int] = set()
+        """Each object, shifted, with what was awaited of it."""
         self.switches = 0
         self.events = 0
         """How many events are sound. Replay stops at the first that is not."""
@@ -200,6 +205,13 @@ class Census:
                     self.rebound.add(key)
             elif op <= _NOTIFY:
                 self._lock(op, number, value)
+            elif op == _BLOCK:
+                if key > _LAST_AWAITED:
+                    return False
+                if value:
+                    self.awaited_under_lock.add(int(number) << 4 | key)
+                if value or self.trace.was_stopped:
+                    self._share(number)  # so that it has a name
             elif op == _DEFAULT:
                 self._share(number if self._audits else 0)
             elif number and op != _MANNER:
@@ -277,6 +289,8 @@ class Census:
                 # A plain lock that nobody holds was taken before the recording began.
                 self.flags[number] |= _GATE
                 del holders[:1]
+        elif op == _REQUEST:
+            self.flags[number] |= _LOCK
         elif op > _RELEASE:
             self.flags[number] |= _CONDITION
 

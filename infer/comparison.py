@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from atomicinfer.infer.model import Access, Analysis, AtomicSet, Breach, Finding
 
+_HANGS = ("lock-order", "wait-under-lock", "interrupted-lock", "leaked-lock", "lock-across-fork")
+
 
 class Comparison(NamedTuple):
     findings: list[Finding]
@@ -17,11 +19,11 @@ class Comparison(NamedTuple):
 
 def _is_accepted(finding: Finding, accepted: list[Finding]) -> bool:
     """With less code, the same cause can show as another kind or in its other party."""
-    is_cycle = finding.kind == "lock-order"
+    is_cycle = finding.kind in _HANGS
     related = [
         each
         for each in accepted
-        if (each.kind == "lock-order") == is_cycle and set(each.fields) & set(finding.fields)
+        if (each.kind in _HANGS) == is_cycle and set(each.fields) & set(finding.fields)
     ]
     fields = {field for each in related for field in each.fields}
     functions = {name for each in related for name in each.functions}

@@ -12,6 +12,7 @@ from atomicinfer.tracefile.events import Manner, Op
 
 STATEFUL, VALUE = "<stateful>", "<value>"
 
+_IN_PAIRS = ("finaliser", "signal", "exposed")
 _WRITES = frozenset({Op.PUT, Op.DELETE, *range(Op.PUT_ITEM, Op.RESULT)})
 
 K = TypeVar("K")
@@ -268,20 +269,60 @@ class ParameterUse(Struct, frozen=True, order=True):
 
 
 class Nesting(Struct, frozen=True, order=True):
-    """A lock asked for while another was held."""
+    """A wait for `taken` by a thread that holds `held`, or is to provide it."""
 
     held: str
     taken: str
     held_at: Position
     locks: tuple[str, ...]
     example: Example
+    awaits: str = ""
+    """What is awaited of `taken`, such as its "end", unless that is a lock."""
+    provides: str = ""
+    """Likewise for `held`."""
 
 
 class Cycle(Struct, frozen=True, order=True):
     nestings: tuple[Nesting, ...]
     observed: bool
-    """The threads were still waiting for each other when the trace ended."""
+    """The threads did wait for each other."""
     created_at: tuple[Position, ...]
+
+
+class Link(Struct, frozen=True, order=True):
+    """A thread that waits, with no time-out."""
+
+    example: Example
+    locks: tuple[str, ...]
+    name: str
+    awaits: str
+    """As in a Nesting."""
+    holders: tuple[Example, ...]
+    """Who has it, and where that took it, if anybody has."""
+
+
+class Stall(Struct, frozen=True, order=True):
+    """Waits that never ended, each for the thread of the next."""
+
+    links: tuple[Link, ...]
+    ending: str
+    """The last waits for "itself", "nobody", or a thread that has "ended" or is "running"."""
+    is_total: bool
+    """Every other thread that the program started was waiting too."""
+    stop: str
+    """The process was "interrupted", "stopped" or "timed out", or else ended by itself."""
+
+
+class Hold(Struct, frozen=True, order=True):
+    """A use of a lock that can leave a thread waiting for good."""
+
+    sort: str
+    """A "finaliser" or "signal" handler takes it, and so does the second party; there is a "leak";
+    it is "exposed" by a fork while the second party uses it; a child takes it as "inherited"."""
+    lock: str
+    parties: tuple[Example, ...]
+    label: int
+    """For the last two: tells the lock from others of its name."""
 
 
 class Trespass(Struct, frozen=True, order=True):
@@ -367,6 +408,8 @@ class Evidence(Struct):
     awaited_locks: set[str] = field(default_factory=set)
     """Those that are taken with `async with`."""
     trespasses: set[Trespass] = field(default_factory=set)
+    stalls: set[Stall] = field(default_factory=set)
+    holds: set[Hold] = field(default_factory=set)
     auditing: Auditing = field(default_factory=Auditing)
 
     def note_cap(self, excess: str, fate: str) -> None:
@@ -379,13 +422,17 @@ class Evidence(Struct):
         uses |= {each.use for each in self.indirect}
         uses |= {each.use for each in self.calling.parameter_uses}
         nestings = [nesting for cycle in self.cycles for nesting in cycle.nestings]
+        groups = [each.parties for each in self.trespasses] + [h.parties for h in self.holds]
+        groups += [(link.example, *link.holders) for each in self.stalls for link in each.links]
         if not (
             uses <= self.uses.keys()
             and all(Op.GET <= use.op < Op.RESULT for use in self.uses)
             and all(c.first.field == c.second.field for c in self.conflicts)
-            and all(t.parties and all(p.stack for p in t.parties) for t in self.trespasses)
+            and all(parties and all(each.stack for each in parties) for parties in groups)
+            and all(len(each.parties) > 1 for each in self.holds if each.sort in _IN_PAIRS)
+            and all(s.links and (s.ending == "nobody" or s.links[-1].holders) for s in self.stalls)
             and all(cycle.nestings for cycle in self.cycles)
-            and all(each.held in each.locks and each.example.stack for each in nestings)
+            and all(each.example.stack for each in nestings)
         ):
             raise ValueError("they contradict each other")
 

@@ -78,7 +78,8 @@ def test_the_command_lines_parse():
 def test_each_kind_of_finding_has_an_example_of_it(project, kind):
     page = (ROOT / "docs/findings.md").read_text()
     source = re.search(rf"^## {kind}$.*?^```python\n(.*?)^```", page, flags=re.M | re.S)[1]
-    assert [finding.kind for finding in project.analyze(source + TWO_THREADS).findings] == [kind]
+    project.command("record", "-o", project.trace, project.write("app.py", source + TWO_THREADS))
+    assert [finding.kind for finding in project.analysis().findings] == [kind]
 
 
 def test_the_tutorial(project):

@@ -18,7 +18,7 @@ class Op(IntEnum):
     FREE = 2
     ENTER = 3  # `object` and `value` are the first two arguments, `key` is the caller's site
     ARGUMENT = 4  # `value` is argument number `key` of the scope just entered; but see Key
-    EXIT = 5
+    EXIT = 5  # `key` is 1 if an exception ends the scope
 
     # Fields: `key` is a name. Without a site it is no access, and only names a lock.
     GET = 6
@@ -40,8 +40,9 @@ class Op(IntEnum):
     RESULT = 20  # the `value` of an operation on contents, when other events came between
 
     # Locks and semaphores.
-    REQUEST = 21  # a thread that holds a lock is about to wait, without limit, for another
-    ACQUIRE = 22  # `key` is 1 in untraced code; `value` is 1 if a semaphore has permits left
+    # The thread is about to wait without limit, for a lock that is taken or while it holds one.
+    REQUEST = 21  # `key` is 1 for the lock inside a queue, which it is not seen to hold
+    ACQUIRE = 22  # `key` has Taking bits; `value` is 1 if a semaphore has permits left
     RELEASE = 23
     WAIT = 24  # Condition.wait gives the lock up, however often it was held
     WAKE = 25
@@ -74,6 +75,34 @@ class Op(IntEnum):
     POOL = 42  # the queue `object` feeds up to `key` workers
 
     DEFAULT = 43  # `object` is a default argument of the scope just entered
+
+    # Waiting.
+    BLOCK = 44  # as REQUEST, for what is Awaited `key` of `object`; `value` is 1 under a lock
+    BEGIN = 45  # it now runs the Thread or the future `object`; `key` is 1 for a daemon
+    INTERRUPT = 46  # the scope just entered is a signal handler if `key` is 1, else a finaliser
+    FORK = 47  # `key` is 1 in the child
+    LABEL = 48  # the lock `object` is told by the opaque `key` in forked processes too
+
+
+class Taking(IntEnum):
+    """Of a lock, a bit each."""
+
+    UNTRACED = 1
+    TIMED = 2  # it would have given up
+
+
+class Awaited(IntEnum):
+    """What a thread waits for."""
+
+    LOCK = 0
+    END = 1  # of a Thread; with no object, of all but the daemons
+    RESULT = 2
+    EVENT = 3
+    ROOM = 4
+    ITEM = 5
+    DONE = 6  # with every item of a queue
+    NOTICE = 7  # on the lock of a Condition
+    PERMIT = 8
 
 
 class Spawn(IntEnum):
@@ -123,6 +152,7 @@ class Layout(IntEnum):
     VERSION = 2
     HEADER_BYTES = 12
     STOPPED = 0x5453  # the last two bytes of the header, if the process was ended on purpose
+    TIMED_OUT = 0x4F54  # or for taking too long
     SITE_BITS = 24
     CHUNK_EVENTS = 1 << 15
     CHUNK_BYTES = 1 << 26

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 
 from atomicinfer.tracefile.codec import WORDS
-from atomicinfer.tracefile.events import Key, Layout, Manner, Op
+from atomicinfer.tracefile.events import Awaited, Key, Layout, Manner, Op
 from atomicinfer.tracefile.notes import Tables
 from atomicinfer.tracefile.reader import Trace
 
 Record = dict[str, object]
 
 _NAMES = {op.value: op.name.lower() for op in Op}
+_AWAITED = {each.value: each.name.lower() for each in Awaited}
+_PART_OF_A_WAIT = frozenset({Op.SWITCH, Op.NEW, Op.FREE, Op.WAIT, Op.SEND})
 _MANNERS = {each.value: each.name.lower() for each in Manner}
 
 
@@ -38,6 +40,8 @@ def _operands(tables: Tables, op: int, number: int, key: int, value: int) -> Rec
         record |= {"item": None if key == Key.WHOLE else key, "value": value or None}
     elif op == Op.MANNER:
         record["manner"] = _MANNERS.get(key, key)
+    elif op == Op.BLOCK:
+        record["awaited"] = _AWAITED.get(key, key)
     elif Op.SEND <= op <= Op.AWAIT:
         record["item"] = key or None
     return record
@@ -63,3 +67,18 @@ def records(trace: Trace) -> Iterator[Record]:
                 function = f"{code.module}.{code.name}"
                 record |= {"function": function, "file": code.path, "line": line}
             yield record
+
+
+def is_main_waiting(trace: Trace) -> bool:
+    """Whether the last that the main thread did was to begin a wait with no time-out."""
+    main = next(iter(trace.tables.threads), 0)
+    thread, is_waiting, is_exiting = 0, False, False
+    for chunk in trace.chunks():
+        for head, number in zip(chunk[::WORDS], chunk[1::WORDS], strict=True):
+            op = head >> Layout.SITE_BITS
+            thread = number if op == Op.SWITCH else thread
+            if thread == main and op not in _PART_OF_A_WAIT:
+                is_waiting = op in (Op.REQUEST, Op.BLOCK)
+                # Its wait for all other threads goes on through the exit handlers' own.
+                is_exiting = is_waiting if op in (Op.BLOCK, Op.JOIN) and not number else is_exiting
+    return is_waiting or is_exiting

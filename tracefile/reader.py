@@ -88,11 +88,11 @@ class Trace:
         try:
             with path.open("rb") as file:
                 closed = _await_writer(file)
-                was_stopped = self._read_header(file)
+                self.was_stopped = self._read_header(file)
                 damage = self._read_chunks(file)
         except OSError as error:
             raise Error(f"cannot read {path}: {error.strerror}") from None
-        is_ordinary = closed and was_stopped and damage in (_UNCLOSED, _CUT)
+        is_ordinary = closed and self.was_stopped and damage in (_UNCLOSED, _CUT)
         if is_ordinary:
             self.tables.caveats.append("a process was stopped, and its last moment may be missing")
             self.tables.process = self.tables.process or Process("", "", (), 0, 0, False, "", True)
@@ -123,7 +123,8 @@ class Trace:
             raise Error(f"{self.path} is cut short inside its header; record it again")
         version, ending = _VERSION.unpack_from(header, len(MAGIC))
         self.version: int = version
-        if ending not in (0, Layout.STOPPED):
+        self.timed_out = ending == Layout.TIMED_OUT
+        if ending not in (0, Layout.STOPPED, Layout.TIMED_OUT):
             raise Error(f"{self.path} has a corrupt header; record it again")
         if not 1 <= version <= Layout.VERSION:
             raise Error(

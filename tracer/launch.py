@@ -1,17 +1,14 @@
 """Finds the program and runs it in a plain interpreter, which boot/ sets recording."""
 
-import contextlib
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from types import FrameType
 from typing import NoReturn
 
 from atomicinfer.errors import Error
@@ -20,7 +17,6 @@ from atomicinfer.tracer.interpreters import Interpreter
 from atomicinfer.tracer.settings import Settings
 
 _IMPORT = re.compile(rb"^import ([\w., ]+)|^from (\w[\w.]*) import", re.MULTILINE)
-_FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
 
 class ProgramError(Error):
@@ -140,32 +136,6 @@ def become(program: Program, settings: Settings) -> NoReturn:
     os.execve(python, [python, *program.words], _environment(program, settings))
 
 
-def _hears_keyboard() -> bool:
-    """Whether Ctrl-C goes to our whole process group, and so to the program by itself."""
-    try:
-        with open("/dev/tty", "rb", buffering=0) as terminal:
-            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    except OSError:
-        return False
-
-
-@contextlib.contextmanager
-def _forwarding_signals(child: subprocess.Popen[bytes]) -> Iterator[None]:
-    def forward(number: int, frame: FrameType | None) -> None:
-        if number != signal.SIGINT or not _hears_keyboard():
-            child.send_signal(number)
-
-    before = {number: signal.signal(number, forward) for number in _FORWARDED}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-def run(program: Program, settings: Settings) -> int:
-    """Run the program to its end. A negative status is the signal that ended it."""
+def start(program: Program, settings: Settings) -> subprocess.Popen[bytes]:
     command = [program.interpreter.path, *program.words]
-    child = subprocess.Popen(command, env=_environment(program, settings), close_fds=False)
-    with _forwarding_signals(child):
-        return child.wait()
+    return subprocess.Popen(command, env=_environment(program, settings), close_fds=False)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from types import CodeType
 
-from atomicinfer.tracefile.events import Manner, Op
+from atomicinfer.tracefile.events import Awaited, Manner, Op
 from atomicinfer.tracer import schedulers
 from atomicinfer.tracer.bytecode import variables
 from atomicinfer.tracer.effects import STATES
@@ -33,6 +33,10 @@ _FILLS = (
 )
 
 
+def _blocks(awaited: Awaited, timeout: int = NONE, *, unless: int = 0) -> Watch:
+    return Watch(When.START, Op.BLOCK, item=timeout, key=awaited, unless=unless)
+
+
 def _override(manager: str, state: str) -> dict[str, tuple[Watch, ...]]:
     """A context manager that changes some state of the process, and puts it back."""
     read = Watch(When.START, Op.GET, Operand.PROCESS, key=STATES.index(state))
@@ -41,20 +45,35 @@ def _override(manager: str, state: str) -> dict[str, tuple[Watch, ...]]:
     return {f"{manager}.__enter__": (read, write), f"{manager}.__exit__": (restore,)}
 
 
+_BLOCKS_FOR_EACH = _blocks(Awaited.RESULT, 1)._replace(subject=Operand.EACH_DONE)
 _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
     "threading": {
-        "Thread._bootstrap_inner": (Watch(When.START, Op.START),),
+        "Thread._bootstrap_inner": (
+            Watch(When.START, Op.START),
+            Watch(When.START, Op.BEGIN),
+            Watch(When.START, Op.BEGIN, amount="_daemonic"),
+        ),
         "Thread._delete": (Watch(When.START, Op.END),),
         # After a join that timed out there has been no END, so its JOIN orders nothing.
-        "Thread.join": (Watch(When.RETURN, Op.JOIN),),
+        "Thread.join": (_blocks(Awaited.END, 1), Watch(When.RETURN, Op.JOIN)),
         "Thread.is_alive": (Watch(When.FALSE, Op.JOIN),),
-        "_shutdown": (Watch(When.RETURN, Op.JOIN, subject=NONE),),
+        "_shutdown": (
+            _blocks(Awaited.END)._replace(subject=NONE),
+            Watch(When.RETURN, Op.JOIN, subject=NONE),
+        ),
+        "Condition.wait": (_blocks(Awaited.NOTICE, 1, unless=Role.MUTED),),
         "Condition.notify": (Watch(When.START, Op.NOTIFY),),
         "Condition.__exit__": (Watch(When.START, Op.AWAIT, Operand.FUTURE),),
         "Event.set": (Watch(When.START, Op.SIGNAL, unless=Role.PLUMBING),),
-        "Event.wait": (Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),),
+        "Event.wait": (
+            _blocks(Awaited.EVENT, 1, unless=Role.PLUMBING),
+            Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),
+        ),
         "Event.is_set": (Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),),
-        "Semaphore.acquire": (Watch(When.TRUE, Op.ACQUIRE, unless=Role.PLUMBING, amount="_value"),),
+        "Semaphore.acquire": (
+            _blocks(Awaited.PERMIT, 2, unless=Role.PLUMBING),
+            Watch(When.TRUE, Op.ACQUIRE, unless=Role.PLUMBING, amount="_value"),
+        ),
         "Semaphore.release": (Watch(When.START, Op.RELEASE, unless=Role.PLUMBING),),
         "BoundedSemaphore.release": (Watch(When.START, Op.RELEASE, unless=Role.PLUMBING),),
         # These run under the barrier's lock, and no round enters until the last one has left.
@@ -66,21 +85,30 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Barrier.wait": (_FAILS,),
     },
     "queue": {
-        "Queue.put": (Watch(When.START, Op.SEND, item=1), _FAILS),
-        "Queue.get": (Watch(When.RETURN, Op.RECEIVE, item=Operand.RESULT), _FAILS),
+        "Queue.put": (
+            Watch(When.START, Op.SEND, item=1),
+            _blocks(Awaited.ROOM, 3)._replace(amount="maxsize"),
+            _FAILS,
+        ),
+        "Queue.get": (_blocks(Awaited.ITEM, 2), schedulers.RECEIVES, _FAILS),
         "Queue.shutdown": (_ABANDONS, _SIGNAL),
         # These run under the queue's lock, so their order is that of the items.
         **{f"{name}._put": (Watch(When.START, Op.OCCUPY, amount="maxsize"),) for name in _QUEUES},
         **{f"{name}._get": (Watch(When.START, Op.VACATE, amount="maxsize"),) for name in _QUEUES},
         "Queue.task_done": (_SIGNAL,),
-        "Queue.join": (Watch(When.RETURN, Op.AWAIT),),
+        "Queue.join": (_blocks(Awaited.DONE), Watch(When.RETURN, Op.AWAIT)),
     },
     "concurrent.futures._base": {
         "Future.set_result": (_SIGNAL,),
         "Future.set_exception": (_SIGNAL,),
         "Future.cancel": (_SIGNAL,),
         "Future.cancelled": (Watch(When.TRUE, Op.AWAIT),),
-        "Future.set_running_or_notify_cancel": (Watch(When.FALSE, Op.AWAIT),),
+        "Future.set_running_or_notify_cancel": (
+            Watch(When.TRUE, Op.BEGIN),
+            Watch(When.FALSE, Op.AWAIT),
+        ),
+        "Future.result": (_blocks(Awaited.RESULT, 1),),
+        "Future.exception": (_blocks(Awaited.RESULT, 1),),
         "Future._get_snapshot": (Watch(When.RETURN, Op.AWAIT),),
         "Future.done": (Watch(When.TRUE, Op.AWAIT),),
         "Future.add_done_callback": (
@@ -89,7 +117,8 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         ),
         "Future._invoke_callbacks": (Watch(When.START, Op.AWAIT, key=_CALLBACKS),),
         "_yield_finished_futures": (Watch(When.YIELD, Op.AWAIT, Operand.RESULT),),
-        "wait": (Watch(When.RETURN, Op.AWAIT, Operand.EACH_DONE),),
+        "wait": (_BLOCKS_FOR_EACH, Watch(When.RETURN, Op.AWAIT, Operand.EACH_DONE)),
+        "as_completed": (_BLOCKS_FOR_EACH,),
     },
     "selectors": {
         "_BaseSelectorImpl.register": (_SIGNAL,),
@@ -139,6 +168,7 @@ _ROLES: dict[str, dict[str, int]] = {
     "asyncio.events": dict.fromkeys(
         (f"_ThreadSafeHandle.{name}" for name in ("_run", "cancel", "cancelled")), Role.MUTED
     ),
+    "weakref": {"finalize.__call__": Role.FINALISES},
     "multiprocessing.synchronize": {
         "SemLock.__enter__": Role.FORWARDS,
         "SemLock.__exit__": Role.FORWARDS,
@@ -191,7 +221,9 @@ def intercepts() -> Iterator[tuple[object, schedulers.Treatment]]:
         ([_thread.RLock], "_release_save", Hook.WAIT),
         ([_thread.RLock], "_acquire_restore", Hook.WAKE),
         ([_queue.SimpleQueue], "put put_nowait", (schedulers.SENDS,)),
-        ([_queue.SimpleQueue], "get get_nowait", (schedulers.RECEIVES,)),
+        ([_queue.SimpleQueue], "get", (_blocks(Awaited.ITEM), schedulers.RECEIVES)),
+        ([_queue.SimpleQueue], "get_nowait", (schedulers.RECEIVES,)),
+        ([*locks], "_at_fork_reinit", Hook.RESET_LOCK),
         ([_thread], "start_new_thread start_new start_joinable_thread", Hook.START),
         ([system], "fork forkpty", Hook.FORK),
         ([system], "_exit", Hook.EXIT),

@@ -92,10 +92,12 @@ class Role(IntEnum):
     WAITS = 16  # it gives a lock up, or takes it back, for Condition.wait
     WAITERS = 32  # the plain locks that it uses are a Condition's waiters
     PLUMBING = 64  # its events and semaphores say nothing about the program
-    QUEUE = 128  # not MUTED after all if its receiver has traced methods that need the lock
+    QUEUE = 128  # MUTED, but it may run the program's code under its receiver's lock
     FUTURE = 256  # it may raise for a cancelled future, having forgotten its receiver by then
     RESUMES = 512  # a generator or coroutine, whose scopes are parts of one call
     STEPS = 1024  # a method of a library's container that makes several changes
+    FINALISES = 2048  # what it calls is a finaliser
+    HANDLES_SIGNALS = 4096
 
 
 class When(IntEnum):
@@ -113,7 +115,7 @@ class Operand(IntEnum):
     """Operands of a watch other than arguments."""
 
     RESULT = -2
-    EACH_DONE = -3  # every member of a result that is a list, or of the set in `result[0]`
+    EACH_DONE = -3  # each member of the result or of `result[0]`; at the start, of the argument
     FUTURE = -4  # the caller's receiver, if the caller has that role
     PROCESS = -5  # the state of the process that `key` is the index of
     CACHED = -6  # the attribute that the caller is reading, of the second argument
@@ -124,6 +126,7 @@ class Watch(NamedTuple):
 
     Op.SIGNAL's `item` is the task that it is made for, and Op.SPAWN's the callback; the
     `manner` of that is a Spawn bit.
+    Op.BLOCK is dropped unless its `item`, a time-out, is None, and what comes before not False.
     Op.POKE with `key` 1 takes a loop, and is dropped unless that runs in another thread.
     Op.START stands for no event: the subject is the Thread that is running, and gives its name.
     Op.GET takes an object, the name of one of its atomic sets, and that set's lock.
@@ -164,15 +167,16 @@ class Hook(IntEnum):
     EXEC = 16
     ADD_CALLBACK = 17
     SWITCH = 18
+    RESET_LOCK = 19
     # These are asked, not intercepted.
-    GET_LOOP = 19
-    GET_TASK = 20
-    GET_GREENLET = 21
-    IS_DONE = 22
+    GET_LOOP = 20
+    GET_TASK = 21
+    GET_GREENLET = 22
+    IS_DONE = 23
     # These are slots of classes.
-    NEW_TASK = 23
-    NEW_GREENLET = 24
-    AWAIT_FUTURE = 25
+    NEW_TASK = 24
+    NEW_GREENLET = 25
+    AWAIT_FUTURE = 26
 
 
 class Moment(IntEnum):

@@ -185,6 +185,12 @@ class Reading:
         except RecursionError:
             return []
 
+    def releases(self, site: Site) -> bool:
+        """Whether the function that takes a lock there means to give it up, as far as is known."""
+        file = self._file(site.position.file)
+        bodies = [body for _, body, _ in file.nodes(site)] if file else []
+        return any(name.startswith("release") for name in syntax.calls(bodies[:1]))
+
     def in_loop(self, site: Site) -> bool:
         file = self._file(site.position.file) if site.span[2] else None
         return any(in_loop for _, _, in_loop in file.nodes(site)[:1]) if file else False

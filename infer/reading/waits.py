@@ -122,9 +122,24 @@ def _holds_lock(around: tuple[ast.AST, ...], loop: ast.While) -> bool:
     return any(isinstance(each, ast.With | ast.AsyncWith) for each in around[: around.index(loop)])
 
 
+def _is_blind(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
+    """Whether it is the first thing done under the lock, so that it misses an earlier notify."""
+    statements = [each for each in around if isinstance(each, ast.stmt)]
+    for inner, outer in pairwise(statements):
+        if call.args or call.keywords or getattr(outer, "body", [None])[0] is not inner:
+            return False
+        if isinstance(outer, ast.With | ast.AsyncWith):
+            return True
+        if not (isinstance(outer, ast.While) and isinstance(outer.test, ast.Constant)):
+            return False
+    return False
+
+
 def _is_rechecked(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
     if not isinstance(around[1 + isinstance(around[1], ast.Await)], ast.Expr):
         return True  # its answer is used
+    if _is_blind(call, around):
+        return False
     loop = next((each for each in around if isinstance(each, ast.While)), None)
     following = list(_following(around))
     if loop and (
@@ -144,7 +159,7 @@ def conditions(function: ast.AST, start: Position) -> Iterator[Wait]:
     for call, method, around in _calls(function, (function,)):
         name = last_name(getattr(call.func, "value", None))
         if method == "wait":
-            found = _awaited(around)
+            found = None if _is_blind(call, around) else _awaited(around)
         elif given := [
             *call.args,
             *(keyword.value for keyword in call.keywords if keyword.arg == "predicate"),

@@ -53,7 +53,7 @@ cdef class Accesses:
     )
     cdef void _note_maker(self, Call call, Context context, Object target, Location location)
     @cython.locals(context=Context)
-    cdef void lock(self, Thread thread, int64_t site, Object lock, str name)
+    cdef void lock(self, Thread thread, int64_t site)
     @cython.locals(is_new=bint)
     cdef bint _is_private(
         self, Thread thread, Object target, int64_t site, str field, bint writes

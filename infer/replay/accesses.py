@@ -32,10 +32,6 @@ _RESULT: int = Op.RESULT
 _PLAIN_ITEMS = 1  # the channel of a container's items that have no identity
 
 
-def _is_from(classes: list[str], *packages: str) -> bool:
-    return any(name.startswith(packages) for name in classes)
-
-
 class Accesses:
     def __init__(
         self,
@@ -223,7 +219,9 @@ class Accesses:
         )
         if context.is_awaited:
             self._await_condition(thread)
-        pairs = self._flags[target.number] & _FILLED != 0
+        pairs = self._flags[target.number] & _FILLED != 0 or (
+            value is not None and value.is_instance
+        )
         self._record(thread, context, target, value, location, item, key, pairs, time)
         if writes:
             self._note_stored(thread, context, value)
@@ -236,19 +234,11 @@ class Accesses:
         if target.born > call.start and (context.is_on_new or is_own_cell):
             target.maker = call
 
-    def lock(self, thread: Thread, site: int, lock: Object, name: str) -> None:
+    def lock(self, thread: Thread, site: int) -> None:
         """The thread has taken a lock, perhaps in the untraced call that made its last access."""
         context = self._calling.get(thread.number)
         if context is not None and context.site == site:
             context.locks_inside = True
-        if not lock.was_taken:
-            classes = self._catalog.class_names(lock.key)
-            if "_thread.RLock" in classes:
-                self._evidence.reentrant.add(name)
-            lock.is_for_tasks = not _is_from(classes, "_thread.", "_multiprocessing.")
-            if _is_from(classes, "asyncio.", "anyio."):
-                self._evidence.awaited_locks.add(name)
-        lock.was_taken = True
 
     def _is_private(
         self, thread: Thread, target: Object, site: int, field: str, writes: bool

@@ -5,7 +5,7 @@ from atomicinfer.infer.replay.conflicts cimport Location
 from atomicinfer.infer.replay.contexts cimport Context
 from atomicinfer.infer.replay.order cimport Stamp
 from atomicinfer.infer.replay.table cimport Table
-from atomicinfer.infer.replay.threads cimport Call, LockSet, Publication, Thread
+from atomicinfer.infer.replay.threads cimport Call, LockSet, Publication, Section, Thread
 
 cdef int _SHARED, _LOCK, MAX_HOLDERS, MAX_ALIKE
 
@@ -17,7 +17,11 @@ cdef class Object:
     cdef int rank
     cdef str kind, name
     cdef bint is_container, is_lock, is_instance, is_fresh, is_exposed, is_shared
-    cdef bint is_in_field, carries_order, was_taken, is_for_tasks
+    cdef bint is_in_field, carries_order, was_taken, is_for_tasks, is_of_threads, is_reentrant
+    cdef bint was_released
+    cdef Thread owner
+    cdef Section section
+    cdef object takers
     cdef object root
     cdef bint is_shared_by_nature, owns_lock, is_imported, was_snatched
     cdef Stamp handed
@@ -50,6 +54,7 @@ cdef class Heap:
     cdef int64_t owner_number(self, int64_t number, str field) except? -1
     cdef Object outermost(self, Object found)
     cdef str name_of(self, Object found)
+    cdef str name(self, int64_t number, int64_t site)
     cdef void name_by_parameter(self, Object found, Call call, int64_t index)
     @cython.locals(rank=int)
     cdef void name_by_field(self, Object found, int64_t holder, str field)

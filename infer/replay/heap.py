@@ -1,5 +1,7 @@
 """The shared objects during replay: what they are called, and whether they are still private."""
 
+from typing import Any
+
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence, Root
@@ -8,7 +10,7 @@ from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.order import Stamp
 from atomicinfer.infer.replay.table import Table
-from atomicinfer.infer.replay.threads import Call, LockSet, Publication, Thread
+from atomicinfer.infer.replay.threads import Call, LockSet, Publication, Section, Thread
 
 _SHARED: int = Flag.SHARED
 _LOCK: int = Flag.LOCK
@@ -58,6 +60,10 @@ class Object:
         self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
         self.carries_order = self.was_taken = False
         self.is_for_tasks = False  # a lock that a task waits for without stopping its thread
+        self.is_of_threads = self.is_reentrant = self.was_released = False
+        self.owner: Thread | None = None  # of a lock, who holds it now
+        self.section: Section | None = None
+        self.takers: Any = None
         self.history: LockSet | None = None  # the methods that have changed it
 
         self.fields: dict[int, Location] = {}
@@ -164,6 +170,12 @@ class Heap:
         if not named.name:
             named.name = self._catalog.nameless(named.key, named.site)
         return named.name
+
+    def name(self, number: int, site: int) -> str:
+        found = self.get(number)
+        if found is None:
+            return self._catalog.nameless(self._classes[number], site)
+        return self.name_of(found)
 
     def name_by_parameter(self, found: Object, call: Call, index: int) -> None:
         parameters = call.function.parameters

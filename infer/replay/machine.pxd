@@ -5,16 +5,16 @@ from atomicinfer.infer.replay.accesses cimport Accesses
 from atomicinfer.infer.replay.affinity cimport Affinity
 from atomicinfer.infer.replay.calls cimport Calls
 from atomicinfer.infer.replay.heap cimport Heap, Object
-from atomicinfer.infer.replay.lockorder cimport LockOrder
+from atomicinfer.infer.replay.locks cimport Locks
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.reach cimport Reach
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.tasks cimport Tasks
-from atomicinfer.infer.replay.threads cimport Call, Section, Thread
+from atomicinfer.infer.replay.threads cimport Call, Thread
 
-cdef int _SHARED, _LOCK, _GATE, _LIMITER, _CONDITION, _POKED, _SITE_BITS, MAX_HELD
+cdef int _SHARED, _LOCK, _CONDITION, _POKED, _SITE_BITS
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
-cdef int _REQUEST, _ACQUIRE, _RELEASE, _WAIT, _WAKE
+cdef int _RELEASE, _WAKE, _BLOCK, _BEGIN, _INTERRUPT, _FORK, _LABEL
 cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE, _MANNER, _OPAQUE
 cdef int _SPAWN, _PAUSE, _EXPECT, _CLEAR, _POKE, _DEFAULT, _BARE, _SOON
 
@@ -27,7 +27,8 @@ cdef class Replay:
     cdef Order _order
     cdef Accesses _accesses
     cdef Calls _calls
-    cdef LockOrder _lock_order
+    cdef Locks _locks
+    cdef bint _awaits_under_lock
     cdef Reach _reach
     cdef Tasks _tasks
     cdef Affinity _affinity
@@ -45,14 +46,10 @@ cdef class Replay:
     cdef void _argument(self, Thread thread, int64_t index, int64_t value)
     cdef void _name_argument(self, Call call, int64_t index, int64_t value)
     @cython.locals(receiver=Object)
-    cdef void _exit(self, Thread thread)
-    @cython.locals(section=Section)
-    cdef void _lock(
-        self, Thread thread, int op, int64_t site, int64_t number, int64_t untraced
-    )
-    cdef void _pass_gate(self, Thread thread, int op, int64_t gate)
+    cdef void _exit(self, Thread thread, bint raises)
+    cdef void _wait(self, Thread thread, int op, int64_t site, int64_t number, int64_t key)
+    cdef void _provide(self, Thread thread, int op, number)
     cdef void _schedule(
         self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t value
     )
-    cdef str _name(self, int64_t number, int64_t site)
     cdef void _hand_off(self, Thread thread, int op, int64_t site, number, key, int64_t value)

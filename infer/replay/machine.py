@@ -10,20 +10,16 @@ from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
 from atomicinfer.infer.replay.affinity import Affinity
 from atomicinfer.infer.replay.heap import UNNAMED, Heap
-from atomicinfer.infer.replay.lockorder import LockOrder
+from atomicinfer.infer.replay.locks import Locks
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.reach import Reach
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.tasks import Tasks
-from atomicinfer.infer.replay.threads import Call, Section, Thread
-from atomicinfer.tracefile.events import Key, Layout, Op, Spawn
-
-MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more
+from atomicinfer.infer.replay.threads import Call, Thread
+from atomicinfer.tracefile.events import Awaited, Key, Layout, Op, Spawn
 
 _SHARED: int = Flag.SHARED
 _LOCK: int = Flag.LOCK
-_GATE: int = Flag.GATE
-_LIMITER: int = Flag.LIMITER
 _CONDITION: int = Flag.CONDITION
 _POKED: int = Flag.POKED
 _SITE_BITS: int = Layout.SITE_BITS
@@ -35,10 +31,7 @@ _ARGUMENT: int = Op.ARGUMENT
 _EXIT: int = Op.EXIT
 _DELETE: int = Op.DELETE
 _RESULT: int = Op.RESULT
-_REQUEST: int = Op.REQUEST
-_ACQUIRE: int = Op.ACQUIRE
 _RELEASE: int = Op.RELEASE
-_WAIT: int = Op.WAIT
 _WAKE: int = Op.WAKE
 _SEND: int = Op.SEND
 _RECEIVE: int = Op.RECEIVE
@@ -56,9 +49,21 @@ _EXPECT: int = Op.EXPECT
 _CLEAR: int = Op.CLEAR
 _POKE: int = Op.POKE
 _DEFAULT: int = Op.DEFAULT
+_BLOCK: int = Op.BLOCK
+_BEGIN: int = Op.BEGIN
+_INTERRUPT: int = Op.INTERRUPT
+_FORK: int = Op.FORK
+_LABEL: int = Op.LABEL
 _BARE: int = Spawn.BARE
 _SOON: int = Spawn.SOON
 _OPAQUE: int = Key.OPAQUE
+_PROVIDED = {
+    Op.SIGNAL: (Awaited.RESULT, Awaited.EVENT, Awaited.DONE),
+    Op.SEND: (Awaited.ITEM,),
+    Op.VACATE: (Awaited.ROOM,),
+    Op.NOTIFY: (Awaited.NOTICE,),
+    Op.END: (Awaited.END,),
+}
 _LOCK_METHODS = ("acquire", "__enter__")
 
 
@@ -78,7 +83,9 @@ class Replay:
         self._accesses = Accesses(
             census, catalog, reading, self._heap, self._order, self._reach, self.evidence
         )
-        self._lock_order = LockOrder(catalog, self.evidence)
+        parts = self._heap, self._order, self._accesses
+        self._locks = Locks(census, catalog, reading, *parts, self.evidence)
+        self._awaits_under_lock = bool(census.awaited_under_lock)
         self._calls = self._accesses.calls
         self._tasks = Tasks(catalog, self._order, self._accesses.pairs)
         self._affinity = Affinity(catalog, self.evidence)
@@ -102,6 +109,10 @@ class Replay:
             is_leaving = op in (_NEW, _EXIT) or (op == _PAUSE and not number)
             if thread.expected is not None and not is_leaving:
                 self._tasks.go_on(thread)
+            if thread.wait is not None and op in (_EXIT, _RELEASE, _BLOCK):
+                self._locks.stalls.go_on(thread)
+            if thread.interrupt is None and _EXIT < op < _INTERRUPT:
+                thread.active = self._time
             if op == _NEW:
                 if self._flags[number] & (_SHARED | _LOCK):
                     self._heap.add(thread, number, site, self._time)
@@ -112,7 +123,7 @@ class Replay:
             elif op == _ARGUMENT:
                 self._argument(thread, key, value)
             elif op == _EXIT:
-                self._exit(thread)
+                self._exit(thread, key != 0)
             elif op <= _DELETE:
                 self._accesses.field(thread, op, site, number, key, value, self._time)
                 thread.manner = 0
@@ -120,13 +131,15 @@ class Replay:
                 self._accesses.contents(thread, op, site, number, key, value, self._time)
                 thread.manner = 0
             elif op <= _WAKE:
-                self._lock(thread, op, site, number, key)
+                self._locks.play(thread, op, site, number, key, self._time)
             elif op == _MANNER:
                 thread.manner, thread.manner_site = key & 255, site
             elif op < _MANNER:
                 self._hand_off(thread, op, site, number, key, value)
-            else:
+            elif op < _BLOCK:
                 self._schedule(thread, op, site, number, key, value)
+            else:
+                self._wait(thread, op, site, number, key)
 
     def _free(self, number: int) -> None:
         self._heap.forget(number)
@@ -135,7 +148,7 @@ class Replay:
         if self._flags[number] & _POKED:
             self._affinity.forget(number)
         if self._flags[number] & _LOCK:
-            self._lock_order.forget(number)
+            self._locks.forget(number)
 
     def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
         function = self._catalog.functions[entry]
@@ -147,6 +160,8 @@ class Replay:
         if thread.is_call and call.caller is None:
             thread.entry, thread.is_suspended = function.name, function.code.suspends
             thread.private_entry = function.name if function.is_private else ""
+        if function.is_finaliser and thread.interrupt is None:
+            thread.interrupt, thread.handles_signal = call, False
         if function.is_module:
             call.outer_import, thread.importing = thread.importing, call
         found = self._heap.get(first)
@@ -184,12 +199,18 @@ class Replay:
         if found is not None and found.rank == UNNAMED and not found.is_instance:
             self._heap.name_by_parameter(found, call, index)
 
-    def _exit(self, thread: Thread) -> None:
+    def _exit(self, thread: Thread, raises: bool) -> None:
         call = thread.call
         if call is None:
             return
         call.is_running, call.end = False, self._time
         thread.call = call.caller
+        if call is thread.interrupt:
+            thread.interrupt = None
+        elif thread.interrupt is None:
+            thread.active = self._time
+        if raises:
+            self._locks.holds.unwind(thread, call)
         if call is thread.importing:
             thread.importing = call.outer_import
         receiver = self._heap.get(call.first) if call.changes_receiver and call.is_method else None
@@ -201,70 +222,28 @@ class Replay:
         if call.is_method and call.function.short_name in _LOCK_METHODS:
             self._heap.name_by_wrapper(held.section.lock, call)
 
-    def _lock(self, thread: Thread, op: int, site: int, number: int, untraced: int) -> None:
-        lock, flags = self._heap.get(number), self._flags[number]
-        if lock is None or (flags & (_GATE | _LIMITER)) == _LIMITER:
-            return
-        section = None if thread.held is None else thread.held.find(number)
-        if flags & _GATE:
-            self._pass_gate(thread, op, number)
-        elif op == _REQUEST:
-            if section is None and thread.held is not None:
-                self._lock_order.request(thread, number, self._heap.name_of(lock), site, lock.site)
-        elif op in (_ACQUIRE, _WAKE):
-            if section is not None:
-                section.depth += 1
-                return
-            if thread.held is not None:
-                self._lock_order.blocked.pop(thread.number, None)
-                if thread.held.count == MAX_HELD:
-                    self.evidence.note_cap(
-                        f"a thread held over {MAX_HELD:,} locks", "taken as not held"
-                    )
-                    return
-            section = Section(self._heap.name_of(lock))
-            section.lock, section.site, section.start = number, site, self._time
-            section.depth = thread.waiting.pop(number, 1) if op == _WAKE else 1
-            thread.take(section)
-            self._accesses.lock(thread, site, lock, section.name)
-            if thread.turns is not None and lock.is_for_tasks:
-                thread.turns.claim(section.name, number)
-            self._calls.take(thread, site, section.name)
-            # Untraced code's conditions cannot be seen, so all its sections are taken to wait.
-            if op == _WAKE or lock.carries_order or (untraced and flags & _CONDITION):
-                self._order.await_signal(thread.clock, number, 0)
-        elif section is not None:
-            if op == _WAIT:
-                self._calls.block(thread)
-                thread.waiting[number] = section.depth
-                self._accesses.pairs.forget_section(thread.number, section.start)
-            section.depth = 0 if op == _WAIT else section.depth - 1
-            if not section.depth:
-                thread.give_up(section)
-                if thread.turns is not None:
-                    thread.turns.give_up(number)
-                # It waited for work that it gave out, so the lock keeps such work apart too.
-                if section.lent_slot and thread.clock.follows(section.lent_slot, section.lent_tick):
-                    lock.carries_order = True
-                if section.publishes:
-                    section.end = thread.clock.stamp()
-                if lock.carries_order or flags & _CONDITION:
-                    self._order.signal(thread.clock, number, 0)
+    def _wait(self, thread: Thread, op: int, site: int, number: int, key: int) -> None:
+        locks = self._locks
+        if op == _BLOCK:
+            locks.block(thread, site, number, key, self._time)
+        elif op == _BEGIN:
+            locks.stalls.begin(thread, number, key != 0)
+        elif op == _INTERRUPT and thread.interrupt is None:
+            thread.interrupt, thread.handles_signal = thread.call, key != 0
+        elif op == _FORK:
+            locks.holds.fork(locks.wait(thread, 0, "", site), key != 0)
+            thread.clock.tick += 1
+        elif op == _LABEL:
+            lock = self._heap.get(number)
+            if lock is not None:
+                locks.holds.label(lock, key)
 
-    def _pass_gate(self, thread: Thread, op: int, gate: int) -> None:
-        if op in (_ACQUIRE, _WAKE):
-            self._calls.block(thread)
-            self._order.await_signal(thread.clock, gate, 0)
-        elif op != _REQUEST:
-            self._order.signal(thread.clock, gate, 0)
-        # A thread that holds a lock here passes the gate for all who take that lock, as the
-        # first reader of a reader-writer lock does.
-        held = thread.held
-        while held is not None:
-            lock = self._heap.get(held.section.lock)
-            if lock is not None and op == _ACQUIRE:
-                lock.carries_order = True
-            held = held.outer
+    def _provide(self, thread: Thread, op: int, number: int) -> None:
+        locks = self._locks
+        if op in (_SIGNAL, _END) and locks.stalls.providers:
+            locks.stalls.providers.pop(number, None)
+        for awaited in _PROVIDED.get(op, ()) if self._awaits_under_lock else ():
+            locks.provide(thread, number, awaited)
 
     def _schedule(
         self, thread: Thread, op: int, site: int, number: int, key: int, value: int
@@ -278,22 +257,16 @@ class Replay:
             if found is not None:
                 self._reach.note_default(found, site)
         elif op == _CLEAR and thread.turns is not None:
-            thread.turns.write(self._name(number, site), number, True)
+            thread.turns.write(self._heap.name(number, site), number, True)
         elif op == _POKE and key:
-            self._affinity.poke_loop(thread, self._name(number, site), site)
+            self._affinity.poke_loop(thread, self._heap.name(number, site), site)
         if op in (_PAUSE, _EXPECT, _POKE) and self._flags[number] & _POKED:
             self._order.admit(thread.clock)
-            self._affinity.visit(thread, number, self._name(number, site), site, op == _POKE)
+            self._affinity.visit(thread, number, self._heap.name(number, site), site, op == _POKE)
         if op in (_PAUSE, _EXPECT):
             thread.pause(site, self._time)
         if op == _EXPECT:
             self._tasks.expect(thread, number)
-
-    def _name(self, number: int, site: int) -> str:
-        found = self._heap.get(number)
-        if found is None:
-            return self._catalog.nameless(self._classes[number], site)
-        return self._heap.name_of(found)
 
     def _hand_off(
         self, thread: Thread, op: int, site: int, number: int, key: int, value: int
@@ -303,6 +276,9 @@ class Replay:
             thread.last_shared, thread.shared_site = self._time, site
         if op in (_RECEIVE, _AWAIT, _JOIN):
             self._calls.block(thread)
+        if thread.wait is not None and op in (_RECEIVE, _AWAIT, _JOIN, _OCCUPY):
+            self._locks.stalls.succeed(thread)
+        self._provide(thread, op, number)
         if op == _SEND:
             order.send(clock, number, key, thread.held or thread.borrowed)
         elif op == _RECEIVE:
@@ -329,10 +305,11 @@ class Replay:
             order.join(clock, number)
         elif op == _END:
             self._tasks.end(thread, number)
+            self._locks.stalls.end(thread)
 
-    def finish(self) -> Evidence:
+    def finish(self, stop: str) -> Evidence:
         self._accesses.finish()
-        self._lock_order.finish()
+        self._locks.finish(stop)
         return self.evidence
 
 
@@ -342,4 +319,5 @@ def observe(
     replay = Replay(census, catalog, reading, scope)
     for chunk in census.relevant(False):
         replay.play(chunk)
-    return replay.finish()
+    trace = census.trace
+    return replay.finish("timed out" if trace.timed_out else "stopped" * trace.was_stopped)

@@ -48,8 +48,8 @@ class Tasks:
         if number == host_number:
             return thread
         host = self.find(host_number)
-        if sort == _JOB and not thread.is_job:
-            thread.is_job, earlier = True, self._jobs.get(carrier)
+        if sort == _JOB and thread.worker is None:
+            thread.worker, earlier = host, self._jobs.get(carrier)
             self._jobs[carrier] = thread
             if earlier is not None:
                 self._retire(earlier)
@@ -114,7 +114,8 @@ class Tasks:
         self._pairs.forget_thread(task.number)
         self._catalog.sorts.pop(task.number, None)
         task.clock.pause()
-        task.soonest = None
+        task.soonest = task.takes = None
+        task.has_ended = task.worker is None
         host = self._hosts.pop(task.number, None)
         if host is not None and host.guests and task.number in host.guests:
             if host.departed is None:

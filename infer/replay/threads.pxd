@@ -34,7 +34,8 @@ cdef class Section:
     cdef readonly int64_t lock
     cdef int64_t site, start, depth, lent_slot, lent_tick
     cdef str name
-    cdef bint publishes
+    cdef bint publishes, was_unwound
+    cdef Call call
     cdef Stamp end
 
 @cython.final
@@ -85,11 +86,15 @@ cdef bint _is_open(Section section) noexcept
 cdef class Thread:
     cdef Turns turns
     cdef str entry, private_entry
-    cdef bint is_job, is_call, sets_up, is_suspended
+    cdef object wait
+    cdef dict takes
+    cdef Call interrupt
+    cdef int64_t active
+    cdef bint handles_signal, has_ended, is_call, sets_up, is_suspended
     cdef Step origin
     cdef Held borrowed
     cdef Channel expected, departed
-    cdef Thread expected_task, soonest
+    cdef Thread expected_task, soonest, worker
     cdef dict guests
     cdef Stamp left
     cdef int64_t number, carrier, last_shared, shared_site

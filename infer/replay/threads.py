@@ -4,6 +4,8 @@ Here and in the other compiled modules, constructors take no numbers if they run
 would have to become Python integers on the way.
 """
 
+from typing import Any
+
 from atomicinfer.infer.catalog import Catalog, Function
 from atomicinfer.infer.dispatch import TASKS
 from atomicinfer.infer.observations import Example
@@ -54,7 +56,8 @@ class Section:
         self.name = name
         self.lock = self.site = self.start = 0
         self.depth = 1
-        self.publishes = False
+        self.call: Call | None = None
+        self.publishes = self.was_unwound = False
         self.end: Stamp | None = None  # taken only if it publishes
         self.lent_slot = self.lent_tick = 0  # an access of a task that it gave work to
 
@@ -171,7 +174,12 @@ class Thread:
         self.number = self.carrier = number
         self.clock = Clock()
         self.turns: Turns | None = None
-        self.is_job = False
+        self.worker: Thread | None = None  # of a job
+        self.wait: Any = None  # the one that it has begun, and not seen end
+        self.takes: dict[int, Any] | None = None  # the last wait for each lock that it took
+        self.interrupt: Call | None = None  # the finaliser or signal handler that it is in
+        self.active = 0  # when it last did something else
+        self.handles_signal = self.has_ended = False
         self.is_call = self.sets_up = self.is_suspended = False  # in an audit
         self.entry = self.private_entry = ""  # the function of that call
         self.origin: Step | None = None  # of the task that made it

@@ -8,13 +8,14 @@ import atomicinfer
 from atomicinfer import runtime
 from atomicinfer.cli.main import main
 
-RECORDING = "-o --output --include --exclude --runs --seed --jitter --no-jitter --max-size -m"
+RECORDING = "-o --output --include --exclude --runs --seed --jitter --no-jitter --max-size"
+RECORDING += " --timeout -m"
 REPORTING = "--html --json --sarif --save --rules --fail-on --open"
 REPLAYING = "--ignore --allow-incomplete --jobs --scheduler"
 COMMANDS = {
-    "run": f"{RECORDING} {REPORTING} {REPLAYING} --confirm --budget",
+    "run": f"{RECORDING} --audit --shared {REPORTING} {REPLAYING} --confirm --budget",
     "record": RECORDING,
-    "analyze": f"{REPORTING} {REPLAYING}",
+    "analyze": f"--audit --shared {REPORTING} {REPLAYING}",
     "confirm": "--finding --budget --html --sarif",
     "check": f"--against {REPLAYING}",
     "dump": "",
@@ -24,7 +25,7 @@ COMMANDS = {
 PACKAGE = {
     "Analysis": None,
     "Error": None,
-    "analyze": "(*traces, rules='evidence', ignore=())",
+    "analyze": "(*traces, rules='evidence', ignore=(), audit=(), shared=())",
     "record": "(path, *, include=(), exclude=(), seed=0, jitter=True, max_size=None)",
 }
 RUNTIME = {

@@ -154,6 +154,24 @@ BUGS = {
         together(lambda: cross(left, right), lambda: cross(right, left))
         """,
     ),
+    "wait-under-lock": (
+        "a hang",
+        """
+        lock, done = threading.Lock(), threading.Event()
+        def tick():
+            while True:
+                with lock:
+                    pass
+                if done.wait(9):
+                    return
+        thread = threading.Thread(target=tick)
+        thread.start()
+        time.sleep(0.3)
+        with lock:
+            done.set()
+            thread.join()
+        """,
+    ),
     "unchecked-wait": (
         "IndexError in app.take",
         """

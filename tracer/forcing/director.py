@@ -14,10 +14,19 @@ from atomicinfer.tracer import _probe
 from atomicinfer.tracer.describer import Describer, Hook, Namespace, module_name
 from atomicinfer.tracer.forcing import tests
 from atomicinfer.tracer.forcing.exclusion import Exclusion
-from atomicinfer.tracer.forcing.script import ANY, AWAIT, TESTS_PLUGIN, Note, Part, Place, Script
+from atomicinfer.tracer.forcing.script import (
+    ANY,
+    AWAIT,
+    BLOCK,
+    TESTS_PLUGIN,
+    Note,
+    Part,
+    Place,
+    Script,
+)
 from atomicinfer.tracer.forcing.stage import ANY_DEPTH, Actor, Cue, Stage, whereabouts
 from atomicinfer.tracer.forcing.turns import Aloneness, Gate, Overtaking
-from atomicinfer.tracer.forcing.window import Cycles, Windows
+from atomicinfer.tracer.forcing.window import Cycles, Waits, Windows
 from atomicinfer.tracer.protocol import CodeTable, Moment
 from atomicinfer.tracer.settings import Settings
 
@@ -61,7 +70,7 @@ class Director(Describer):
         self._stuck: list[Actor] = []
         self._gate: Gate | None = None
         self._exclusion: Exclusion | None = None
-        self._forcer: Windows | Cycles | None = None
+        self._forcer: Windows | Cycles | Waits | None = None
         stage, tactic = self._stage, script.tactic
         if script.turns == AWAIT:
             self._gate, self._pauses = Overtaking(stage, tactic) if tactic else Aloneness(stage), []
@@ -69,7 +78,8 @@ class Director(Describer):
             self._exclusion = Exclusion(stage, self._traced)
         else:
             has_rival = any(place.part == Part.RIVAL for place in script.places)
-            self._forcer = (Windows if has_rival else Cycles)(stage, tactic)
+            blocks = any(place.access == BLOCK for place in script.places)
+            self._forcer = (Windows if has_rival else Waits if blocks else Cycles)(stage, tactic)
 
     def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
         table = super().describe_code(code, namespace)

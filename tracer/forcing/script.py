@@ -8,6 +8,8 @@ TESTS_PLUGIN = "_atomicinfer_tests"
 ANY, INSIDE = "any", "inside"
 """Accesses that are no operation: whatever a line does, and the middle of the step before."""
 AWAIT, SWITCH = "await", "switch"
+BLOCK = "block"
+"""A wait for something other than a lock."""
 
 
 class Part(StrEnum):

@@ -9,7 +9,7 @@ from time import monotonic, process_time, sleep
 from typing import NamedTuple
 
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.forcing.script import SWITCH, Note, Pause, Script
+from atomicinfer.tracer.forcing.script import BLOCK, SWITCH, Note, Pause, Script
 
 # In seconds: the longest wait, and all of a run's waits in vain; without patience and with it.
 _LIMITS = {False: (0.5, 1.0), True: (2.0, 3.0)}
@@ -63,7 +63,8 @@ class Stage:
         self.actors: dict[int, Actor] = {}
         self.holders: dict[int, list[Actor]] = {}
         """For each lock, once for each time that it is held."""
-        self._is_patient = bool(script.tactic and script.tactic.is_patient)
+        blocks = any(place.access == BLOCK for place in script.places)
+        self._is_patient = bool(script.tactic and (script.tactic.is_patient or blocks))
         self.longest, self.seconds_left = _LIMITS[self._is_patient]
         self.sleepers = 0
         """Threads in the pause of a control run."""

@@ -1,5 +1,6 @@
 """Holds a thread between two steps until a rival has done its part on the same object and item."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from time import monotonic
 
@@ -13,6 +14,7 @@ _MOST_OPENINGS = 16  # remembered for one thread
 _PERSISTENCE = 8  # after a few holds in vain, ever more windows pass before the next
 _LINGER = 0.02  # seconds for which a rival that has come may go on
 _GATHERING = 0.005  # seconds in which more threads can pass the same check
+_KEPT = 0.05  # seconds after which a lock's holder is taken to be waiting
 _GRACE = 0.002  # seconds in which the held thread gets ahead of the rival again
 
 
@@ -248,3 +250,50 @@ class Cycles:
     def request(self, actor: Actor, cue: Cue) -> None:
         if self._held.intersection(self._stage.holders.get(cue.object, ())) - {actor}:
             self._stage.note(Note.BARRED, whereabouts())
+
+
+class Waits:
+    """Brings a thread to a lock while another holds that and is about to wait for it.
+
+    Either the first is held before the lock until it is taken, or the holder until it is wanted.
+    """
+
+    def __init__(self, stage: Stage, tactic: Tactic) -> None:
+        self._stage, self._holds_needy = stage, not tactic.holds_rival
+        self._skips = tactic.skips
+
+    def visit(self, actor: Actor, cue: Cue, places: list[int]) -> None:
+        stage, lock = self._stage, cue.object
+        parts = {stage.script.places[at].part for at in places}
+        self._skips -= 1
+        if self._skips >= 0 or stage.seconds_left <= 0 or stage.is_alone():
+            return
+        if Part.SECOND in parts and self._holds_needy and actor not in stage.holders.get(lock, ()):
+            since = monotonic()
+
+            def is_kept() -> bool:
+                nonlocal since
+                since = since if stage.holders.get(lock) else monotonic()
+                return monotonic() - since > _KEPT
+
+            self._hold(actor, is_kept)
+        elif Part.FIRST in parts and not self._holds_needy:
+
+            def is_wanted() -> bool:
+                others = (each for each in stage.actors.values() if each is not actor)
+                return any(each.wants and each.wants[0] == lock for each in others)
+
+            def after_taking(moment: int) -> bool:
+                if moment == Moment.STEP:
+                    self._hold(actor, is_wanted)
+                return moment != Moment.STEP
+
+            actor.follow = after_taking
+
+    def _hold(self, actor: Actor, is_over: Callable[[], bool]) -> None:
+        self._stage.pause(actor, is_over)
+        if is_over():
+            self._stage.note(Note.REACHED)
+
+    def request(self, actor: Actor, cue: Cue) -> None:
+        """Nothing bars it: to wait for the lock is the very thing."""

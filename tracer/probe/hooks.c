@@ -160,7 +160,7 @@ on_finish(Thread *thread, Frame *frame, int when, PyObject *result)
                            ? scope->table
                            : code_table(thread, frame_code(frame), frame->f_globals);
     if (table && (table->role & ROLE_TRACED))
-        exit_scope(thread, frame);
+        exit_scope(thread, frame, when == WHEN_RAISE);
     if (table && table->watch_count)
         run_watches(thread, frame, table, when, result);
     if (table && (table->role & ROLE_TRACED))

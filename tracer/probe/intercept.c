@@ -122,34 +122,53 @@ call_method(Call *call, Thread *thread)
     return result;
 }
 
+/* The lock of a queue matters only among other locks, or if the program's code runs under it. */
+static PyObject *
+call_inner_lock(Call *call, Thread *thread, Frame *caller)
+{
+    bool takes = call->intercept->hook == HOOK_ACQUIRE;
+    if (takes && thread->locks)
+        approach_inner(thread, call->self, caller);
+    PyObject *result = call_method(call, thread);
+    if (result && result != Py_False && is_recording())
+        pass_inner(thread, call->self, caller, takes);
+    return result;
+}
+
 static PyObject *
 call_lock(Call *call, Thread *thread)
 {
-    int hook = call->intercept->hook;
-    int role = lock_caller_role(thread, current_frame(thread->tstate), call->self);
+    int hook = call->intercept->hook, role;
+    Frame *caller = lock_caller(thread, current_frame(thread->tstate), call->self, &role);
     bool plain = hook == HOOK_ACQUIRE || hook == HOOK_RELEASE;
     bool takes = hook == HOOK_ACQUIRE || hook == HOOK_WAKE;
-    if ((role & ROLE_MUTED) || (plain && (role & ROLE_WAITERS)))
+    bool is_inner = (role & ROLE_QUEUE) && !thread->task;
+    if (((role & ROLE_MUTED) && !is_inner) || (plain && (role & ROLE_WAITERS)))
         return call_method(call, thread);
-    bool waits = !plain || (role & ROLE_WAITS);
-    uint32_t site = site_of_caller(thread), lock = identify(thread, call->self, site)->id;
+    if (is_inner && !probe.directed)
+        return call_inner_lock(call, thread, caller);
+    bool waits = !plain || (role & ROLE_WAITS), is_final = waits || waits_for_good(call), may_block;
+    uint32_t site = site_of_caller(thread), lock = approach_lock(thread, call->self, site, &may_block);
     /* A library's own lock, such as a logger's, is seldom held across a switch. */
-    if (takes && thread->own_greenlet && (role & ROLE_TRACED) && call->intercept->is_cython
-        && waits_for_good(call))
+    if (takes && is_final && thread->own_greenlet && (role & ROLE_TRACED) && call->intercept->is_cython)
         emit(thread, OP_PAUSE, site, 0, 0, 0);
-    if (lock && takes && thread->locks && (waits || waits_for_good(call)))
+    if (lock && takes && is_final && (thread->locks || may_block))
         emit(thread, OP_REQUEST, site, lock, 0, 0);
     if (unlikely(probe.directed) && lock && (takes || waits)) /* `key`: it is about to wait */
-        cue_lock(thread, make_event(takes ? OP_REQUEST : OP_WAIT, site, lock,
-                                    waits || waits_for_good(call), 0));
+        cue_lock(thread, make_event(takes ? OP_REQUEST : OP_WAIT, site, lock, is_final, 0));
     unsigned recording = probe.recording;
+    count_taker(call->self, takes);
     PyObject *result = call_method(call, thread);
-    if (!lock || !result || result == Py_False || !is_recording() || recording != probe.recording)
+    if (!lock || !is_recording() || recording != probe.recording)
+        return result;
+    bool succeeded = result && result != Py_False;
+    count_taker(call->self, -(takes != succeeded));
+    if (!succeeded)
         return result;
     int op = takes ? (waits ? OP_WAKE : OP_ACQUIRE) : waits ? OP_WAIT : OP_RELEASE;
+    int how = (role & ROLE_TRACED ? 0 : TAKING_UNTRACED) | (is_final ? 0 : TAKING_TIMED);
     thread->locks += takes ? 1 : -(thread->locks > 0);
-    emit(thread, op, site, lock, takes && !(role & ROLE_TRACED),
-         takes && has_spare_permits(call->self));
+    emit(thread, op, site, lock, takes ? how : 0, takes && has_spare_permits(call->self));
     if (unlikely(probe.directed))
         cue_lock(thread, make_event(op, site, lock, 0, 0));
     return result;
@@ -166,7 +185,7 @@ watch_call(Call *call, Thread *thread, int when, PyObject *result)
 {
     Intercept *found = call->intercept;
     for (Watch *watch = found->watches; watch < found->watches + found->watch_count; watch++)
-        if (is_due(watch, when, result))
+        if (is_due(watch, when, result) && (watch->op != OP_BLOCK || waits_for_good(call)))
             emit_watched(thread, watch, operand_in(call, watch->subject, result),
                          operand_in(call, watch->item, result), current_frame(thread->tstate));
 }
@@ -212,9 +231,11 @@ call_add_callback(Call *call, Thread *thread)
 }
 
 static PyObject *
-call_fork(Call *call)
+call_fork(Call *call, Thread *thread)
 {
     pid_t parent = getpid();
+    forget_resets();
+    emit(thread, OP_FORK, site_of_caller(thread), 0, 0, 0);
     writer_pause();
     probe.forking++;
     PyObject *result = call_original(call);
@@ -228,12 +249,14 @@ call_fork(Call *call)
     writer_resume_in_child();
     abandon_helpers();
     probe.emitting = probe.away = probe.forking = 0;
-    Thread *thread = find_thread(PyThreadState_Get());
-    thread->depth = thread->locks = thread->task = thread->sort = 0;
+    thread = find_thread(PyThreadState_Get());
+    thread->depth = thread->locks = thread->inner_count = thread->task = thread->sort = 0;
     thread->context_version = UNKNOWN_VERSION;
     thread->own_greenlet = NULL;
     forget_tasks();
     Py_XDECREF(call_helper(thread, "describe_thread", "(Is)", thread->number, "MainThread"));
+    if (is_recording())
+        emit(thread, OP_FORK, 0, 0, 1, 0);
     return result;
 }
 
@@ -287,7 +310,10 @@ dispatch(Call *call)
     /* Also from a signal handler that interrupted a helper. */
     if ((hook == HOOK_EXIT || hook == HOOK_EXEC) && is_recording())
         writer_seal();
-    if (!thread)
+    /* The handlers of a fork run while nothing is recorded. */
+    if (hook == HOOK_RESET_LOCK || (hook == HOOK_RELEASE && probe.forking && !thread))
+        note_reset(call->self);
+    if (!thread || hook == HOOK_RESET_LOCK)
         return call_original(call);
     PyObject *result;
     switch (hook) {
@@ -311,7 +337,7 @@ dispatch(Call *call)
                  (uint32_t)PyInterpreterState_ThreadHead(probe.interpreter)->id, 0, 0);
         return result;
     case HOOK_FORK:
-        return call_fork(call);
+        return call_fork(call, thread);
     case HOOK_EXIT:
     case HOOK_EXEC:
     case HOOK_SPAWN:
@@ -320,6 +346,7 @@ dispatch(Call *call)
     case HOOK_KILL_GROUP:
         return call_kill(call);
     case HOOK_SET_HANDLER:
+        note_handler(thread, argument_at(call, 1));
         result = call_original(call);
         writer_catch_endings();
         return result;

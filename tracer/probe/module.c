@@ -205,7 +205,7 @@ prepare(void)
     static const char *spellings[] = {
         "__dict__", "__getattr__", "__getattribute__", "__setattr__", "__delattr__", "__get__",
         "__init__",
-        "_put", "_get", "_qsize", "_lock", "_semlock", "_name", "counter", "context", "get_name",
+        "mutex", "_lock", "_semlock", "_name", "counter", "context", "get_name",
         "dead",
     };
     static_assert(sizeof spellings == sizeof names, "a spelling for each of Names, in order");

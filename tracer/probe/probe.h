@@ -144,12 +144,19 @@ typedef struct {
 } Scope;
 
 #define MAX_CUES 8
+#define MAX_INNER 4
 
 typedef struct {
     PyThreadState *tstate;
     uint32_t number;
     unsigned recording;
     int depth, capacity, locks;
+    /* The locks of the queues that it is inside. One is recorded only if traced code runs there. */
+    struct {
+        uint32_t lock, queue;
+        bool is_recorded;
+    } inner[MAX_INNER];
+    int inner_count;
     bool in_helper, named;
     uint64_t random;
     Scope *scopes;
@@ -186,7 +193,7 @@ extern Probe probe;
 
 typedef struct {
     PyObject *dict, *getattr, *getattribute, *setattr, *delattr, *describe, *init;
-    PyObject *put, *get, *qsize, *lock, *semlock, *name, *counter, *context, *get_name, *dead;
+    PyObject *mutex, *lock, *semlock, *name, *counter, *context, *get_name, *dead;
 } Names;
 
 extern Names names;
@@ -196,7 +203,7 @@ Thread *find_thread(PyThreadState *tstate);
 bool sleep_for_jitter(Thread *thread, Instruction *instruction);
 uint32_t site_of_caller(Thread *thread);
 void enter_scope(Thread *thread, Frame *frame, CodeTable *table);
-void exit_scope(Thread *thread, Frame *frame);
+void exit_scope(Thread *thread, Frame *frame, bool raises);
 Scope *find_scope(Thread *thread, Frame *frame, CodeTable *table);
 
 /* tasks.c: which task a thread is running */
@@ -298,11 +305,11 @@ const Effect *effect_of(Thread *thread, int shape, PyObject *module, const char 
 typedef struct {
     void *block;
     uint32_t id;
-    uint32_t shape : 8;     /* of a class's instances, with their traits */
+    uint32_t shape : 8;     /* of a class's instances, with their traits; of a lock, its takers */
     uint32_t namespace : 1; /* a dict whose items are the fields of `id` */
     uint32_t borrowed : 1;  /* `id` is another object's */
     uint32_t shared : 1;
-    uint32_t named : 1;   /* a task or a default argument that has been announced */
+    uint32_t named : 1;   /* a task, lock or default argument that has been announced */
     uint32_t thread : 20; /* the first to touch it */
 } Identity;
 
@@ -455,6 +462,8 @@ void lend_mapping(Visit *, PyObject *callable, PyObject *mapping);
 
 void run_watches(Thread *thread, Frame *frame, CodeTable *table, int when, PyObject *result);
 void emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Frame *caller);
+int role_of(Thread *thread, Frame *frame);
+Frame *lock_caller(Thread *thread, Frame *frame, PyObject *lock, int *role);
 int lock_caller_role(Thread *thread, Frame *frame, PyObject *lock);
 int intercept(PyObject *function, int hook, PyObject *watches);
 
@@ -466,6 +475,18 @@ is_due(Watch *watch, int when, PyObject *result)
     return watch->when == when || (returns && watch->when == WHEN_TRUE && result == Py_True)
            || (returns && watch->when == WHEN_FALSE && result == Py_False);
 }
+
+/* waiting.c: what can make a thread wait for good */
+
+uint32_t approach_lock(Thread *thread, PyObject *lock, uint32_t site, bool *may_block);
+void count_taker(PyObject *lock, int change);
+void note_reset(PyObject *lock);
+void forget_resets(void);
+void approach_inner(Thread *thread, PyObject *lock, Frame *caller);
+void pass_inner(Thread *thread, PyObject *lock, Frame *caller, bool takes);
+void record_inner(Thread *thread, uint32_t site);
+void note_handler(Thread *thread, PyObject *handler);
+void announce_interrupt(Thread *thread, Frame *frame, CodeTable *table);
 
 /* hooks.c: where the interpreter calls in */
 

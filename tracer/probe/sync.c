@@ -1,20 +1,11 @@
 /* Synchronisation written in Python: the watches of tracer/primitives.py and schedulers.py. */
 #include "probe.h"
 
-static int
+int
 role_of(Thread *thread, Frame *frame)
 {
     CodeTable *table = frame ? code_table(thread, frame_code(frame), frame->f_globals) : NULL;
     return table ? table->role : 0;
-}
-
-static bool
-has_traced_storage(Thread *thread, PyObject *queue)
-{
-    return queue && shape_of(thread, queue) >= SHAPE_OBJECT
-           && (has_traced_method(thread, Py_TYPE(queue), names.put)
-               || has_traced_method(thread, Py_TYPE(queue), names.get)
-               || has_traced_method(thread, Py_TYPE(queue), names.qsize));
 }
 
 /* Whether a function was given the lock, as a wrapper of one of its methods is. */
@@ -41,33 +32,40 @@ skip_wrappers(Thread *thread, Frame *frame, PyObject *lock)
     return frame;
 }
 
-/* The role of the code on whose behalf `frame` uses a lock. WAITS and WAITERS are the frame's. */
+/* The code on whose behalf `frame` uses a lock, and its role. WAITS and WAITERS are the frame's. */
+Frame *
+lock_caller(Thread *thread, Frame *frame, PyObject *lock, int *role)
+{
+    frame = skip_wrappers(thread, python_frame(frame), lock);
+    int own = (*role = role_of(thread, frame)) & (ROLE_WAITS | ROLE_WAITERS);
+    while (*role & ROLE_FORWARDS) {
+        frame = python_frame(frame->previous);
+        *role = role_of(thread, frame);
+    }
+    *role |= own;
+    return frame;
+}
+
 int
 lock_caller_role(Thread *thread, Frame *frame, PyObject *lock)
 {
-    frame = skip_wrappers(thread, python_frame(frame), lock);
-    int role = role_of(thread, frame), own = role & (ROLE_WAITS | ROLE_WAITERS);
-    while (role & ROLE_FORWARDS) {
-        frame = python_frame(frame->previous);
-        role = role_of(thread, frame);
-    }
-    if ((role & ROLE_QUEUE) && frame_code(frame)->co_argcount
-        && has_traced_storage(thread, frame_argument(frame, 0)))
-        role &= ~ROLE_MUTED;
-    return role | own;
+    int role;
+    lock_caller(thread, frame, lock, &role);
+    return role;
 }
 
 static PyObject *
 operand_of(Frame *frame, CodeTable *table, int operand, PyObject *result)
 {
-    if (operand == OPERAND_RESULT || operand == OPERAND_EACH_DONE)
+    if (operand == OPERAND_RESULT || (operand == OPERAND_EACH_DONE && result))
         return result;
+    operand = operand == OPERAND_EACH_DONE ? 0 : operand;
     bool exists = operand >= 0 && operand < table->code->co_nlocalsplus;
     return exists ? frame_argument(frame, operand) : NULL;
 }
 
 static void
-await_each_done(Thread *thread, PyObject *result, uint32_t site)
+emit_for_each(Thread *thread, Watch *watch, PyObject *result, uint32_t site)
 {
     if (PyTuple_Check(result) && PyTuple_GET_SIZE(result))
         result = PyTuple_GET_ITEM(result, 0);
@@ -77,7 +75,7 @@ await_each_done(Thread *thread, PyObject *result, uint32_t site)
     for (Py_ssize_t i = 0; futures && i < PyList_GET_SIZE(futures); i++) {
         uint32_t future = identify_value(thread, PyList_GET_ITEM(futures, i), site);
         if (future)
-            emit(thread, OP_AWAIT, site, future, 0, 0);
+            emit(thread, watch->op, site, future, watch->key, watch->op == OP_BLOCK && thread->locks);
     }
     Py_XDECREF(futures);
     PyErr_Clear();
@@ -185,13 +183,13 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
         return;
     uint32_t site = site_of_caller(thread), key = watch->key, value = 0;
     if (watch->subject == NONE) {
-        emit(thread, op, site, 0, 0, 0);
+        emit(thread, op, site, 0, key, 0);
         return;
     }
     if (!subject)
         return;
     if (watch->subject == OPERAND_EACH_DONE) {
-        await_each_done(thread, subject, site);
+        emit_for_each(thread, watch, subject, site);
         return;
     }
     long amount = watch->amount ? amount_of(subject, watch->amount) : 0;
@@ -205,6 +203,11 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
     case OP_POKE:
         if (!(role & ROLE_TRACED) || (key && !runs_elsewhere(thread, subject)))
             return;
+        break;
+    case OP_BLOCK:
+        if (watch->amount && amount <= 0)
+            return;
+        value = thread->locks > 0;
         break;
     case OP_SIGNAL:
         value = identify_value(thread, item, site);
@@ -234,6 +237,8 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
     uint32_t id = identify_value(thread, subject, site);
     if (id)
         emit(thread, op, site, id, key, value);
+    if (id && (op == OP_ACQUIRE || op == OP_RELEASE) && !thread->task)
+        thread->locks += op == OP_ACQUIRE ? 1 : -(thread->locks > 0);
 }
 
 static void
@@ -252,6 +257,10 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
     if (subject && watch->op == OP_GET)
         name_lock(thread, subject, operand_of(frame, table, 1, NULL),
                   operand_of(frame, table, 2, NULL));
+    if (watch->op == OP_BLOCK && watch->item != NONE
+        && (operand_of(frame, table, watch->item, NULL) != Py_None
+            || operand_of(frame, table, watch->item - 1, NULL) == Py_False))
+        return;
     bool is_muted = watch->op == OP_NOTIFY && !watch->through
                     && (lock_caller_role(thread, frame, NULL) & ROLE_MUTED);
     if (watch->op != OP_START && watch->op != OP_GET && !is_muted)

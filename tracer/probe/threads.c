@@ -122,12 +122,12 @@ announce_defaults(Thread *thread, Frame *frame, CodeTable *table)
 }
 
 static void
-unwind_to(Thread *thread, int depth)
+unwind_to(Thread *thread, int depth, bool raises)
 {
     while (thread->depth > depth) {
         uint32_t entry = thread->scopes[--thread->depth].entry;
         if (entry)
-            emit(thread, OP_EXIT, entry, 0, 0, 0);
+            emit(thread, OP_EXIT, entry, 0, raises, 0);
     }
 }
 
@@ -149,7 +149,9 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
     /* Scopes that are not on the stack belong to a greenlet that is no task. */
     uint32_t caller;
     while (!(caller = site_of_caller(thread)) && thread->depth)
-        unwind_to(thread, thread->depth - 1);
+        unwind_to(thread, thread->depth - 1, false);
+    if (unlikely(thread->inner_count))
+        record_inner(thread, caller);
     thread->scopes[thread->depth++] = (Scope){
         .frame = frame,
         .code = table->code,
@@ -177,6 +179,7 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
             emit(thread, OP_ARGUMENT, table->entry, 0, index, argument);
     }
     announce_defaults(thread, frame, table);
+    announce_interrupt(thread, frame, table);
 }
 
 static int
@@ -189,11 +192,11 @@ depth_of(Thread *thread, Frame *frame)
 }
 
 void
-exit_scope(Thread *thread, Frame *frame)
+exit_scope(Thread *thread, Frame *frame, bool raises)
 {
     int depth = depth_of(thread, frame);
     if (depth)
-        unwind_to(thread, depth - 1);
+        unwind_to(thread, depth - 1, raises);
 }
 
 /* The scope of a running frame whose start went unseen, or whose callees' ends did: it began
@@ -204,7 +207,7 @@ find_scope(Thread *thread, Frame *frame, CodeTable *table)
     int depth = depth_of(thread, frame);
     bool same = depth && thread->scopes[depth - 1].table == table;
     if (depth)
-        unwind_to(thread, same ? depth : depth - 1);
+        unwind_to(thread, same ? depth : depth - 1, false);
     if (!same)
         enter_scope(thread, frame, table);
     return is_recording() ? &thread->scopes[thread->depth - 1] : NULL;

@@ -57,7 +57,10 @@ def _steps(wait: Wait, locks: tuple[str, ...], rival: Use | None) -> tuple[Step,
 def _message(wait: Wait) -> str:
     who = short(wait.position.function)
     if not wait.condition:
-        return f"{who} waits without checking for anything, so it misses a notify that comes early."
+        return (
+            f"{who} waits on {wait.receiver} without checking for anything, so it misses a notify "
+            "that comes early."
+        )
     return (
         f"{who} waits for `{wait.condition}` but does not check it again on waking, and another "
         "thread can get the lock first and undo it."

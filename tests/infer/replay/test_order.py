@@ -161,4 +161,4 @@ def test_a_cap_that_costs_precision_is_named(project, work, said):
         thread = threading.Thread(target=work)
         thread.start(); work(); thread.join()
     """
-    assert said in project.analyze(source).recording.caveats[0]
+    assert said in " ".join(project.analyze(source).recording.caveats)

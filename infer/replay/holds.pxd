@@ -1,0 +1,39 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from atomicinfer.infer.replay.heap cimport Object
+from atomicinfer.infer.replay.threads cimport Call, Held, Section, Thread
+from atomicinfer.infer.replay.waiting cimport Wait
+
+@cython.final
+cdef class Takers:
+    cdef Object lock
+    cdef int64_t label, time
+    cdef Wait latest, other, main, finaliser, handler
+
+@cython.final
+cdef class Holds:
+    cdef object _catalog, _reading, _evidence
+    cdef int64_t _main
+    cdef dict _takers
+    cdef list _raised
+    cdef Wait _fork
+    cdef bint _is_forked
+
+    @cython.locals(takers=Takers)
+    cdef Takers _of(self, Object lock)
+    cdef void label(self, Object lock, int64_t key)
+    @cython.locals(interrupt=Call)
+    cdef void take(self, Wait wait, Object lock, bint is_timed, int64_t time)
+    cdef object _example(self, Wait wait)
+    cdef void _note(self, str sort, Takers takers, Wait wait, Wait other)
+    cdef void _expose(self, Takers takers, Wait fork, Wait taker)
+    @cython.locals(takers=Takers, taker=Wait)
+    cdef void fork(self, Wait fork, bint is_child)
+    @cython.locals(section=Section, wait=Wait)
+    cdef void unwind(self, Thread thread, Call call)
+    @cython.locals(takers=Takers)
+    cdef void forget(self, number)
+    cdef void _note_interrupts(self, Takers takers)
+    @cython.locals(wait=Wait, section=Section)
+    cdef void finish(self)

@@ -1,0 +1,44 @@
+cimport cython
+from libc.stdint cimport int64_t, uint8_t
+
+from atomicinfer.infer.replay.accesses cimport Accesses
+from atomicinfer.infer.replay.heap cimport Heap, Object
+from atomicinfer.infer.replay.holds cimport Holds
+from atomicinfer.infer.replay.order cimport Order
+from atomicinfer.infer.replay.stalls cimport Stalls
+from atomicinfer.infer.replay.threads cimport Section, Thread
+from atomicinfer.infer.replay.waiting cimport Wait, Waiting
+
+cdef int MAX_HELD, _GATE, _LIMITER, _CONDITION, _REQUEST, _ACQUIRE, _WAIT, _WAKE
+cdef int _UNTRACED, _TIMED, _PERMIT
+
+@cython.final
+cdef class Locks:
+    cdef uint8_t[::1] _flags
+    cdef set _awaited, _provided
+    cdef object _catalog, _evidence
+    cdef Heap _heap
+    cdef Order _order
+    cdef Accesses _accesses
+    cdef Waiting _waiting
+    cdef Stalls stalls
+    cdef Holds holds
+
+    @cython.locals(wait=Wait)
+    cdef Wait wait(self, Thread thread, int64_t number, str name, int64_t site)
+    @cython.locals(section=Section)
+    cdef void play(
+        self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t time
+    )
+    cdef void _classify(self, Object lock)
+    @cython.locals(wait=Wait)
+    cdef void _arrive(self, Thread thread, int64_t number)
+    cdef void _request(self, Thread thread, int64_t site, Object lock, bint is_inner, int64_t time)
+    @cython.locals(section=Section, is_unseen=bint)
+    cdef void _take(self, Thread thread, int op, int64_t site, Object lock, int how, int64_t time)
+    cdef void _give_up(self, Thread thread, int op, Object lock, Section section)
+    cdef void _pass_gate(self, Thread thread, int op, int64_t gate)
+    cdef void block(self, Thread thread, int64_t site, int64_t number, int awaited, int64_t time)
+    cdef void provide(self, Thread thread, int64_t number, int awaited)
+    cdef void forget(self, number)
+    cdef void finish(self, str stop)

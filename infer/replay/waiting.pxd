@@ -1,0 +1,52 @@
+cimport cython
+from libc.stdint cimport int64_t
+
+from atomicinfer.infer.replay.order cimport Clock
+from atomicinfer.infer.replay.threads cimport Call, Held, Section, Thread
+
+cdef int MAX_VARIANTS, MAX_OUTER, MAX_TAKES
+cdef list _NONE
+
+@cython.final
+@cython.no_gc
+@cython.freelist(16)
+cdef class Wait:
+    cdef Thread thread
+    cdef str name
+    cdef Call call
+    cdef Held held
+    cdef int64_t number, awaited, site, slot, tick
+    cdef bint is_inner, is_interrupted
+
+    cdef int64_t node(self) noexcept
+    cdef tuple locks(self)
+
+@cython.final
+cdef class Variant:
+    cdef Wait wait
+    cdef Clock clock
+    cdef readonly int64_t thread, signature, site
+    cdef readonly object held, nesting
+
+cdef bint _is_too_late(Variant waiter, Variant provider) except -1
+
+@cython.final
+cdef class Waiting:
+    cdef object _catalog, _evidence
+    cdef set _crowded
+    cdef dict _after, _before, _made_at
+
+    @cython.locals(section=Section, variant=Variant, innermost=Held, held=Held)
+    cdef void request(self, Wait wait, int64_t made_at)
+    cdef void take(self, Thread thread, Wait wait)
+    @cython.locals(wait=Wait, variant=Variant)
+    cdef void provide(self, Thread thread, int64_t node, str name)
+    @cython.locals(edges=dict, variants=list)
+    cdef list _variants(self, node, Wait wait)
+    @cython.locals(variant=Variant, is_alike=bint)
+    cdef Variant _variant(self, node, Wait wait, int64_t signature)
+    @cython.locals(variant=Variant, alike=int)
+    cdef bint _has_room(self, node, Wait wait, int64_t signature) except -1
+    cdef Variant _add(self, node, Variant variant)
+    cdef object nesting(self, Wait wait, str held, int64_t held_at, int64_t provides)
+    cdef void forget(self, node)

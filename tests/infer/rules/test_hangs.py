@@ -1,0 +1,323 @@
+"""Hangs that are predicted from a run that ends, and those that happen."""
+
+import json
+import os
+import signal
+import subprocess
+import textwrap
+
+import pytest
+from twins import only_alarm, summary, twin
+
+from support import COMMAND, TIMEOUT, attributes
+
+# Waits in these go through a pipe, which is no order to the recorder.
+PRELUDE = """\
+import gc, os, queue, signal, threading, time, weakref
+from concurrent.futures import ThreadPoolExecutor
+lock = threading.Lock()
+reader, writer = os.pipe()
+def touch():
+    with lock: pass
+def early():
+    touch(); os.write(writer, b".")
+def start(job, **options):
+    thread = threading.Thread(target=job, **options); thread.start()
+    return thread
+"""
+
+TWINS = {
+    "join": (
+        "wait-under-lock",
+        """
+        thread = start(early); os.read(reader, 1)
+        with lock:  # racy
+            thread.join()
+        """,
+    ),
+    "time-out": (
+        "wait-under-lock",
+        """
+        thread = start(early); os.read(reader, 1)
+        with lock:
+            thread.join()  # racy
+            thread.join(9)  # safe
+        """,
+    ),
+    "ordered-before": (
+        "wait-under-lock",
+        """
+        past = threading.Event()
+        thread = start(lambda: (early(), past.set())); os.read(reader, 1)
+        past.wait()  # safe
+        with lock:
+            thread.join()
+        """,
+    ),
+    "future": (
+        "wait-under-lock",
+        """
+        future = ThreadPoolExecutor(2).submit(early); os.read(reader, 1)
+        with lock:  # racy
+            future.result()
+        """,
+    ),
+    "shutdown": (
+        "wait-under-lock",
+        """
+        pool = ThreadPoolExecutor(2); pool.submit(early); os.read(reader, 1)
+        with lock:  # racy
+            pool.shutdown()
+        """,
+    ),
+    "event": (
+        "wait-under-lock",
+        """
+        done = threading.Event()
+        start(lambda: (early(), done.set())); os.read(reader, 1)
+        with lock:  # racy
+            done.wait()
+        """,
+    ),
+    "room": (
+        "wait-under-lock",
+        """
+        jobs = queue.Queue(1)  # racy
+        jobs = queue.Queue()  # safe
+        jobs.put(1)
+        start(lambda: (early(), jobs.get())); os.read(reader, 1)
+        with lock:
+            jobs.put(2)
+        """,
+    ),
+    "second-lock": (
+        "wait-under-lock",
+        """
+        other = threading.Lock()
+        def nested():
+            with other: early()
+        def needs_other():
+            with other: os.write(writer, b".")
+        start(nested).join(9); os.read(reader, 1)
+        thread = start(needs_other); os.read(reader, 1)
+        with lock:  # racy
+            thread.join()
+        """,
+    ),
+    "under-the-lock-of-a-queue": (
+        "lock-order",
+        """
+        class Job:
+            def __lt__(self, other):
+                touch()  # racy
+                return True
+        jobs = queue.PriorityQueue()
+        start(lambda: (jobs.put(Job()), jobs.put(Job()))).join()
+        with lock: jobs.qsize()
+        """,
+    ),
+    **{
+        name: (
+            "interrupted-lock",
+            f"""
+            lock = threading.RLock()  # safe
+            class Lease:
+                def __del__(self): {"touch()" if name == "finaliser" else "pass"}
+            lease = Lease(); {setting}
+            del lease; touch()
+            """,
+        )
+        for name, setting in {
+            "finaliser": "",
+            "weak-reference": "kept = weakref.ref(lease, lambda _: touch())",
+            "finalize": "weakref.finalize(lease, touch)",
+            "signal": "signal.signal(10, lambda *_: touch()); signal.raise_signal(10)",
+        }.items()
+    },
+    "lock-that-dies-with-its-owner": (
+        "interrupted-lock",
+        """
+        class Link:
+            def __init__(self): self.lock = threading.Lock()
+            def close(self):
+                with self.lock: pass
+        class Client:
+            def __del__(self): self.link.close()
+        client = Client(); client.link = Link(); client.link.close()
+        kept = client.link  # racy
+        del client; touch()
+        """,
+    ),
+    "leak": (
+        "leaked-lock",
+        """
+        def parse(text):
+            lock.acquire()
+            try: int(text)
+            finally:
+                lock.release()  # safe
+                pass
+            lock.release()
+        try: parse("x")
+        except ValueError: pass
+        """,
+    ),
+    **{
+        f"fork-{name}": (
+            "lock-across-fork",
+            f"""
+            {cure}  # safe
+            thread = start(early); os.read(reader, 1)
+            {late}  # safe
+            if not (child := os.fork()):
+                touch(); os._exit(0)
+            os.waitpid(child, 0)
+            """,
+        )
+        for name, (cure, late) in {
+            "joined": ("pass", "thread.join()"),
+            "reset": ("os.register_at_fork(after_in_child=lock._at_fork_reinit)", "pass"),
+            "replaced": (
+                "os.register_at_fork(after_in_child=lambda: globals().update(lock=threading.Lock()))",
+                "pass",
+            ),
+        }.items()
+    },
+    "lost-wake-up": (
+        "unchecked-wait",
+        """
+        ready, jobs = threading.Condition(), []
+        def consume():
+            while True:
+                with ready:
+                    while not jobs:  # safe
+                        ready.wait()  # safe
+                    ready.wait()  # racy
+                if jobs: return
+        thread = start(consume)
+        while not ready._waiters: time.sleep(0.001)
+        with ready:
+            jobs.append(1); ready.notify()
+        thread.join()
+        """,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_a_hang_is_predicted_and_its_safe_twin_is_quiet(project, name):
+    kind, source = TWINS[name]
+    finding = only_alarm(project.analyze(PRELUDE + twin(source, "racy")))
+    assert (finding.kind, finding.observed) == (kind, False)
+    assert attributes(finding.fields) & {"lock", "ready"}
+    assert summary(project.analyze(PRELUDE + twin(source, "safe"))) == []
+
+
+IDLE = """
+idle = ThreadPoolExecutor(2); idle.submit(int)
+def loiter(): queue.Queue().get()
+start(loiter, daemon=True)
+def stuck(): os.write(1, b"stuck\\n")
+"""
+CROSSED = """
+other, met = threading.Lock(), threading.Barrier(2, stuck)
+def cross(first, second):
+    with first:
+        met.wait()
+        with second: pass
+"""
+HANGS = {
+    "cycle": (
+        "lock-order",
+        f"{CROSSED}a = start(lambda: cross(lock, other)); start(lambda: cross(other, lock)); a.join()",
+    ),
+    "cycle-with-main": (
+        "lock-order",
+        f"{CROSSED}start(lambda: cross(lock, other)); cross(other, lock)",
+    ),
+    "join": ("wait-under-lock", "with lock:\n thread = start(touch); stuck(); thread.join()"),
+    "future": (
+        "wait-under-lock",
+        "with lock:\n future = idle.submit(touch); stuck(); future.result()",
+    ),
+    "holder-has-ended": ("leaked-lock", "start(lambda: lock.acquire()).join(); stuck(); touch()"),
+    "own-lock": ("hang", "with lock:\n stuck(); touch()"),
+    "finaliser": (
+        "interrupted-lock",
+        "class Lease:\n def __del__(self): touch()\nwith lock:\n stuck(); Lease()",
+    ),
+    "holder-waits-for-nobody": (
+        "hang",
+        "def hold():\n with lock:\n  os.write(writer, b'.'); threading.Event().wait()\n"
+        "start(hold); os.read(reader, 1); stuck(); touch()",
+    ),
+    "fork": (
+        "lock-across-fork",
+        "def hold():\n with lock:\n  os.write(writer, b'.'); time.sleep(99)\n"
+        "start(hold, daemon=True); os.read(reader, 1)\n"
+        "if not os.fork():\n stuck(); touch()\nos.wait()",
+    ),
+}
+
+
+def reported(project):
+    analysis = json.loads((project.trace / "analysis.json").read_text())
+    assert analysis["complete"]
+    assert (project.trace / "report.html").exists()
+    return [each for each in analysis["findings"] if each["severity"] != "note"]
+
+
+def assert_explained(project, kind):
+    (finding,) = reported(project)
+    assert (finding["kind"], finding["observed"]) == (kind, True)
+    assert "app.lock" in finding["fields"]
+    assert "loiter" not in json.dumps(finding)
+
+
+@pytest.mark.parametrize("name", HANGS)
+def test_a_time_out_explains_the_hang(project, name):
+    kind, source = HANGS[name]
+    project.write("app.py", PRELUDE + IDLE + source)
+    done = project.command("run", "-o", project.trace, "--timeout", "3", "app.py")
+    assert done.returncode == 124, done.stderr
+    assert_explained(project, kind)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("name", ["cycle", "cycle-with-main", "join", "holder-waits-for-nobody"])
+def test_a_stopped_run_gets_to_its_report(project, name, number):
+    kind, source = HANGS[name]
+    # The signal must find every thread where it stays: the last of them is blocked by then.
+    watch = "def stuck(): threading.Timer(0.5, os.write, (1, b'stuck\\n')).start()\n"
+    project.write("app.py", PRELUDE + IDLE + watch + source)
+    with subprocess.Popen(
+        [*COMMAND, "run", "-o", project.trace, "app.py"],
+        cwd=project.path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:
+        try:
+            assert run.stdout.readline() == b"stuck\n"
+            run.send_signal(number)
+            run.communicate(timeout=TIMEOUT)
+        finally:
+            if run.poll() is None:
+                os.killpg(run.pid, signal.SIGKILL)
+    assert run.returncode == 128 + number
+    assert_explained(project, kind)
+
+
+def test_idle_workers_are_not_stuck(project):
+    project.write("app.py", PRELUDE + IDLE + "time.sleep(99)")
+    assert project.command("run", "-o", project.trace, "--timeout", "2", "app.py").returncode == 124
+    assert reported(project) == []
+
+
+def test_a_worker_that_main_waits_for_is_explained(project):
+    source = "jobs = queue.Queue()\ndef work():\n while jobs.get(): pass\nstart(work).join()"
+    project.write("app.py", PRELUDE + textwrap.dedent(source))
+    project.command("run", "-o", project.trace, "--timeout", "2", "app.py")
+    (finding,) = reported(project)
+    assert "for an item from app.jobs" in finding["message"]

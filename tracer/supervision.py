@@ -1,0 +1,116 @@
+"""Waits for a recorded program, and sees to it that one which is told to stop does end."""
+
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import FrameType
+from typing import NamedTuple
+
+from atomicinfer.errors import Error
+from atomicinfer.tracefile import listing
+from atomicinfer.tracefile.events import MAGIC, SUFFIX, Layout
+from atomicinfer.tracefile.reader import Trace
+from atomicinfer.tracer.settings import Settings
+
+_STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_FORWARDED = (*_STOPPING, signal.SIGUSR1, signal.SIGUSR2)
+_POLL = 0.05
+_GRACE = 1.0  # seconds before each further step in ending a program
+_LONGEST_SHUTDOWN = 30.0
+
+
+class Ending(NamedTuple):
+    status: int
+    """If negative, the signal that ended it."""
+    was_stopped: bool
+    timed_out: bool
+
+
+def _hears_keyboard() -> bool:
+    """Whether Ctrl-C goes to our whole process group, and so to the program by itself."""
+    try:
+        with open("/dev/tty", "rb", buffering=0) as terminal:
+            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    except OSError:
+        return False
+
+
+class Supervisor:
+    def __init__(self, child: subprocess.Popen[bytes], settings: Settings) -> None:
+        self._child = child
+        self._folder, self._stem = Path(settings.folder), f"run{settings.run}-"
+        self._signals: list[tuple[int, float]] = []
+
+    @contextmanager
+    def _forwarding(self) -> Iterator[None]:
+        def forward(number: int, frame: FrameType | None) -> None:
+            if number != signal.SIGINT or not _hears_keyboard():
+                self._child.send_signal(number)
+            if number in _STOPPING:
+                self._signals.append((number, time.monotonic()))
+
+        before = {number: signal.signal(number, forward) for number in _FORWARDED}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def _running(self) -> dict[int, Path]:
+        """The recorded processes that are still there: only those have their file open."""
+        found = {}
+        for path in self._folder.glob(f"{self._stem}*{SUFFIX}"):
+            digits = path.stem.removeprefix(self._stem).partition("-")[0]
+            with suppress(OSError, ValueError):
+                if any(each.resolve() == path for each in Path(f"/proc/{digits}/fd").iterdir()):
+                    found[int(digits)] = path
+        return found
+
+    def _is_stuck(self) -> bool:
+        """A program may take its time to shut down, or take Ctrl-C for something else."""
+        path = self._running().get(self._child.pid)
+        with suppress(Error):
+            return path is not None and listing.is_main_waiting(Trace(path))
+        return False
+
+    def _end(self, mark: int) -> None:
+        running = self._running()
+        for number in (signal.SIGTERM, signal.SIGKILL):
+            self._child.send_signal(number)
+            for pid in self._running():
+                with suppress(OSError):
+                    os.kill(pid, number)
+            due = time.monotonic() + _GRACE
+            while time.monotonic() < due and (self._child.poll() is None or self._running()):
+                time.sleep(_POLL)
+        for path in running.values():
+            with suppress(OSError), path.open("r+b") as file:
+                if file.read(len(MAGIC)) == MAGIC:
+                    file.seek(Layout.HEADER_BYTES - 2)
+                    file.write(mark.to_bytes(2, "little"))
+
+    def _must_end(self, now: float) -> bool:
+        firm = [at for number, at in self._signals if number != signal.SIGINT]
+        return (bool(firm) and now > firm[0] + _LONGEST_SHUTDOWN) or self._is_stuck()
+
+    def wait(self, timeout: float | None) -> Ending:
+        child, due, checked = self._child, time.monotonic() + (timeout or float("inf")), 0.0
+        with self._forwarding():
+            while True:
+                with suppress(subprocess.TimeoutExpired):
+                    status = child.wait(_POLL)
+                    return Ending(status, -status in _STOPPING, False)
+                now = time.monotonic()
+                if now > due:
+                    self._end(Layout.TIMED_OUT)
+                    return Ending(child.wait(), True, True)
+                if self._signals and now > max(self._signals[-1][1], checked) + _GRACE:
+                    if self._must_end(now) and child.poll() is None:
+                        self._end(Layout.STOPPED)
+                        child.wait()
+                        return Ending(-self._signals[0][0], True, False)
+                    checked = time.monotonic() + (time.monotonic() - self._signals[-1][1])
