@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from atomicinfer.source.lint.inheritance import broken_promises
+from atomicinfer.source.lint.suspensions import awaits_while_holding
 from atomicinfer.source.program import declarations, files
 from atomicinfer.source.program.coverage import Coverage
 from atomicinfer.source.program.entities import ALL, Class, Function, Module, ViewDeclaration
@@ -47,6 +48,11 @@ def lint(paths: Iterable[Path]) -> list[Problem]:
         Problem(function.module.path, *each)
         for function in program.functions
         for each in checker.check_function(function)
+    }
+    found |= {
+        Problem(module.path, line, message, "held-across-await")
+        for module in program.modules
+        for line, message in awaits_while_holding(program, module)
     }
     return sorted(found)
 

@@ -333,3 +333,41 @@ def test_exit_status_and_plain_output(project):
     assert done.stdout.endswith(" [escape]\n")
     assert_one_message(project.command("lint", "gone.py"), 2, "gone.py", "No such file")
     assert_one_message(project.command("lint", project.write("cut.py", "def (")), 2, "cut.py:1")
+
+
+def test_holding_across_a_suspension(project):
+    app = """
+        from contextlib import ExitStack
+        from atomicinfer.runtime import holding as hold
+        async def suspends(box, source):
+            with open(await source), hold(await source):
+                await source  # held-across-await
+                async for _ in source:  # held-across-await
+                    pass
+                async with source:  # held-across-await
+                    pass
+                yield 1  # held-across-await
+            await source
+        async def comprehension(box, source):
+            with hold(box), open(await source):  # held-across-await
+                return {each async for each in source}  # held-across-await
+        def outer(box, source):
+            async def named():
+                both = hold(box)
+                with both:
+                    await source  # held-across-await
+            async def stacked():
+                with ExitStack() as stack:
+                    await source
+                    stack.enter_context(hold(box))
+                    await source  # held-across-await
+        async def deferred(box, source, holding):
+            async with source:
+                with hold(box):
+                    async def later():
+                        await source
+                    lazy = (await each async for each in source)
+            with holding(box):
+                await source
+    """
+    check(project, app=app)
