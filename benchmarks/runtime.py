@@ -3,6 +3,7 @@
 import threading
 import time
 import timeit
+from dataclasses import dataclass
 
 from atomicinfer.runtime import alias, atomic_set, unit_for, unit_of_work, view
 
@@ -60,6 +61,20 @@ class Elements(OneSet):
         self.parts = [OneSet() for _ in range(100)]
 
 
+@atomic_set("total")
+@dataclass
+class Record:
+    total: int = 0
+
+
+@atomic_set("total", "parts")
+@alias("parts", elements=True)
+class Records(OneSet):
+    def __init__(self) -> None:
+        super().__init__()
+        self.parts = [Record() for _ in range(100)]
+
+
 @view("read", reads=("total",), preferred=("pause",))
 @view("write", writes=("total",), preferred=("add",))
 class Viewed:
@@ -83,6 +98,7 @@ def costs() -> dict[str, float]:
         "unit of work, two sets": (TwoSets(), "add(1)"),
         "unit of work with unit_for": (OneSet(), "absorb(other)"),
         "unit of work, 100 aliased elements": (Elements(), "add(1)"),
+        "the same, elements with __eq__": (Records(), "add(1)"),
         "preferred method of a view": (Viewed(), "add(1)"),
     }
     timers = {

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from ._frames import transparent
+
 
 def forget_when_finalised(cls: Any, forget: Callable[[int], object]) -> None:
     """Has `forget` called with the id of each instance of `cls` that dies, after its finaliser.
@@ -14,6 +16,7 @@ def forget_when_finalised(cls: Any, forget: Callable[[int], object]) -> None:
     if forget in earlier:
         return
 
+    @transparent
     def __del__(self: Any) -> None:
         try:
             if own is not None:

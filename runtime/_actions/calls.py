@@ -12,10 +12,10 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from types import FrameType
 from typing import Any
 
+from .._frames import WRAPPER
 from .._sets.locks import Lock, SetLock, give_back, take
 from .scheduler import Activity, Parking, Scheduler, Worker, local
 
-WRAPPER = "<atomicinfer.runtime>"  # the file name of the code that stands in for a unit of work
 _Calls = dict[int, Any]  # of one monitor: the innermost call of each thread
 
 
@@ -138,10 +138,12 @@ def gate_for(activity: Activity | None, calls: _Calls, *, first: bool) -> Any:
 
 
 class _Gate:
-    """Frees the caller's locks, parks an action, and ends the wait if an action fails."""
+    """Frees the caller's locks, parks an action, and ends the wait if a pool fails or closes."""
 
     def __init__(self, activity: Activity | None, calls: _Calls, first: bool) -> None:
         self._activity, self._calls, self._first = activity, calls, first
+        # Read under the object's locks, so the guard has seen all that the actions did.
+        self._is_too_late = bool(activity and activity.scheduler.closed)
         self._parking = Parking(local.worker) if local.worker and running.innermost else None
         self._lock = allocate_lock()
         if not self._parking:
@@ -160,8 +162,15 @@ class _Gate:
         try:
             for scheduler in schedulers:
                 with scheduler.mutex:
-                    scheduler.on_error.add(self.release)
+                    scheduler.on_end.add(self.release)
                     scheduler.raise_error()
+            if self._is_too_late:
+                raise RuntimeError(
+                    "the call would wait for an object whose actions no longer run, because its"
+                    " `with Workers()` block has ended"
+                )
+            if self._activity and self._activity.scheduler.closed:
+                return  # for a last look at the guard
             with caller.paused(changed=self._first) if caller else nullcontext():
                 if self._parking:
                     self._park(self._parking.worker, self._parking, seconds)
@@ -170,7 +179,7 @@ class _Gate:
         finally:
             for scheduler in schedulers:
                 with scheduler.mutex:
-                    scheduler.on_error.discard(self.release)
+                    scheduler.on_end.discard(self.release)
 
     def _depends_on(self) -> set[Scheduler]:
         found = {each for each in local.owned if not each.reported}

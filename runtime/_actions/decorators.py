@@ -89,12 +89,15 @@ class Workers:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         scheduler = self._scheduler
         try:
-            if error is None:
-                scheduler.wait(None)
+            try:
+                if error is None:
+                    scheduler.wait(None)
+            finally:
+                scheduler.stop()
+                OPEN.remove(scheduler)
+                local.owned = tuple(each for each in local.owned if each is not scheduler)
+            scheduler.join()
         finally:
-            scheduler.stop()
-            OPEN.remove(scheduler)
-            local.owned = tuple(each for each in local.owned if each is not scheduler)
-        scheduler.join()
+            scheduler.close()
         if not scheduler.reported and scheduler.error is not error:
             scheduler.raise_error()

@@ -27,10 +27,11 @@ class Scheduler:
         self.ready: deque[object] = deque()
         self.idle: list[Worker] = []
         self.stopped = False
+        self.closed = False  # its block has ended
         self.error: BaseException | None = None
         self.owner = 0  # the thread that started it
         self.reported = False  # whether the owner has had the error
-        self.on_error: set[Callable[[], None]] = set()
+        self.on_end: set[Callable[[], None]] = set()  # called when it fails or is closed
         self._busy = 0  # turns that are ready or running, or parked with a time-out
         self._quiet = threading.Condition(self.mutex)
         self._workers: list[Worker] = []
@@ -67,7 +68,7 @@ class Scheduler:
             elif error is not self.error:
                 self.error.add_note(f"another action raised {error!r}")
             self.stop()
-            for wake in [*self.on_error]:
+            for wake in [*self.on_end]:
                 wake()
 
     def raise_error(self) -> None:
@@ -87,6 +88,13 @@ class Scheduler:
     def join(self) -> None:
         for worker in self._workers:
             worker.join()
+
+    def close(self) -> None:
+        """Not part of `stop`, since a running action may yet give a waiter what it waits for."""
+        with self.mutex:
+            self.closed = True
+            for wake in [*self.on_end]:
+                wake()
 
 
 class Activity:

@@ -6,8 +6,9 @@ from functools import partial, wraps
 from inspect import Parameter
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
+from .._frames import transparent
 from .._sets.units import _Decorator, check_names
-from .fixpoint import evaluate_circular, evaluate_plain
+from .fixpoint import UNWOUND, evaluate
 from .store import Cell, Store, store_of
 from .trees import ancestors, subtree
 
@@ -31,7 +32,7 @@ def memoised(function: Callable[_P, _R], /) -> Callable[_P, _R]:
     the first result to be published. An exception is not kept.
     """
     _check("@memoised", function)
-    return _attribute(function, evaluate_plain)
+    return _attribute(function)
 
 
 def circular(bottom: object) -> _Decorator:
@@ -44,7 +45,7 @@ def circular(bottom: object) -> _Decorator:
 
     def decorate(function: Callable[_P, _R], /) -> Callable[_P, _R]:
         _check("@circular", function)
-        return _attribute(function, evaluate_circular, bottom)
+        return _attribute(function, bottom, is_circular=True)
 
     return decorate
 
@@ -61,6 +62,7 @@ def inherited(parent: str, equation: str) -> _Decorator:
         _check("@inherited", function, "self")
 
         @wraps(function)
+        @transparent
         def compute(node: Any, /, *args: Any, **kwargs: Any) -> Any:
             for ancestor, child in ancestors(node, parent):
                 if define := getattr(ancestor, equation, None):
@@ -69,7 +71,7 @@ def inherited(parent: str, equation: str) -> _Decorator:
                         return value
             return function(node, *args, **kwargs)
 
-        return _attribute(compute, evaluate_plain)
+        return _attribute(compute)
 
     return decorate
 
@@ -86,6 +88,7 @@ def collection(children: str, contribution: str) -> _Collector:
         _check("@collection", function, "self", "the list of contributions")
 
         @wraps(function)
+        @transparent
         def compute(root: Any, /, *args: Any, **kwargs: Any) -> Any:
             items: list[Any] = []
             for node in subtree(root, children):
@@ -96,7 +99,7 @@ def collection(children: str, contribution: str) -> _Collector:
         signature = inspect.signature(function)
         receiver, _, *rest = signature.parameters.values()
         vars(compute)["__signature__"] = signature.replace(parameters=[receiver, *rest])
-        return _attribute(compute, evaluate_plain)
+        return _attribute(compute)
 
     return decorate
 
@@ -120,9 +123,7 @@ def _check(decorator: str, function: object, *leading: str) -> None:
 
 
 def _attribute(
-    function: Callable[..., Any],
-    evaluate: Callable[[Cell, Callable[[], object]], Any],
-    bottom: object = None,
+    function: Callable[..., Any], bottom: object = None, *, is_circular: bool = False
 ) -> Callable[..., Any]:
     signature = inspect.signature(function)
     parameters = list(signature.parameters.values())
@@ -136,6 +137,7 @@ def _attribute(
         return in_class and any(cls.__qualname__ == scope for cls in type(first).__mro__)
 
     @wraps(function)
+    @transparent
     def attribute(*args: Any, **kwargs: Any) -> Any:
         if kwargs or len(args) != arity:  # one key, however the call is spelled
             try:
@@ -153,6 +155,8 @@ def _attribute(
             cells, key = shared.cells, (args, named)
         cell = cells.get(key) or cells.setdefault(key, Cell(bottom))
         value, done = cell.state
-        return value if done else evaluate(cell, partial(function, *args, **kwargs))
+        if done and not UNWOUND:
+            return value
+        return evaluate(cell, partial(function, *args, **kwargs), is_circular)
 
     return attribute

@@ -11,8 +11,9 @@ from dataclasses import replace
 from typing import Any
 
 from .._actions.turns import activate
+from .._frames import transparent
 from .._guards.methods import monitor_methods
-from .._sets.aliases import link, link_all
+from .._sets.aliases import link, link_all, peek
 from .._sets.units import unit_of
 from .debug import check_access
 from .layout import layout_of
@@ -47,7 +48,7 @@ class _FirstInstance:
             return new
 
         vars(__new__)["__wrapped__"] = owner.__init__ if inherited is object.__new__ else inherited
-        return __new__
+        return __new__ if inherited is object.__new__ else transparent(__new__)
 
 
 class _NewSubclass:
@@ -57,6 +58,7 @@ class _NewSubclass:
         self._own = own
 
     def __get__(self, _: object, owner: Any) -> _Method:
+        @transparent
         def __init_subclass__(**kwargs: Any) -> None:
             _behind(self, self._own, owner, "__init_subclass__")(**kwargs)
             first = next(vars(base)["__new__"] for base in owner.__mro__ if "__new__" in vars(base))
@@ -87,6 +89,8 @@ def prefer(cls: type, name: str) -> None:
     member = next((vars(base)[name] for base in cls.__mro__ if name in vars(base)), None)
     if member is None:
         raise ValueError(f"{cls.__name__} has no method {name!r} for a view to prefer")
+    if isinstance(member, classmethod | staticmethod):
+        raise TypeError(f"{cls.__name__}.{name} has no instance, which views need")
 
     def acquiring(function: Any) -> Any:
         if function is None or (unit := unit_of(function)).preferred == name:
@@ -135,6 +139,7 @@ def _hook(
     if getattr(present, _HOOK, None) is present:
         return
 
+    @transparent
     def inherited(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         # Looked up for each call, since a subclass may put other classes after this one.
         method = getattr(super(cls, self), name, None)
@@ -142,7 +147,7 @@ def _hook(
             return default(self, *args, **kwargs)
         return method(*args, **kwargs)  # type: ignore[misc]
 
-    hook = make(present if name in vars(cls) else inherited)
+    hook = transparent(make(present if name in vars(cls) else inherited))
     if present is not None:
         functools.update_wrapper(hook, present)
     setattr(hook, _HOOK, hook)
@@ -164,7 +169,9 @@ def _hook_assignment(cls: Any, fields: frozenset[str]) -> None:
         for base in cls.__mro__
         if (method := vars(base).get("__setattr__")) and not hasattr(method, _PASSES_ON)
     )
+    converts = direct is not object.__setattr__  # as a validator may
 
+    @transparent
     def __setattr__(self: Any, name: str, value: object) -> None:
         if type(self) is not cls:  # a subclass, whose own hook has run
             if own:
@@ -178,6 +185,10 @@ def _hook_assignment(cls: Any, fields: frozenset[str]) -> None:
                 check_access(state, name, write=True)
             if name in state.layout.aliases:
                 link(self, state, name, value)  # first, so that no thread finds its old lock
+                direct(self, name, value)
+                if converts and (stored := peek(self, name)) is not value:
+                    link(self, state, name, stored)
+                return
         direct(self, name, value)
 
     if not own:
@@ -195,6 +206,7 @@ def _checking(method: _Method, *, write: bool) -> _Method:
 
 
 def _exempting(method: _Method) -> _Method:
+    @transparent
     def hook(self: object, /, *args: Any, **kwargs: Any) -> Any:
         exempt, me = _state(self).exempt, get_ident()
         exempt.append(me)
@@ -208,6 +220,7 @@ def _exempting(method: _Method) -> _Method:
 
 def _constructing(method: _Method) -> _Method:
     @_exempting
+    @transparent
     def construct(self: object, /, *args: Any, **kwargs: Any) -> Any:
         result = method(self, *args, **kwargs)
         link_all(self, _state(self))  # frozen dataclasses and pickle bypass __setattr__
@@ -225,7 +238,7 @@ def _constructing(method: _Method) -> _Method:
 
 def _reducing(method: _Method) -> _Method:
     # Older protocols bypass __new__, so a process that only unpickles would get no hooks.
-    return _exempting(lambda self, protocol: method(self, max(protocol, 2)))
+    return _exempting(transparent(lambda self, protocol: method(self, max(protocol, 2))))
 
 
 def _copying(method: _Method) -> _Method:

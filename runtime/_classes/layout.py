@@ -29,7 +29,8 @@ from .declarations import (
 class Layout:
     """It has no reference to its class, which could keep an instance alive."""
 
-    def __init__(self, cls: type) -> None:
+    def __init__(self, cls: type, *, of_class: bool = False) -> None:
+        """With `of_class`, it is for the class itself, which has only the sets."""
         self.class_id = id(cls)
         self.class_name = cls.__name__
         self._lineage = [base.__name__ for base in cls.__mro__]
@@ -37,6 +38,8 @@ class Layout:
         self._synonyms: dict[str, str] = {}
         for each in inherited(cls, AtomicSet):
             self._add_set(each)
+        if of_class:
+            cls = object  # which declares nothing
         self.guards = _guards_of(cls)
         self.evaluator = Evaluator({name: each.formula for name, each in self.guards.items()})
         if self.guards and not self.sets:
@@ -46,6 +49,7 @@ class Layout:
         self.set_of = {field: name for name, fields in self.sets.items() for field in fields}
 
         self.aliases: dict[str, list[Alias]] = {}
+        self.element_aliases: dict[str, list[Alias]] = {}  # by set
         for alias in inherited(cls, Alias):
             if alias.field not in self.set_of:
                 raise ValueError(
@@ -53,7 +57,8 @@ class Layout:
                     " name the field in @atomic_set"
                 )
             self.aliases.setdefault(alias.field, []).append(alias)
-        self.element_aliases = [each for each in inherited(cls, Alias) if each.elements]
+            if alias.elements:
+                self.element_aliases.setdefault(self.set_of[alias.field], []).append(alias)
         self.actions = [*dict.fromkeys(each.method for each in inherited(cls, Action))]
 
         self.views: dict[str, View] = {}

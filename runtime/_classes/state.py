@@ -8,10 +8,12 @@ import os
 import weakref
 from _thread import get_ident
 from functools import partial
+from typing import cast
 
 from .._finalisers import forget_when_finalised
 from .._guards.monitor import Monitor
-from .._sets.locks import SetLock, announce
+from .._sets.locks import SetLock, announce, merge
+from .._sets.snapshots import Containers
 from .._views.locks import ViewLocks
 from .declarations import DECLARED, Alias
 from .layout import Layout, layout_of
@@ -21,7 +23,9 @@ class State:
     __slots__ = (
         "adopted",
         "adopters",
+        "containers",
         "exempt",
+        "is_unsettled",
         "layout",
         "locks",
         "monitor",
@@ -38,6 +42,11 @@ class State:
         self.quick: dict[str, tuple[object, ...]] = {}  # what the short cuts in wrappers.py take
         self.adopted: dict[Alias, set[int]] = {}  # the ids of the elements aliased so far
         self.adopters: tuple[weakref.ref[set[int]], ...] = ()  # where this instance's id is listed
+        self.containers = {
+            name: Containers(alias.field for alias in aliases)
+            for name, aliases in layout.element_aliases.items()
+        }
+        self.is_unsettled = bool(layout.aliases)  # until its first use has linked its fields
         self.exempt: list[int] = []  # the threads that are in a constructor
         self.watch: weakref.ref[object] | None = None
 
@@ -51,10 +60,24 @@ class State:
 
 
 STATES: dict[int, State] = {}
+PROXIES = frozenset[type](weakref.ProxyTypes)
+
+
+def referent(obj: object) -> object:
+    """The object behind a weak proxy, if it lives. Anything else stands for itself."""
+    if type(obj) not in PROXIES:
+        return obj
+    try:
+        # A proxy passes attributes on, so their methods are bound to the object.
+        if isinstance(obj, type):
+            return obj.__mro__[0]
+        return getattr(obj.__getattribute__, "__self__", obj)
+    except ReferenceError:
+        return obj
 
 
 def state_of(obj: object) -> State | None:
-    """None if the object's class declares nothing."""
+    """None if the object's class declares nothing. A class that declares has a state too."""
     cls, key = type(obj), id(obj)
     state = STATES.get(key)
     if state is not None:
@@ -67,9 +90,12 @@ def state_of(obj: object) -> State | None:
                 state.watch = weakref.ref(obj, partial(_forget, key))
             return state
         _forget(key)
-    if not hasattr(cls, DECLARED):
+    if hasattr(cls, DECLARED):
+        new = State(layout_of(cls))
+    elif issubclass(cls, type) and hasattr(obj, DECLARED):
+        new = _state_for_class(cast(type, obj))
+    else:
         return None
-    new = State(layout_of(cls))
     if cls.__weakrefoffset__:
         new.watch = weakref.ref(obj, partial(_forget, key))
     else:
@@ -83,6 +109,18 @@ def state_of(obj: object) -> State | None:
     return state
 
 
+def _state_for_class(cls: type) -> State:
+    """A subclass shares the fields of its bases, and so their locks."""
+    new = State(Layout(cls, of_class=True))
+    shared: dict[str, SetLock] = {}
+    for base in cls.__bases__:
+        if inherited := state_of(base):
+            for name, lock in inherited.locks.items():
+                merge(lock, shared.setdefault(new.layout.find(name) or name, lock))
+    new.locks |= shared
+    return new
+
+
 def forget_predecessor(new: object) -> None:
     """So that a new object does not get the history that another left under its id."""
     state = STATES.get(id(new))
@@ -93,6 +131,8 @@ def forget_predecessor(new: object) -> None:
 def _forget(key: int, _: object = None, states: dict[int, State] = STATES) -> None:
     # `states` is bound here because globals may be gone when the interpreter shuts down.
     if state := states.pop(key, None):
+        for containers in state.containers.values():
+            containers.forget()
         for adopter in state.adopters:
             if ids := adopter():
                 ids.discard(key)

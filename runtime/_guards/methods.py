@@ -6,6 +6,7 @@ from typing import Any
 
 from .._classes.declarations import UNIT
 from .._classes.layout import Layout
+from .._frames import transparent
 from .._sets.units import unit_of
 
 
@@ -25,6 +26,8 @@ def _is_monitored(function: object, name: str) -> bool:
 
 def _monitor(cls: type, home: type, name: str) -> None:
     member = function = vars(home)[name]
+    if isinstance(member, classmethod | staticmethod):
+        raise TypeError(f"{cls.__name__}.{name} has no instance, which guards and events need")
     if isinstance(member, property):
         if _is_monitored(member.fset, name) or _is_monitored(member.fdel, name):
             raise TypeError(f"only the getter of the property {cls.__name__}.{name} can be guarded")
@@ -40,6 +43,7 @@ def _monitor(cls: type, home: type, name: str) -> None:
 
 def _forwarding(cls: Any, name: str, function: Any) -> Any:
     @functools.wraps(function)
+    @transparent
     def inherited(self: Any, /, *args: Any, **kwargs: Any) -> Any:
         # Looked up for each call, since a subclass may put other classes after this one.
         return getattr(super(cls, self), name)(*args, **kwargs)

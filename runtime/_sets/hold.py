@@ -7,10 +7,10 @@ from typing import overload
 from .._actions.calls import Level, running
 from .._actions.turns import used
 from .._classes.declarations import unknown
-from .._classes.state import State, state_of
+from .._classes.state import State, referent, state_of
 from .._guards.monitor import Call, Monitor
 from .._views.locks import Modes, Request, ViewLocks
-from .aliases import link_new_elements
+from .aliases import link_new_elements, settle
 from .locks import Lock, give_back, take
 
 
@@ -35,6 +35,8 @@ class Hold:
     def add(self, obj: object, state: State, name: str, method: str | None = None) -> None:
         """Adds the set or view `name`."""
         layout = state.layout
+        if state.is_unsettled:
+            settle([(obj, state)])
         if name in state.locks:
             self._locks.append(state.lock(obj, name))
         if state.views and (modes := layout.modes.get(name)):
@@ -176,7 +178,7 @@ def holding(*args: object) -> AbstractContextManager[None, None]:
         if not (type(group) is tuple and group and all(isinstance(n, str) for n in group[1:])):
             raise TypeError('use holding(obj, "name") or holding((a, "name"), (b, "name"))')
         obj, *names = group
-        state = state_of(obj)
+        state = state_of(obj := referent(obj))
         if state is None:
             raise TypeError(f"{type(obj).__name__} has no atomic sets or views to hold")
         layout = state.layout

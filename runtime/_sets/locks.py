@@ -6,11 +6,13 @@ giving back a lock that was never got does nothing. KeyboardInterrupt then leaks
 """
 
 import _thread
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, Protocol
 
 from .._views.locks import Request
+from .._waits import wait_for_set, wait_to_join
 
 
 def announce(owner: object, name: str, lock: object) -> None:
@@ -65,17 +67,23 @@ class SetLock:
         try:
             yield
         finally:
-            lock.raw._acquire_restore(levels)
+            wait_for_set(lock.raw, partial(lock.raw._acquire_restore, levels))
             while lock.into is not None:
                 lock.raw._release_save()
                 lock = lock.current()
-                lock.raw._acquire_restore(levels)
+                wait_for_set(lock.raw, partial(lock.raw._acquire_restore, levels))
 
 
 Lock = SetLock | Request
 
 
-def take(locks: Sequence[Lock], held: list[Lock], *, eager: bool = False) -> None:
+def take(
+    locks: Sequence[Lock],
+    held: list[Lock],
+    *,
+    eager: bool = False,
+    wait: Callable[[Any], None] = wait_for_set,
+) -> None:
     """Takes all of `locks`, never blocking while it has some of them.
 
     They are noted in `held`, which starts empty and must reach `give_back` whatever happens.
@@ -90,7 +98,9 @@ def take(locks: Sequence[Lock], held: list[Lock], *, eager: bool = False) -> Non
                 if lock.into is not None:
                     lock = lock.current()
                 held += (lock,)
-                got = lock.raw.acquire(blocking) and lock.into is None
+                if blocking:
+                    wait(lock.raw)
+                got = (blocking or lock.raw.acquire(False)) and lock.into is None
             else:
                 held += (lock,)
                 got = lock.acquire(blocking)
@@ -129,7 +139,7 @@ def merge(lock: SetLock, into: SetLock) -> None:
         return
     held: list[Lock] = []
     try:
-        take((into, lock), held, eager=True)
+        take((into, lock), held, eager=True, wait=wait_to_join)
         old, new = lock.current(), into.current()
         if old is not new:
             # The caller's own units of work go on under the new lock, and release that one.

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from inspect import Parameter
-from typing import Any, ParamSpec, Protocol, TypeVar, overload
+from typing import Any, ParamSpec, Protocol, TypeVar, cast, overload
 
-from .._classes.declarations import UNIT, mangled, unknown
+from .._classes.declarations import DECLARED, UNIT, mangled, unknown
 from .._classes.layout import Layout
-from .._classes.state import State, state_of
+from .._classes.state import State, referent, state_of
 from .._guards.monitor import Call
 from .hold import Hold
-from .wrappers import MONITORED, wrap
+from .wrappers import MONITORED, WithElements, wrap
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -46,18 +46,22 @@ class Unit:
     def prepare(self, *subjects: object) -> Hold:
         hold = Hold()
         if self.has_receiver:
-            self._add_receiver(hold, subjects[0])
+            self._add_receiver(hold, referent(subjects[0]))
             subjects = subjects[1:]
-        for obj, (_, names) in zip(subjects, self.parameters, strict=True):
+        for obj, (_, names) in zip(map(referent, subjects), self.parameters, strict=True):
             if (state := state_of(obj)) and state.locks:
                 self._add_sets(hold, obj, state, names, None)
         return hold
 
     def _add_receiver(self, hold: Hold, obj: object) -> None:
         state = state_of(obj)
+        is_class = isinstance(obj, type) and not hasattr(type(obj), DECLARED)
+        if is_class and (self.monitored or self.preferred):
+            raise TypeError(f"{self.name} has no instance, which guards and views need")
         if state is None or (self.sets is not None and not state.locks):
+            owner = cast(type, obj) if is_class else type(obj)
             raise TypeError(
-                f"{self.name} is a unit of work, but {type(obj).__name__} has no atomic set;"
+                f"{self.name} is a unit of work, but {owner.__name__} has no atomic set;"
                 " declare one with @atomic_set"
             )
         if self.sets is not None:
@@ -88,8 +92,21 @@ class Unit:
         sets = layout.select(names, self.scope)
         for name in sets:
             hold.add(obj, state, name, method)
-        if _needs_only_locks(layout, sets) and not layout.evaluator.needs_history:
-            state.quick[_key(self.scope, names)] = tuple({state.lock(obj, n): n for n in sets})
+        if layout.actions or layout.evaluator.needs_history or layout.modes.keys() & sets:
+            return
+        locks = tuple({state.lock(obj, name): name for name in sets})
+        searched = [state.containers[name] for name in sets if name in state.containers]
+        if not searched:
+            state.quick[self._key(names)] = locks
+        elif self._is_alone and len(locks) == len(searched) == 1:
+            state.quick[self._key(names)] = WithElements(locks, *searched)
+
+    @property
+    def _is_alone(self) -> bool:
+        return self.has_receiver + len(self.parameters) == 1
+
+    def _key(self, names: tuple[str, ...]) -> str:
+        return _key(self.scope, names, self._is_alone)
 
     def build(self) -> Any:
         subjects = [name for name, _ in self.parameters]
@@ -99,7 +116,7 @@ class Unit:
                 raise TypeError(f"{self.name} has no self parameter; use @unit_for on a function")
             subjects.insert(0, first.name)
         wanted = [self.sets, *(names for _, names in self.parameters)]
-        keys = [_key(self.scope, names) for names in wanted if names is not None]
+        keys = [self._key(names) for names in wanted if names is not None]
         call = self.call if self.monitored and not (self.preferred or self.parameters) else None
         if self.preferred or self.monitored:
             # A view together with anything else takes the general way.
@@ -115,8 +132,8 @@ def _needs_only_locks(layout: Layout, sets: Iterable[str]) -> bool:
 
 
 @cache
-def _key(scope: str, names: tuple[str, ...]) -> str:
-    return repr((scope, names))  # a string remembers its hash
+def _key(scope: str, names: tuple[str, ...], is_alone: bool) -> str:
+    return repr((scope, names, is_alone))  # a string remembers its hash
 
 
 def _view_key(method: str) -> str:

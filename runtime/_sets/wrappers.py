@@ -6,19 +6,37 @@ cost more than the locking does.
 
 import functools
 import inspect
+import sys
 from _thread import get_ident
 from collections.abc import Callable
 from inspect import Parameter
 from textwrap import indent
 from types import CodeType, FunctionType
-from typing import Any
+from typing import Any, Self
 
-from .._classes.state import STATES
+from .._classes.state import STATES, state_of
+from .._frames import WRAPPER
 from .._guards.monitor import EVALUATING, Call
 from .._views.locks import Request
-from .locks import give_back
+from .._waits import wait_for_set
+from .aliases import link_new_elements
+from .locks import SetLock, give_back
+from .snapshots import Containers
 
 MONITORED = "monitored"  # the key in `State.quick` for guarded methods
+
+
+class WithElements(tuple[()]):
+    """In `State.quick`, for a set with aliased elements. Empty, so other short cuts pass it by."""
+
+    locks: tuple[SetLock, ...]
+    containers: Containers
+
+    def __new__(cls, locks: tuple[SetLock, ...], containers: Containers) -> Self:
+        new = super().__new__(cls)
+        new.locks, new.containers = locks, containers
+        return new
+
 
 # Short cuts for objects that need only the locks of sets. They fall through to the general way
 # on first use, after an alias, or to back off. See locks.py for the order of the steps.
@@ -28,6 +46,12 @@ _LOOK_UP = """
     except _ai_KeyError:
         _ai_locks = ()
 """
+
+# Only a thread that has to wait pays for saying so. But the recorder predicts no deadlock at a lock
+# that was merely tried, so it is shown the wait.
+_ACQUIRE = """\
+if "atomicinfer.tracer._probe" in _ai_modules or not _ai_lock.raw.acquire(False):
+    _ai_wait(_ai_lock.raw)"""
 
 _RELEASE = """\
 if {0}.into is None:
@@ -42,18 +66,18 @@ else:
     _ai_give_back([{0}])"""
 
 _ONE_OR_TWO_LOCKS = f"""
-    if _ai_len(_ai_locks) == 1:
+    if (_ai_count := _ai_len(_ai_locks)) == 1:
         _ai_lock = _ai_locks[0]
         try:
-            _ai_lock.raw.acquire()
+{indent(_ACQUIRE, " " * 12)}
             if _ai_lock.into is None:
                 return _ai_function({{arguments}})
         finally:
 {indent(_RELEASE.format("_ai_lock"), " " * 12)}
-    elif _ai_len(_ai_locks) == 2:
+    elif _ai_count == 2:
         _ai_lock, _ai_second = _ai_locks
         try:
-            _ai_lock.raw.acquire()
+{indent(_ACQUIRE, " " * 12)}
             if _ai_lock.into is None and _ai_second.into is None:
                 try:
                     if _ai_second.raw.acquire(False) and _ai_second.into is None:
@@ -64,8 +88,33 @@ _ONE_OR_TWO_LOCKS = f"""
 {indent(_RELEASE.format("_ai_lock"), " " * 12)}
 """
 
-_SEVERAL_LOCKS = """
-    elif _ai_locks:
+_SEARCH = """\
+try:
+    _ai_same = _ai_containers.snapshot().copies == _ai_containers.read({subjects})
+except _ai_Exception:
+    _ai_same = False
+if _ai_same is not True:
+    _ai_search({subjects}, _ai_state_of({subjects}))"""
+
+_ELEMENTS = f"""
+    elif _ai_type(_ai_locks) is _ai_WithElements:
+        _ai_containers = _ai_locks.containers
+        _ai_locks = _ai_locks.locks
+        _ai_lock = _ai_locks[0]
+        try:
+{indent(_ACQUIRE, " " * 12)}
+            if _ai_lock.into is None:
+{indent(_SEARCH, " " * 16)}
+                try:
+                    return _ai_function({{arguments}})
+                finally:
+{indent(_SEARCH, " " * 20)}
+        finally:
+{indent(_RELEASE.format("_ai_lock"), " " * 12)}
+"""
+
+_SEVERAL_LOCKS = f"""
+    elif _ai_count:
         _ai_held = []
         _ai_blocking = True
         try:
@@ -73,11 +122,15 @@ _SEVERAL_LOCKS = """
                 if _ai_lock.into is not None:
                     break
                 _ai_held += (_ai_lock,)
-                if not _ai_lock.raw.acquire(_ai_blocking) or _ai_lock.into is not None:
+                if _ai_blocking:
+{indent(_ACQUIRE, " " * 20)}
+                elif not _ai_lock.raw.acquire(False):
+                    break
+                if _ai_lock.into is not None:
                     break
                 _ai_blocking = False
             else:
-                _ai_result = _ai_function({arguments})
+                _ai_result = _ai_function({{arguments}})
                 while _ai_held and (_ai_lock := _ai_held[-1]).into is None:
                     if _ai_lock.waiters:
                         break
@@ -104,7 +157,7 @@ _MONITORED = """
         _ai_thread = _ai_get_ident()
         _ai_running = _ai_monitor.running
         try:
-            _ai_lock.raw.acquire()
+{acquire}
             if _ai_lock.into is None:
                 try:
                     _ai_running[_ai_thread] = _ai_evaluating
@@ -217,34 +270,46 @@ def wrap(
     if direct and call:
         body = _MONITORED + body
     elif direct and keys:
-        body = (_SOLE_VIEW if is_view else _LOOK_UP + _ONE_OR_TWO_LOCKS + _SEVERAL_LOCKS) + body
+        elements = _ELEMENTS if len(subjects) == 1 else ""
+        for_sets = _LOOK_UP + _ONE_OR_TWO_LOCKS + elements + _SEVERAL_LOCKS
+        body = (_SOLE_VIEW if is_view else for_sets) + body
     locks = " + ".join(
         f"_ai_states[_ai_id({name})].quick[_ai_key{index}]" for index, name in enumerate(subjects)
     )
-    body = body.format(locks=locks, subjects=values, arguments=arguments)
+    acquire = indent(_ACQUIRE, " " * 12)
+    body = body.format(acquire=acquire, locks=locks, subjects=values, arguments=arguments)
     namespace: dict[str, Any] = {
         "__name__": __name__,
         "_ai_BaseException": BaseException,
+        "_ai_Exception": Exception,
         "_ai_KeyError": KeyError,
         "_ai_Request": Request,
         "_ai_RuntimeError": RuntimeError,
+        "_ai_WithElements": WithElements,
         "_ai_call": call,
         "_ai_evaluating": EVALUATING,
         "_ai_find": functools.partial(_find, signature, subjects),
-        "_ai_function": function,
         "_ai_get_ident": get_ident,
         "_ai_give_back": give_back,
         "_ai_id": id,
         "_ai_len": len,
         "_ai_method": call and call.method,
+        "_ai_modules": sys.modules,
         "_ai_monitored": MONITORED,
         "_ai_new": object.__new__,
         "_ai_prepare": prepare,
+        "_ai_search": link_new_elements,
+        "_ai_state_of": state_of,
         "_ai_states": STATES,
+        "_ai_type": type,
+        "_ai_wait": wait_for_set,
         **{f"_ai_key{index}": key for index, key in enumerate(keys)},
     }
-    exec(_compile(f"def unit_of_work{parameters}:{body}"), namespace)
-    wrapper = namespace.pop("unit_of_work")
+    # A closure, as other decorators make: that is where the recorder looks for the original, to
+    # learn which class a field belongs to.
+    source = indent(f"def unit_of_work{parameters}:{body}\nreturn unit_of_work", "    ")
+    exec(_compile(f"def enclose(_ai_function):\n{source}"), namespace)
+    wrapper = namespace.pop("enclose")(function)
     wrapper.__code__ = wrapper.__code__.replace()  # its own, since inline caches live there
     if direct:
         wrapper.__defaults__ = function.__defaults__
@@ -254,7 +319,7 @@ def wrap(
 
 @functools.lru_cache(maxsize=256)
 def _compile(source: str) -> CodeType:
-    return compile(source, "<atomicinfer.runtime>", "exec")
+    return compile(source, WRAPPER, "exec")
 
 
 def _find(

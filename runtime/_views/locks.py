@@ -9,11 +9,11 @@ A preferred method skips the mutex if its request is the only one on the object:
 and then looks for others, as every request does, so of two that race at least one sees the other.
 """
 
-import os
-import threading
 from _thread import get_ident
 from collections.abc import Iterator
 from typing import NamedTuple
+
+from .. import _waits
 
 
 class Modes(NamedTuple):
@@ -77,7 +77,7 @@ class Request:
 
     def acquire(self, blocking: bool) -> bool:
         """Call `release` afterwards, even if this fails or raises."""
-        with _mutex:
+        with _waits.mutex:
             for locks, modes in self.wanted.items():
                 locks.requests[self] = modes
             if self._must_wait():
@@ -87,35 +87,38 @@ class Request:
             self.granted = True
             for locks in self.wanted:
                 locks.taken()
-            if _waiting:
-                _changed.notify_all()
+            if _waits.for_views:
+                _waits.changed.notify_all()
             return True
 
     def release(self) -> None:
         """May be called again."""
-        with _mutex:
+        with _waits.mutex:
             was_granted, self.granted = self.granted, False
             for locks in self.wanted:
                 if was_granted:
                     locks.released()
                 locks.requests.pop(self, None)
-            if _waiting.get(self.thread) is self:
-                del _waiting[self.thread]
-            if _waiting:
-                _changed.notify_all()
+            if _waits.for_views.get(self.thread) is self:
+                del _waits.for_views[self.thread]
+            if _waits.for_views:
+                _waits.changed.notify_all()
 
     def _wait(self) -> None:
-        if self._waits_for(self.thread, holders_only=True):
-            views = ", ".join(sorted({v for modes in self.wanted.values() for v in modes.views}))
-            raise RuntimeError(
-                f"deadlock: waiting for the view {views} means waiting for a thread that waits for"
-                " this one; upgrade only from a view that is incompatible with itself"
-            )
-        _waiting[self.thread] = self
-        _changed.notify_all()  # a request that this one waits for may now have to jump the queue
-        while self._must_wait():  # a rival may have left without the mutex, before it saw us
-            _changed.wait()
-        _waiting.pop(self.thread, None)
+        try:
+            _waits.for_views[self.thread] = self
+            _waits.changed.notify_all()  # a request that this one waits for may now jump the queue
+            while self._must_wait():  # a rival may have left without the mutex, before it saw us
+                if _waits.leads_to(self, self.thread, holders_only=True):
+                    views = sorted({v for modes in self.wanted.values() for v in modes.views})
+                    raise RuntimeError(
+                        f"deadlock: waiting for the view {', '.join(views)} means waiting for a"
+                        " thread that waits for this one; take sets and views in one holding(), and"
+                        " upgrade only from a view that is incompatible with itself"
+                    )
+                _waits.changed.wait()
+        finally:
+            _waits.for_views.pop(self.thread, None)
 
     def _rivals(self) -> Iterator["Request"]:
         """The conflicting requests of other threads that are granted or came earlier."""
@@ -132,37 +135,10 @@ class Request:
                     yield other
 
     def _must_wait(self) -> bool:
-        return any(rival.granted or not rival._waits_for(self.thread) for rival in self._rivals())
+        return any(
+            rival.granted or not _waits.leads_to(rival, self.thread, holders_only=False)
+            for rival in self._rivals()
+        )
 
-    def _waits_for(self, thread: int, *, holders_only: bool = False) -> bool:
-        seen, pending = {self}, [self]
-        while pending:
-            for rival in pending.pop()._rivals():
-                if holders_only and not rival.granted:
-                    continue
-                if rival.thread == thread:
-                    return True
-                blocked = _waiting.get(rival.thread)
-                if blocked is not None and blocked not in seen:
-                    seen.add(blocked)
-                    pending.append(blocked)
-        return False
-
-
-# One mutex for all objects gives requests one order, so that queues cannot form a cycle.
-_mutex = threading.RLock()
-_changed = threading.Condition(_mutex)
-_waiting: dict[int, Request] = {}
-
-
-def _after_fork_in_child() -> None:
-    global _changed
-    _changed = threading.Condition(_mutex)
-    _waiting.clear()
-    _mutex.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_mutex.acquire, after_in_parent=_mutex.release, after_in_child=_after_fork_in_child
-    )
+    def blockers(self, holders_only: bool) -> Iterator[int]:
+        return (rival.thread for rival in self._rivals() if rival.granted or not holders_only)

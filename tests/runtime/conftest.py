@@ -4,7 +4,7 @@ from concurrent.futures import Future
 
 import pytest
 
-from atomicinfer.runtime import holding
+from atomicinfer.runtime import _waits, holding
 from atomicinfer.runtime._classes.state import state_of
 from atomicinfer.runtime._sets.locks import give_back
 from atomicinfer.runtime._views import locks as view_locks
@@ -63,7 +63,7 @@ class Threads:
         return self.run(lambda: set(filter(is_busy, [*state.locks, *state.layout.views])))
 
     def queue_length(self):
-        return len(view_locks._waiting)
+        return len(_waits.for_views)
 
     def await_queue(self, length):
         self.until(lambda: self.queue_length() == length)

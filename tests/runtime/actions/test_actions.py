@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import gc
 import inspect
@@ -340,3 +341,52 @@ def test_the_use_of_an_aliased_part_enables_an_action():
             workers.wait(TIMEOUT)
             assert not reader.inbox.items
             reader.inbox.add(item)
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_waiters_get_an_error_once_the_block_has_ended(threads, fails):
+    looked = threading.Event()
+
+    class Idle(Countdown):
+        @guarded(lambda self: looked.set())
+        def never(self): ...
+
+    with contextlib.suppress(KeyError), Workers():
+        idle = Idle()
+        waiter = threads.start(idle.never)
+        assert looked.wait(TIMEOUT)
+        if fails:
+            raise KeyError
+    for call in (waiter, threads.start(idle.never)):
+        with pytest.raises(RuntimeError, match="block has ended"):
+            call.result(TIMEOUT)
+    assert idle.finish()
+
+
+def test_a_waiter_gets_what_the_last_action_did_as_the_block_ended(threads):
+    running, looked = threading.Event(), threading.Event()
+
+    class Last:
+        is_done = False
+
+        @action(lambda self: looked.is_set() and not self.is_done)
+        def work(self):
+            running.set()
+            threads.until(lambda: workers._scheduler.stopped)
+            self.is_done = True
+
+        @guarded(lambda self: looked.set() or self.is_done)
+        def result(self):
+            return 7
+
+        @unit_of_work
+        def poke(self): ...
+
+    with contextlib.suppress(KeyError), Workers() as workers:
+        last = Last()
+        waiter = threads.start(last.result)
+        assert looked.wait(TIMEOUT)
+        threads.start(last.poke)
+        assert running.wait(TIMEOUT)
+        raise KeyError
+    assert waiter.result(TIMEOUT) == 7

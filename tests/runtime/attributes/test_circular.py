@@ -1,5 +1,6 @@
 """Circular attributes reach the least fixed point, whatever the schedule."""
 
+import itertools
 import random
 import threading
 from functools import partial
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 from atomicinfer.runtime import circular, memoised
+from atomicinfer.runtime._attributes import fixpoint
 
 SIZE = 6
 nodes = st.integers(0, SIZE - 1)
@@ -63,6 +65,7 @@ class Turns:
             assert own.acquire(timeout=self.timeout)
 
 
+@pytest.mark.parametrize("room", [None, 1, 3])
 @seed(2017)
 @settings(
     max_examples=150,
@@ -71,7 +74,12 @@ class Turns:
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 @given(systems, st.sets(nodes), st.lists(nodes, min_size=1, max_size=3), st.integers())
-def test_threads_reach_the_sequential_fixed_point(threads, system, indirect, starts, schedule):
+def test_threads_reach_the_sequential_fixed_point(
+    threads, monkeypatch, room, system, indirect, starts, schedule
+):
+    if room:  # the stack is deep at every call, or at every third
+        calls = itertools.count()
+        monkeypatch.setattr(fixpoint, "_is_deep", lambda: next(calls) % room == 0)
     turns = Turns(len(starts), schedule, threads.timeout)
 
     class Solver:
@@ -181,3 +189,76 @@ def test_plain_attributes_on_a_cycle_are_reused_within_an_iteration():
 
     assert height() == 2
     assert len(calls) == 3 * 13
+
+
+LONG = 10_000
+
+
+@pytest.mark.parametrize("spacing", [1, 2, LONG])
+def test_a_cycle_may_be_longer_than_the_stack(spacing):
+    runs = []
+
+    def equation(node):
+        runs.append(node)
+        after = (node + 1) % LONG
+        return (plain if after % spacing else reached)(after) | ({node} & {0, 77, LONG - 1})
+
+    reached, plain = circular(frozenset())(equation), memoised(equation)
+    assert all(reached(node) == {0, 77, LONG - 1} for node in range(0, LONG, spacing))
+    assert len(runs) <= 8 * LONG
+
+
+def test_long_branches_are_final_before_they_are_read():
+    @circular(0)
+    def height(branch, node):
+        return height(branch, node - 1) if node else min(height(branch, 500) + 1, 2)
+
+    @circular(False)
+    def any_is_low():
+        return any(height(branch, 500) < 2 for branch in range(20))
+
+    assert any_is_low() is False
+
+
+def test_an_error_at_the_end_of_a_long_chain_reaches_its_handler():
+    @circular(0)
+    def depth(node):
+        if node == 2000:
+            raise StopIteration
+        try:
+            return depth(node + 1) + 1
+        except StopIteration:
+            if node != 5:
+                raise
+            return 0
+
+    assert depth(0) == 5
+    with pytest.raises(StopIteration):
+        depth(6)
+
+
+def test_an_equation_that_catches_everything_publishes_nothing_false():
+    @circular(0)
+    def depth(node):
+        try:
+            return depth(node - 1) + 1 if node else 0
+        except BaseException:
+            return -1
+
+    assert depth(2000) == 2000
+
+
+def test_what_unwinding_cannot_help_is_left_to_the_recursion_limit(threads):
+    class Fresh:
+        @circular(0)
+        def depth(self, left):
+            return Fresh().depth(left - 1) + 1 if left else 0
+
+    @memoised
+    def endless():
+        return endless()
+
+    assert threads.run(Fresh().depth, 140) == 140
+    for query in (partial(Fresh().depth, LONG), circular(0)(lambda: endless())):
+        with pytest.raises(RecursionError):
+            threads.run(query)

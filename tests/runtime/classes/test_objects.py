@@ -7,6 +7,7 @@ import inspect
 import pickle
 import sys
 import weakref
+from collections import UserList, deque
 from dataclasses import dataclass, field
 
 import pytest
@@ -14,6 +15,7 @@ import pytest
 from atomicinfer import runtime
 from atomicinfer.runtime import alias, atomic_set, holding, unit_for, unit_of_work
 from atomicinfer.runtime._classes import state as _state
+from atomicinfer.runtime._sets import aliases as _aliases
 
 
 @atomic_set("value")
@@ -268,3 +270,109 @@ def test_an_object_that_a_finaliser_used_leaves_nothing_to_its_successor():
         assert door.label() == "new"
         with pytest.raises(TimeoutError):
             door.enter()
+
+
+@atomic_set("value")
+class Bare:
+    """A part that equals only itself."""
+
+    @unit_of_work
+    def run(self, then):
+        return then()
+
+
+class Changing(Many):
+    @unit_of_work
+    def run(self, then):
+        return then()
+
+
+@pytest.mark.parametrize("part", [Bare, Part])
+@pytest.mark.parametrize("kind", [list, deque, UserList, lambda parts: dict(enumerate(parts))])
+def test_a_replaced_element_is_noticed_at_either_end_of_a_unit(threads, kind, part):
+    parts = kind([part(), part()])
+    many = Changing(parts)
+    for _ in range(3):
+        many.run(int)
+        parts[0] = part()
+        assert many.run(lambda: threads.busy(parts[0])) == {"value"}
+        many.run(lambda: parts.__setitem__(1, part()))
+        assert parts[1].run(lambda: threads.busy(many)) == {"parts"}
+
+
+def test_an_unchanged_container_is_not_searched_again(monkeypatch):
+    many = Changing([Bare(), None, "text"])
+    gc.disable()
+    try:
+        many.run(int)
+        monkeypatch.delattr(_aliases, "_join_elements")
+        with holding(many):
+            assert many.run(int) == 0
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize("refers_back", [False, True])
+def test_searching_keeps_nothing_alive(refers_back):
+    many = Changing([Bare(), Bare()])
+    first, last = map(weakref.ref, many.parts)
+    many.run(int)
+    many.run(many.parts.pop)
+    gone = [last() is None]
+    if refers_back:
+        many.parts[0].owner = many
+    del many
+    if refers_back:
+        gc.collect()
+    assert [*gone, first() is None] == [True, True]
+
+
+def test_the_object_behind_a_weak_proxy_is_aliased(threads):
+    parts = [Bare(), Bare(), Bare()]
+    owner, many = Plain(weakref.proxy(parts[0])), Many([weakref.proxy(parts[1])])
+    many.add(weakref.proxy(parts[2]))
+    with holding((owner, "part"), (many, "parts")):
+        assert [threads.busy(part) for part in parts] == [{"value"}] * 3
+
+
+@atomic_set("part", "_private")
+@alias("part")
+@alias("_private")
+class Model:
+    """Makes and fills its instances as pydantic does."""
+
+    @classmethod
+    def validate(cls, **fields):
+        new = cls.__new__(cls)
+        object.__setattr__(new, "__dict__", fields)
+        return new
+
+    def __getattr__(self, name):
+        try:
+            return vars(self)["private"][name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+    def __setattr__(self, name, value):
+        vars(self)[name] = Part(value) if isinstance(value, int) else value
+
+    @unit_of_work
+    def run(self, then):
+        return then()
+
+
+def test_an_object_made_without_its_constructor_is_linked_at_its_first_use(threads):
+    part, private = Part(), Part()
+    model = Model.validate(part=part, private={"_private": private})
+    assert model.run(lambda: [threads.busy(part), threads.busy(private)]) == [{"value"}] * 2
+    model.part = 3
+    assert model.run(lambda: threads.busy(model.part)) == {"value"}
+
+
+def test_the_parts_of_such_an_object_are_linked_however_deep_or_circular(threads):
+    first = last = Model.validate(private={"_private": (part := Part())})
+    for _ in range(2000):
+        first = Model.validate(part=first)
+    vars(last)["part"] = first
+    with holding(Plain(first)):
+        assert threads.busy(part) == {"value"}

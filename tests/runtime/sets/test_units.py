@@ -7,10 +7,11 @@ import os
 import signal
 import sys
 import threading
+import weakref
 
 import pytest
 
-from atomicinfer.runtime import alias, atomic_set, holding, unit_for, unit_of_work, view
+from atomicinfer.runtime import alias, atomic_set, guarded, holding, unit_for, unit_of_work, view
 from atomicinfer.runtime._classes.state import state_of
 
 
@@ -254,3 +255,57 @@ def test_racing_first_uses_get_one_lock(threads):
     box, barrier = Box(), threading.Barrier(4, timeout=threads.timeout)
     states = threads.together(*[lambda: (barrier.wait(), state_of(box))[1]] * 4)
     assert len(set(states)) == 1
+
+
+def test_a_class_method_holds_the_sets_of_the_class(threads):
+    @atomic_set("count")
+    @atomic_set("names")
+    class Base:
+        @classmethod
+        @unit_of_work("count")
+        def run(cls, then):
+            return then()
+
+    @atomic_set("other")
+    class Mixin: ...
+
+    @atomic_set("count", "other")
+    class Child(Base, Mixin): ...
+
+    for _ in range(2):
+        assert Base.run(lambda: threads.busy(Child)) == {"other"}
+        assert Child().run(lambda: threads.busy(Base)) == {"count"}
+        assert Child.run(lambda: threads.busy(Mixin)) == {"other"}
+        assert Base.run(lambda: threads.busy(Base())) == set()
+    with holding(Base, "names"):
+        assert threads.busy(Child) == {"names"}
+
+
+def test_what_a_class_method_cannot_be_is_explained():
+    class Bare:
+        @classmethod
+        @unit_of_work
+        def unit(cls): ...
+
+    @atomic_set("n")
+    class Guarded:
+        @classmethod
+        @guarded(False)
+        def wait(cls): ...
+
+    with pytest.raises(TypeError, match="Bare has no atomic set"):
+        Bare.unit()
+    for mistake in (Guarded.wait, Guarded, lambda: view("v", preferred=("unit",))(Bare)):
+        with pytest.raises(TypeError, match="has no instance"):
+            mistake()
+
+
+def test_a_weak_proxy_stands_for_its_object(threads):
+    box = Box()
+    proxy = weakref.proxy(box)
+    for _ in range(2):
+        assert Box().pair(lambda: threads.busy(box), proxy) == {"items"}
+        assert Box.some(proxy, lambda: threads.busy(box)) == {"items"}
+    with holding(proxy, "stats"):
+        assert threads.busy(box) == {"stats"}
+    assert Box().pair(int, weakref.proxy(Box())) == 0  # a dead one has nothing to lock
