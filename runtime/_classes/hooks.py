@@ -218,16 +218,18 @@ def _exempting(method: _Method) -> _Method:
     return hook
 
 
-def _constructing(method: _Method) -> _Method:
-    @_exempting
-    @transparent
-    def construct(self: object, /, *args: Any, **kwargs: Any) -> Any:
-        result = method(self, *args, **kwargs)
-        link_all(self, _state(self))  # frozen dataclasses and pickle bypass __setattr__
-        return result
+@_exempting
+@transparent
+def _construct(self: object, method: _Method, /, *args: Any, **kwargs: Any) -> Any:
+    result = method(self, *args, **kwargs)
+    link_all(self, _state(self))  # frozen dataclasses and pickle bypass __setattr__
+    return result
 
+
+def _constructing(method: _Method) -> _Method:
+    # `method` is in the hook's own closure, since the recorder looks only a few wrappers deep.
     def hook(self: object, /, *args: Any, **kwargs: Any) -> Any:
-        result = construct(self, *args, **kwargs)
+        result = _construct(self, method, *args, **kwargs)
         state = _state(self)
         if state.layout.actions and not state.exempt:  # not from a subclass's constructor
             activate(self)

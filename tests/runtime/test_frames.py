@@ -14,6 +14,7 @@ from atomicinfer.runtime import (
     guard,
     inherited,
     memoised,
+    unit_for,
     unit_of_work,
     view,
 )
@@ -84,23 +85,27 @@ def test_a_stacklevel_names_the_caller(call, caplog):
     assert [(each.pathname, each.lineno) for each in caplog.records] == [place]
 
 
-def test_a_field_that_a_unit_assigns_belongs_to_its_class_and_not_to_each_subclass(tmp_path):
+@pytest.mark.parametrize("decorator", [lambda cls: cls, alias("a")])
+def test_a_field_that_a_unit_assigns_is_not_one_for_each_subclass(tmp_path, decorator):
     @atomic_set("a", "b")
+    @decorator
     class Pair:
         @unit_of_work
-        def write(self):
+        def __init__(self):
             self.a = self.b = 1
 
         def read(self):
             return self.a, self.b
 
+    @unit_for("pair")
+    def write(pair):
+        pair.a = pair.b = 2
+
     def program():
-        pairs = [type(f"Sub{n}", (Pair,), {})() for n in range(3)]
-        for pair in pairs:
-            pair.write()
+        pairs = [Pair(), *(type(f"Sub{n}", (Pair,), {})() for n in range(3))]
         started = [
             threading.Thread(target=lambda m=m: [m(pair) for pair in pairs], daemon=True)
-            for m in (Pair.write, Pair.read)
+            for m in (write, Pair.read)
         ]
         for thread in started:
             thread.start()
