@@ -112,15 +112,13 @@ def evaluate(cell: Cell, compute: Callable[[], object], is_circular: bool) -> An
     iteration.calls.append(_Call(cell, compute, steps, len(iteration.visited)))
     if len(iteration.calls) == 1:
         return _run_outermost(iteration)
-    if iteration.may_unwind and _is_deep(len(iteration.calls)):
+    if iteration.may_unwind and _is_deep():
         iteration.unwinding = True
         raise _Unwind
     return _run(iteration)
 
 
-def _is_deep(calls: int) -> bool:
-    if calls % 4:  # looking is dear, and there is room to spare
-        return False
+def _is_deep() -> bool:
     try:
         sys._getframe(min(sys.getrecursionlimit() // 2, _MOST_FRAMES))
     except ValueError:

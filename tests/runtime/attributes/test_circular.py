@@ -79,7 +79,7 @@ def test_threads_reach_the_sequential_fixed_point(
 ):
     if room:  # the stack is deep at every call, or at every third
         calls = itertools.count()
-        monkeypatch.setattr(fixpoint, "_is_deep", lambda _: next(calls) % room == 0)
+        monkeypatch.setattr(fixpoint, "_is_deep", lambda: next(calls) % room == 0)
     turns = Turns(len(starts), schedule, threads.timeout)
 
     class Solver:
