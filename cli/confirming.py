@@ -49,7 +49,7 @@ def _progress() -> Iterator[trials.Progress]:
 
 
 @contextmanager
-def _endings_as_interrupts() -> Iterator[None]:
+def endings_as_interrupts() -> Iterator[None]:
     """The program has a session of its own, so it would outlive us."""
     endings = signal.SIGTERM, signal.SIGHUP
     before = {number: signal.signal(number, signal.default_int_handler) for number in endings}
@@ -75,7 +75,7 @@ class Again(NamedTuple):
             f"running {program.name} several times to force {counted(len(findings), 'finding')}, "
             f"for at most {asked.budget:g} s; Ctrl-C keeps the outcomes so far"
         )
-        with _endings_as_interrupts(), _progress() as progress:
+        with endings_as_interrupts(), _progress() as progress:
             analysis, runs, is_interrupted = trials.confirm(
                 analysis, findings, program, asked.budget, progress
             )

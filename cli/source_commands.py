@@ -1,7 +1,9 @@
 """The commands that work on the user's source: `annotate` and `lint`."""
 
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Literal
 
 import click
 
@@ -18,22 +20,49 @@ def _for_reading(patch: bytes) -> str:
 
 @click.command()
 @click.argument("analysis", type=click.Path(path_type=Path))
+@click.argument("words", metavar="[-- PROGRAM [ARG]...]", nargs=-1, type=click.UNPROCESSED)
+@click.option(
+    "--style",
+    type=click.Choice(["runtime", "locks"]),
+    default="runtime",
+    show_default=True,
+    help="Decorators of atomicinfer.runtime, or plain locks for the alarms.",
+)
 @click.option("--write", is_flag=True, help="Change the files, where they were recorded.")
-def annotate(analysis: Path, write: bool) -> None:
-    """Print a patch that puts the annotations into the source.
+@click.option("--verify", is_flag=True, help="Keep only what passes when PROGRAM runs on a copy.")
+def annotate(
+    analysis: Path,
+    words: tuple[str, ...],
+    style: Literal["runtime", "locks"],
+    write: bool,
+    verify: bool,
+) -> None:
+    """Print a patch that puts annotations, or plain locks, into the source.
 
     ANALYSIS is an analysis.json, or the trace folder that holds it. What is left for you to do
     goes to standard error.
 
     \b
     Examples:
-      atomicinfer annotate server.trace/analysis.json > locks.patch
       atomicinfer annotate server.trace --write
+      atomicinfer annotate server.trace --style locks --verify -- -m pytest > locks.patch
     """
     from atomicinfer.infer.storage import load_analysis
     from atomicinfer.source.annotate import command as annotating
 
-    outcome = annotating.annotate(load_analysis(analysis), analysis, write=write)
+    if verify != bool(words):
+        raise click.UsageError("--verify and a program go together: --verify -- PROGRAM [ARG]...")
+    loaded = load_analysis(analysis)
+    run = partial(annotating.annotate, loaded, analysis, write=write, style=style)
+    if verify:
+        from atomicinfer.cli import verifying
+        from atomicinfer.tracer import launch, support
+
+        support.require_supported_python()
+        launch.find_command(words)  # so that a wrong name costs no copy
+        outcome = run(choose=partial(verifying.choose, loaded, words))
+    else:
+        outcome = run()
     if not write:
         click.echo(_for_reading(outcome.patch) if sys.stdout.isatty() else outcome.patch, nl=False)
     for line in outcome.messages:

@@ -89,3 +89,19 @@ def assert_one_message(done, status, *words):
     (line,) = done.stderr.splitlines()
     assert line.startswith("atomicinfer: ")
     assert all(word in line for word in words), line
+
+
+# A module for test programs.
+DRIVER = """
+import threading
+
+def race(*bodies):
+    def repeat(body):
+        for _ in range(5):
+            body()
+    threads = [threading.Thread(target=repeat, args=(body,)) for body in bodies * 2]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+"""

@@ -33,7 +33,7 @@ class Holds:
         self._is_forked = False
 
     def _of(self, lock: Object) -> Takers:
-        takers = lock.takers
+        takers: Takers | None = lock.takers
         if takers is None:
             takers = lock.takers = self._takers[lock.number] = Takers(lock)
         return takers
@@ -52,9 +52,8 @@ class Holds:
             takers.main = wait if thread.carrier == self._main else takers.main
         elif thread.handles_signal and not is_timed:
             takers.handler = wait
-        elif not is_timed and interrupt.first not in lock.lock_holders:  # nobody else has its own
-            if takers.finaliser is None:
-                takers.finaliser, takers.time = wait, time
+        elif not is_timed and takers.finaliser is None and interrupt.first not in lock.lock_holders:
+            takers.finaliser, takers.time = wait, time  # nobody else holds a lock of its own
         if self._is_forked and takers.label and not is_timed:
             self._note("inherited", takers, wait, None)
         elif self._fork is not None and not thread.clock.follows(self._fork.slot, self._fork.tick):

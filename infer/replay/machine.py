@@ -57,7 +57,7 @@ _LABEL: int = Op.LABEL
 _BARE: int = Spawn.BARE
 _SOON: int = Spawn.SOON
 _OPAQUE: int = Key.OPAQUE
-_PROVIDED = {
+_PROVIDED: dict[int, tuple[int, ...]] = {
     Op.SIGNAL: (Awaited.RESULT, Awaited.EVENT, Awaited.DONE),
     Op.SEND: (Awaited.ITEM,),
     Op.VACATE: (Awaited.ROOM,),

@@ -1,16 +1,33 @@
 """From an analysis to a patch, or to changed files."""
 
 import os
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from atomicinfer.errors import Error
-from atomicinfer.infer.model import Analysis
+from atomicinfer.infer.model import Analysis, Finding
 from atomicinfer.source.annotate import leftovers, patching, project, rewriting
+from atomicinfer.source.annotate.locks import planning as lock_planning
+from atomicinfer.source.annotate.locks import rewriting as lock_rewriting
 from atomicinfer.source.annotate.planning import Plan
 from atomicinfer.source.annotate.project import Change
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program import files
+
+Style = Literal["runtime", "locks"]
+
+
+class Draft(NamedTuple):
+    changes: list[Change]
+    parts: dict[str, list[Finding]]
+    """What can be left out on its own, with the alarms that it ends."""
+    messages: list[str]
+
+
+Drafting = Callable[[Mapping[str, str]], Draft]
+"""Is given the parts to leave out, with the reasons."""
 
 
 class Outcome(NamedTuple):
@@ -18,19 +35,29 @@ class Outcome(NamedTuple):
     messages: list[str]
 
 
-def annotate(analysis: Analysis, origin: Path, *, write: bool) -> Outcome:
-    """`origin` is where the analysis was read from."""
+def _draft(analysis: Analysis, style: Style, without: Mapping[str, str]) -> Draft:
     sources = {source.path: source for source in analysis.sources}
     paths = {name: project.locate(source.recorded_at) for name, source in sources.items()}
     off_limits = {name: place for name in paths if (place := project.off_limits(paths[name]))}
     recorded = Recorded(analysis)
-    plan = Plan(recorded, off_limits)
+    messages = [f"left a file: {reason}" for reason in recorded.unreadable.values()]
+    if style == "locks":
+        locks = lock_planning.Plan(recorded, off_limits, without)
+        rewrite = partial(lock_rewriting.rewrite, locks.parts)
+        parts = {each.name: each.alarms for each in locks.parts}
+        messages += locks.describe()
+    else:
+        plan = Plan(recorded, off_limits, without)
+        rewrite, parts = partial(rewriting.rewrite, recorded.program), plan.parts()
+        messages += leftovers.describe(plan)
+    if not analysis.complete:
+        messages.append("the analysis is incomplete, so it may have missed fields and locks")
 
     # The plan rests on the recorded text alone, so a second run recognises its own result.
     changes: dict[Path, Change] = {}
     for module in recorded.program.modules:
         path, old = paths[module.path], sources[module.path].text
-        new = rewriting.rewrite(recorded.program, module, old)
+        new = rewrite(module, old)
         if new == old:
             continue
         content = files.read(path)
@@ -40,22 +67,31 @@ def annotate(analysis: Analysis, origin: Path, *, write: bool) -> Outcome:
         if current == old:
             files.parse(new, module.path)
             changes[path] = Change(path, content, patching.splice(content, old, new, path))
+    return Draft(list(changes.values()), parts, messages)
 
-    messages = leftovers.describe(plan)
+
+def annotate(
+    analysis: Analysis,
+    origin: Path,
+    *,
+    write: bool,
+    style: Style = "runtime",
+    choose: Callable[[Drafting], Draft] = lambda drafting: drafting({}),
+) -> Outcome:
+    """`origin` is where the analysis was read from. `choose` may try drafts before it takes one."""
+    changes, _, messages = choose(partial(_draft, analysis, style))
     if not changes:
         return Outcome(b"", [*messages, "nothing to change"])
-    here = Path.cwd().resolve()
-    base = Path(os.path.commonpath([here, *changes]))
+    here, paths = Path.cwd().resolve(), [each.path for each in changes]
+    base = Path(os.path.commonpath([here, *paths]))
     if write:
         folders = project.roots(origin)
-        for change in changes.values():
+        for change in changes:
             project.require_inside(change, folders)
-        project.write(list(changes.values()))
-        messages += [f"annotated {os.path.relpath(path, here)}" for path in changes]
+        project.write(changes)
+        messages += [f"annotated {os.path.relpath(path, here)}" for path in paths]
     elif base != here:
-        base = Path(os.path.commonpath([path.parent for path in changes]))
+        base = Path(os.path.commonpath([path.parent for path in paths]))
         messages.append(f"apply the patch in {base}")
-    patch = b"".join(
-        patching.unified(p.relative_to(base), old, new) for p, old, new in changes.values()
-    )
+    patch = b"".join(patching.unified(p.relative_to(base), old, new) for p, old, new in changes)
     return Outcome(patch, messages)

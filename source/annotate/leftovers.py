@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Position, attribute_of, owner_of
+from atomicinfer.infer.model import Position
 from atomicinfer.source.annotate.planning import Plan
 from atomicinfer.source.program.escapes import escapes
 
@@ -11,14 +11,11 @@ _ADVICE = "put its uses of the set in one `with holding(...)`"
 
 def describe(plan: Plan) -> list[str]:
     lines = [
-        *(f"left a file: {reason}" for reason in plan.recorded.unreadable.values()),
         *plan.remarks,
         *(f"left the set {name}: {reason}" for name, reason in plan.withdrawn.items()),
         *_functions(plan),
         *_alarms(plan),
     ]
-    if not plan.analysis.complete:
-        lines.append("the analysis is incomplete, so it may have missed fields and locks")
     return list(dict.fromkeys(lines))
 
 
@@ -43,21 +40,6 @@ def _functions(plan: Plan) -> Iterator[str]:
 
 def _alarms(plan: Plan) -> Iterator[str]:
     for alarm in plan.alarms:
-        if reason := _why_it_stays(plan, alarm):
+        if reason := plan.why_it_stays(alarm):
             place = f"{alarm.position.file}:{alarm.position.line}"
-            yield f"left the {alarm.kind} alarm at {place}: {reason}"
-
-
-def _why_it_stays(plan: Plan, alarm: Finding) -> str | None:
-    if alarm.kind == "lock-order":
-        return "existing locks stay as they are"
-    for field in alarm.fields:
-        owner = plan.recorded.classes.get(owner_of(field))
-        if owner is None or not owner.protects(attribute_of(field)):
-            return f"{field} is in no declared set"
-    positions = [alarm.position, *(step.position for step in alarm.steps)]
-    positions += [
-        a.position for a in plan.analysis.accesses if a.contended and a.field in alarm.fields
-    ]
-    outside = [position.function for position in positions if not plan.is_inside(position)]
-    return f"{outside[0]} is not a unit of work; {_ADVICE}" if outside else None
+            yield f"left the {alarm.kind} alarm at {place}: {reason}. {alarm.fix}"

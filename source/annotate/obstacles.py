@@ -1,43 +1,30 @@
-"""Finds the functions that must not be units of work, since other threads would wait for them."""
+"""Finds the code that no new lock may be held across, since other threads would wait for it."""
 
+import ast
+import builtins
+from collections import defaultdict
 from collections.abc import Iterator
 
 from atomicinfer.infer.reading import waits
 from atomicinfer.infer.reading.syntax import dotted, last_name
-from atomicinfer.source.annotate.recorded import Recorded
-from atomicinfer.source.program.bodies import Call
+from atomicinfer.source.annotate.recorded import BUILT_IN_METHODS, Recorded
+from atomicinfer.source.program.bodies import ELEMENT, Call
 from atomicinfer.source.program.entities import Function
+from atomicinfer.source.program.kinds import Container
+
+Lines = dict[Function, dict[int, str]]
+"""For each line of a function that is an obstacle, the reason as a predicate."""
 
 _HOOKS = frozenset({"__getattr__", "__getattribute__", "__setattr__", "__delattr__"})
+_WAITS_FOR_A_PEER = frozenset({"wait", "wait_for", "join", "get", "put", "acquire"})
+# A trace shows these as the end of a wait, since they order threads. They only ask.
+_QUESTIONS = frozenset({"is_alive", "is_set", "done"})
 
 
-def find(recorded: Recorded) -> dict[Function, str]:
-    """For each such function, the reason as a predicate."""
-    bodies = recorded.kinds.bodies
-    calls = [
-        (function, call, recorded.callees(function, call)[1])
-        for function, body in bodies.items()
-        for call in body.calls
-        if not call.context.deferred
-    ]
-    found = {function: "blocks" for function, run in recorded.runs.items() if run.blocks}
-    sleepers: set[Function] = set()
-    for function, body in bodies.items():
-        for line in body.polls:
-            found[function] = f"blocks: it spins at line {line}"
-    size = -1
-    while size != (size := len(found) + len(sleepers)):
-        for function, call, callees in calls:
-            line, loop = call.node.lineno, call.context.loop
-            if waits.sleeps(call.node, loop) or sleepers.intersection(callees):
-                sleepers.add(function)
-                if loop:
-                    found.setdefault(function, f"blocks: it sleeps in a loop at line {line}")
-            if found.get(function, "blocks") == "blocks" and (
-                any(each in found for each in callees) or _waits(recorded, function, call)
-            ):
-                found[function] = f"blocks: it calls {last_name(call.node.func)}() at line {line}"
-    for function, body in bodies.items():
+def of_functions(recorded: Recorded) -> dict[Function, str]:
+    """The functions that cannot be locked whole, and why."""
+    found = {each: lines[min(lines)] for each, lines in of_lines(recorded).items() if lines}
+    for function, body in recorded.kinds.bodies.items():
         if body.suspends:
             found[function] = "is a generator or coroutine, which would hold the lock as it rests"
         elif function.node.name in _HOOKS:
@@ -45,14 +32,165 @@ def find(recorded: Recorded) -> dict[Function, str]:
     return found | dict.fromkeys(_thread_bodies(recorded), "is a thread body")
 
 
+def of_lines(recorded: Recorded, *, for_tasks: bool = False) -> Lines:
+    """A lock `for_tasks` is there to be held across input and output."""
+    found: Lines = defaultdict(dict)
+    calls = []
+    for function, body in recorded.kinds.bodies.items():
+        own = [(each, recorded.callees(function, each)[1]) for each in body.calls]
+        own = [(call, callees) for call, callees in own if not call.context.deferred]
+        calls += [(function, call, callees) for call, callees in own]
+        for call, callees in own:
+            line, name = call.node.lineno, last_name(call.node.func)
+            if _waits(recorded, function, call) and (not for_tasks or name in _WAITS_FOR_A_PEER):
+                found[function][line] = f"blocks: it calls {name}() at line {line}"
+            elif not callees and _calls_back(recorded, function, call):
+                found[function][line] = (
+                    f"calls back: it calls {name or 'a handler'}() at line {line}"
+                )
+        if not for_tasks and not any(
+            each.startswith("blocks") for each in found[function].values()
+        ):
+            foreign = [call for call, callees in own if not callees]
+            found[function] |= _recorded_waits(recorded, function, foreign)
+        for line in _polls(recorded, function):
+            found[function][line] = f"blocks: it polls at line {line}"
+    sleepers: set[Function] = set()
+    size = -1
+    while size != (size := sum(map(len, found.values())) + len(sleepers)):
+        for function, call, callees in calls:
+            line, loop = call.node.lineno, call.context.loop
+            if waits.sleeps(call.node, loop) or sleepers.intersection(callees):
+                sleepers.add(function)
+                if loop:
+                    found[function][line] = f"blocks: it sleeps in a loop at line {line}"
+            if inner := [reason for each in callees for reason in found[each].values()]:
+                what, name = inner[0].partition(":")[0], last_name(call.node.func)
+                found[function].setdefault(line, f"{what}: it calls {name}() at line {line}")
+    return found
+
+
+def _receiver_kind(recorded: Recorded, function: Function, call: Call) -> object:
+    receiver = call.target[:-1] if call.target else ()
+    return recorded.kinds.of(function, receiver) if receiver else None
+
+
 def _waits(recorded: Recorded, function: Function, call: Call) -> bool:
     receiver, callees = recorded.kinds.callees(function, call)
     if callees:
         owner = recorded.kinds.class_of(function, receiver) if receiver else None
         return bool(owner and owner.guards(callees[0].attribute))
-    origin = function.module.imports.expand(dotted(call.node.func))
-    kind = recorded.kinds.of(function, receiver) if receiver else None
-    return waits.blocks(call.node, origin, kind if isinstance(kind, str) else "")
+    name, imports = dotted(call.node.func), function.module.imports
+    kind = _receiver_kind(recorded, function, call)
+    if isinstance(kind, Container):
+        return False
+    run = recorded.runs.get(function)
+    if run and not run.blocks and not kind and name.partition(".")[0] not in imports.names:
+        # Only its name is known, and the recording speaks against that.
+        return last_name(call.node.func) in ("wait", "wait_for")
+    return waits.blocks(call.node, imports.expand(name), kind if isinstance(kind, str) else "")
+
+
+def _recorded_waits(recorded: Recorded, function: Function, foreign: list[Call]) -> dict[int, str]:
+    """The calls that may be the wait that the recording saw in this very function."""
+    run = recorded.runs.get(function)
+    callees = (recorded.runs.get(each) for each in recorded.recorded_callees(function))
+    if not run or not run.blocks:
+        return {}
+    if any(each and each.blocks for each in callees):
+        body = recorded.kinds.bodies[function]
+        shown = {each for call in body.calls for each in recorded.callees(function, call)[1]}
+        if any(recorded.runs[each].blocks for each in shown if each in recorded.runs):
+            return {}
+    lines = [each.node.lineno for each in foreign if not _is_prompt(recorded, function, each)]
+    if not any(last_name(each.node.func) in _QUESTIONS for each in foreign):
+        lines = lines or [each.lineno for each in function.node.body]
+    return {line: f"blocks: it was recorded waiting, perhaps at line {line}" for line in lines}
+
+
+def _is_prompt(recorded: Recorded, function: Function, call: Call) -> bool:
+    name, kind = last_name(call.node.func), _receiver_kind(recorded, function, call)
+    origin = (
+        kind if isinstance(kind, str) else function.module.imports.expand(dotted(call.node.func))
+    )
+    return (
+        name in _QUESTIONS
+        or isinstance(kind, Container)
+        or (origin.startswith("threading.") and name not in _WAITS_FOR_A_PEER)
+        or (hasattr(builtins, origin) and origin not in ("input", "next"))
+    )
+
+
+def _calls_back(recorded: Recorded, function: Function, call: Call) -> bool:
+    """Whether the callee is a value that the function was given, and so may be anything."""
+    target = call.target
+    if not target:
+        return False
+    if len(target) == 1:
+        stores = recorded.kinds.bodies[function].stores
+        values = [
+            ast.unparse(value) if value else "" for path, value, _ in stores if path == target
+        ]
+        if target[0] in function.parameters:
+            return target[0] not in ("cls", function.receiver)
+        return not all(
+            each.startswith(("lambda", f"getattr({function.receiver},")) for each in values
+        )
+    if ELEMENT in target[-2:]:  # a handler, or a method of a listener
+        return target[-1] not in BUILT_IN_METHODS and not _receiver_kind(recorded, function, call)
+    owner = recorded.kinds.class_of(function, target[:-1])
+    return bool(owner and any(target[-1] in recorded.kinds.fields[each] for each in owner.lineage))
+
+
+def _polls(recorded: Recorded, function: Function) -> Iterator[int]:
+    """The lines of the loops that wait for another thread to change something."""
+    for loop in ast.walk(function.node):
+        if not isinstance(loop, ast.While):
+            continue
+        tests = [loop.test]
+        if isinstance(loop.test, ast.Constant):
+            exits = (each for each in ast.walk(loop) if isinstance(each, ast.If))
+            tests = [e.test for e in exits if isinstance(e.body[-1], ast.Break | ast.Return)]
+        parts = [
+            p for each in tests for p in (each.values if isinstance(each, ast.BoolOp) else [each])
+        ]
+        changed = _mentioned(recorded, function, loop, is_change=True)
+        if waits.spins(loop) or any(
+            (names := _mentioned(recorded, function, part)) and not names & changed
+            for part in parts
+        ):
+            yield loop.lineno
+
+
+def _mentioned(
+    recorded: Recorded, function: Function, node: ast.AST, *, is_change: bool = False
+) -> set[str]:
+    """The variables and attributes that some code and its callees read, or else change."""
+    nodes, body = set(ast.walk(node)), recorded.kinds.bodies[function]
+    names = {
+        function.mangle(last_name(each))
+        for each in nodes
+        if isinstance(each, ast.Name | ast.Attribute)
+        and not (is_change and isinstance(each.ctx, ast.Load))
+    }
+    calls = [each for each in body.calls if each.node in nodes]
+    if is_change:  # a call may change what it is given
+        tested = _tested(node)
+        acts = [each for each in calls if each.node not in tested]
+        paths = [each.target[:-1] for each in acts if each.target]
+        paths += [path for each in acts for path in each.arguments.values() if path]
+        stores = (n for n in nodes if isinstance(n, ast.Subscript) and type(n.ctx) is not ast.Load)
+        paths += [body.paths.get(each.value, ()) for each in stores]
+        names |= {each[-1] for each in paths if each} - {function.receiver}
+    for callee in recorded.reached(function, calls):
+        uses = recorded.kinds.bodies[callee].uses
+        names |= {use.path[-1] for use in uses if not is_change or use.rebinds or use.mutates}
+    return names
+
+
+def _tested(loop: ast.AST) -> set[ast.AST]:
+    tests = (each.test for each in ast.walk(loop) if isinstance(each, ast.While | ast.If))
+    return {node for test in tests for node in ast.walk(test)}
 
 
 def _thread_bodies(recorded: Recorded) -> Iterator[Function]:

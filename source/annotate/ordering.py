@@ -93,14 +93,6 @@ class Ordering:
             if not self.coverage.holds_set(function, held, path, each)
         }
 
-    def _lock_name(self, function: Function, path: Path) -> str:
-        if len(path) == 1:
-            return f"{function.module.name.removesuffix('.__init__')}.{path[0]}"
-        owner = self.kinds.class_of(function, path[:-1])
-        makers = owner.lineage if owner else self.recorded.program.classes
-        names = [each.name for each in makers if path[-1] in self.kinds.fields[each]]
-        return f"{names[-1]}.{path[-1]}" if names else ".".join(path)
-
     def _entries(self, function: Function, call: Call, held: Holds) -> Iterator[_Entry]:
         receiver, callees = self.recorded.callees(function, call)
         for callee in callees:
@@ -165,7 +157,7 @@ class Ordering:
             taken.update(run.takes)
         for taking in body.takings:
             taken |= self._nodes(function, taking.holds, held | taking.context.holds)
-            taken |= {self._lock_name(function, taking.lock)} if taking.lock else set()
+            taken |= {self.recorded.lock_name(function, taking.lock)} if taking.lock else set()
         entries = list(self._implied(function, held))
         for call in body.calls:
             if not call.context.deferred:
@@ -195,13 +187,13 @@ class Ordering:
             self._add(own, self._taken([(function, declared)]), function)
 
         def inner(context: Context) -> set[str]:
-            locks = {self._lock_name(function, path) for path in context.locks}
+            locks = {self.recorded.lock_name(function, path) for path in context.locks}
             return locks | self._nodes(function, context.holds)
 
         for entry in self.coverage.entries(function):
             for taking in body.takings:
                 taken = self._nodes(function, taking.holds, entry | taking.context.holds)
-                taken |= {self._lock_name(function, taking.lock)} if taking.lock else set()
+                taken |= {self.recorded.lock_name(function, taking.lock)} if taking.lock else set()
                 self._add(inner(taking.context), taken)
             for call in body.calls:
                 if held := inner(call.context):

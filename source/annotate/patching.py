@@ -1,4 +1,4 @@
-"""Carries added lines over to a file's own bytes, and writes the difference as a patch."""
+"""Carries changed lines over to a file's own bytes, and writes the difference as a patch."""
 
 import codecs
 import difflib
@@ -11,22 +11,19 @@ from atomicinfer.source.program import files
 
 
 def splice(content: bytes, old: str, new: str, path: Path) -> bytes:
-    """`content` decodes to `old`. Its lines keep their bytes; a new one ends as the next does."""
+    """`content` decodes to `old`. Unchanged lines keep their bytes; others end as those did."""
     mark = codecs.BOM_UTF8 if content.startswith(codecs.BOM_UTF8) else b""
     encoding = files.encoding_of(content).removesuffix("-sig")
     raw = content.removeprefix(mark).splitlines(keepends=True)
     endings = [line[len(line.rstrip(b"\r\n")) :] for line in raw]
-    kept = list(io.StringIO(old))
-    result, at = [mark], 0
-    for line in io.StringIO(new):
-        if at < min(len(kept), len(raw)) and line == kept[at]:
-            result.append(raw[at])
-            at += 1
-        else:
-            ending = next(filter(None, endings[at : at + 1] + endings[:1]), b"\n")
-            result.append(line.removesuffix("\n").encode(encoding, "replace") + ending)
+    before, after = list(io.StringIO(old)), list(io.StringIO(new))
+    result = [mark]
+    for tag, start, end, first, last in difflib.SequenceMatcher(None, before, after).get_opcodes():
+        ending = next(filter(None, endings[start : start + 1] + endings[:1]), b"\n")
+        changed = (each.encode(encoding, "replace") for each in after[first:last])
+        result += raw[start:end] if tag == "equal" else [e.replace(b"\n", ending) for e in changed]
     spliced = b"".join(result)
-    if at < len(raw) or files.decode(spliced, path) != new:
+    if len(before) != len(raw) or files.decode(spliced, path) != new:
         raise Error(f"cannot add to {path} without changing its other lines; annotate it by hand")
     return spliced
 

@@ -7,8 +7,11 @@ withdrawn, and the rest is tried again.
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from atomicinfer.infer.model import AtomicSet, Position, attribute_of, owner_of
+from msgspec.structs import replace
+
+from atomicinfer.infer.model import AtomicSet, Finding, Position, attribute_of, owner_of
 from atomicinfer.source.annotate import obstacles
+from atomicinfer.source.annotate.limits import BEYOND_LOCKS
 from atomicinfer.source.annotate.ordering import Ordering, bind
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.coverage import Coverage
@@ -28,8 +31,13 @@ _Need = tuple[str, str]
 
 
 class Plan:
-    def __init__(self, recorded: Recorded, off_limits: Mapping[str, str]) -> None:
-        """`off_limits` says of each file that must stay as it is where that file lies."""
+    def __init__(
+        self, recorded: Recorded, off_limits: Mapping[str, str], without: Mapping[str, str]
+    ) -> None:
+        """`off_limits` says of each file that must stay as it is where that file lies.
+
+        `without` has the ids of the sets to leave out, with the reasons.
+        """
         self.recorded, self.analysis, self.kinds = recorded, recorded.analysis, recorded.kinds
         self.coverage = Coverage(self.kinds)
         for function, run in recorded.runs.items():
@@ -37,12 +45,12 @@ class Plan:
             for name in run.calls_other:
                 self.coverage.exposed.update(recorded.functions.get(name, ()))
         self.off_limits = off_limits
-        self.obstacles = obstacles.find(recorded)
+        self.obstacles = obstacles.of_functions(recorded)
         for function in recorded.program.functions:
             if place := off_limits.get(function.module.path):
                 self.obstacles[function] = f"is {place}"
         self.alarms = [each for each in self.analysis.findings if each.severity != "note"]
-        self.withdrawn: dict[str, str] = {}
+        self.withdrawn = dict(without)
         """From a set's id to the reason."""
         self._alarmed = self._alarmed_sets()
         while self._try():
@@ -61,7 +69,7 @@ class Plan:
                 self._declare_set(each)
         self._declare_aliases()
         self._declare_units()
-        return self._withdraw_partial_sets() or self._break_cycles()
+        return self._withdraw_partial_sets() or self._break_cycles() or self._withdraw_idle_sets()
 
     def _forget(self) -> None:
         for owner in self.recorded.program.classes:
@@ -186,6 +194,7 @@ class Plan:
             (function, function.receiver, set_id)
             for function, run in self.recorded.runs.items()
             for set_id in run.sets
+            if not self._only_passes_on(function)
         ] + [
             (function, unit.parameter, unit.set)
             for unit in self.analysis.units_of_work
@@ -202,6 +211,18 @@ class Plan:
                 elif owner.sets() and any(self._protections(set_id, heir) for heir in heirs):
                     needs[function].append((parameter, ALL))
         return needs
+
+    def _only_passes_on(self, function: Function) -> bool:
+        """It leaves its object's sets to one call, so the callee is the operation to lock."""
+        runs, members = self.recorded.runs, {f for s in self._origins.values() for f in s.fields}
+        used = (each.position for each in self.analysis.accesses if each.field in members)
+        positions = (*used, *(each.position for each in self.alarms))
+        calls = [
+            call
+            for call in self.kinds.bodies[function].calls
+            if any(c in runs and runs[c].sets for c in self.recorded.callees(function, call)[1])
+        ]
+        return len(calls) == 1 and not any(each.function == function.name for each in positions)
 
     def _is_open(self, function: Function, need: _Need) -> bool:
         owner = self.kinds.class_of(function, need[:1])
@@ -319,6 +340,44 @@ class Plan:
                     f"{position.function} {reason or 'uses it from outside its object'}; "
                     f"{each.guarded_by[0]} goes on guarding it"
                 )
+        return len(self.withdrawn) > before
+
+    def why_it_stays(self, alarm: Finding) -> str | None:
+        """Why the annotations do not end an alarm; None if they do."""
+        if alarm.kind in BEYOND_LOCKS:
+            return BEYOND_LOCKS[alarm.kind]
+        for field in alarm.fields:
+            owner = self.recorded.classes.get(owner_of(field))
+            if owner is None or not owner.protects(attribute_of(field)):
+                return f"{field} is in no declared set"
+        positions = [alarm.position, *(step.position for step in alarm.steps)]
+        positions += [
+            a.position for a in self.analysis.accesses if a.contended and a.field in alarm.fields
+        ]
+        for position in positions:
+            if not self.is_inside(position):
+                function = self.recorded.at(position)
+                reason = self.obstacles.get(function) if function else None
+                return f"{position.function} {reason or 'is not a unit of work'}"
+        return None
+
+    def parts(self) -> dict[str, list[Finding]]:
+        """The sets that are declared, each with the alarms that it ends."""
+        ended = [each for each in self.alarms if not self.why_it_stays(each)]
+        return {
+            each.id: [alarm for alarm in ended if {*alarm.fields} & {*each.fields}]
+            for each in self._origins.values()
+        }
+
+    def _withdraw_idle_sets(self) -> bool:
+        """The locks of a set serve nothing if all its alarms stay."""
+        before = len(self.withdrawn)
+        for each in self._origins.values():
+            declared = {field for field in each.fields if not self._why_not(field)}
+            own = ((a, tuple(f for f in a.fields if f in declared)) for a in self.alarms)
+            alarms = [replace(alarm, fields=fields) for alarm, fields in own if fields]
+            if (reasons := list(map(self.why_it_stays, alarms))) and all(reasons):
+                self.withdrawn[each.id] = f"its locks would end no alarm, as {reasons[0]}"
         return len(self.withdrawn) > before
 
     def _break_cycles(self) -> bool:

@@ -2,7 +2,8 @@
 
 import ast
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from pathlib import PurePath
 
 from atomicinfer.errors import Error
@@ -12,7 +13,7 @@ from atomicinfer.source.program.bodies import Call, Path
 from atomicinfer.source.program.entities import Class, Function, Module
 from atomicinfer.source.program.kinds import Container, Kinds
 
-_BUILT_IN_METHODS = frozenset(
+BUILT_IN_METHODS = frozenset(
     name for kind in (list, dict, set, str, bytes, int) for name in dir(kind)
 ) | {"popleft", "appendleft", "acquire", "release", "set", "put", "read", "write", "close"}
 
@@ -77,9 +78,7 @@ class Recorded:
                 is_untyped = name in function.parameters and not self.kinds.of(function, (name,))
                 if owner and is_untyped and function.receiver:
                     is_member = any(f"{each.name}.{attribute}" in members for each in owner.lineage)
-                    if is_member or (
-                        owner.method(attribute) and attribute not in _BUILT_IN_METHODS
-                    ):
+                    if is_member or (owner.method(attribute) and attribute not in BUILT_IN_METHODS):
                         self.kinds.teach(function, name, owner)
 
     def at(self, position: model.Position) -> Function | None:
@@ -100,19 +99,66 @@ class Recorded:
         callee = call.node.func
         if found or not isinstance(callee, ast.Attribute):
             return receiver, found
-        if receiver and (
-            self.kinds.of(function, receiver) or receiver[0] in function.module.imports.names
-        ):
+        kind = self.kinds.of(function, receiver) if receiver else None
+        if isinstance(kind, Class) and receiver == (function.receiver,):
+            # It may be inherited from a class that is imported by way of a file that did not run.
+            bases = {
+                name.rpartition(".")[2] for each in kind.lineage for name in each.foreign_bases
+            }
+            named = self._methods.get(function.mangle(callee.attr), [])
+            return receiver, [
+                each for each in named if each.owner and each.owner.node.name in bases
+            ]
+        if kind or (receiver and receiver[0] in function.module.imports.names):
             return receiver, []
         candidates = self._methods.get(function.mangle(callee.attr), [])
         run = self.runs.get(function)
         seen = [each for each in candidates if run and each.name in run.calls_other]
-        return receiver, seen or ([] if callee.attr in _BUILT_IN_METHODS else candidates)
+        return receiver, seen or ([] if callee.attr in BUILT_IN_METHODS else candidates)
+
+    def reached(self, function: Function, calls: Iterable[Call]) -> set[Function]:
+        """The functions that some calls lead to, however indirectly."""
+        found: set[Function] = set()
+        pending = self._with_overrides(function, calls)
+        while pending:
+            found |= pending
+            pending = {each for caller in pending for each in self._called[caller]} - found
+        return found
+
+    def _with_overrides(self, function: Function, calls: Iterable[Call]) -> set[Function]:
+        found = set()
+        for call in calls:
+            receiver, callees = self.callees(function, call)
+            owner = self.kinds.class_of(function, receiver) if receiver else None
+            found.update(callees)
+            for callee in callees[:1] if owner and call.target else ():
+                named = self._methods.get(callee.attribute, ())
+                found.update(each for each in named if each.owner and owner in each.owner.lineage)
+        return found
+
+    @cached_property
+    def _called(self) -> dict[Function, set[Function]]:
+        return {
+            function: {
+                *self._with_overrides(function, body.calls),
+                *self.recorded_callees(function),
+            }
+            for function, body in self.kinds.bodies.items()
+        }
 
     def recorded_callees(self, function: Function) -> list[Function]:
         run = self.runs.get(function)
         names = (*run.calls_own, *run.calls_other) if run else ()
         return [each for name in names for each in self.functions.get(name, ())]
+
+    def lock_name(self, function: Function, path: Path) -> str:
+        """What the analysis would call the lock that a function reaches by this path."""
+        if len(path) == 1:
+            return f"{function.module.name.removesuffix('.__init__')}.{path[0]}"
+        owner = self.kinds.class_of(function, path[:-1])
+        makers = owner.lineage if owner else self.program.classes
+        names = [each.name for each in makers if path[-1] in self.kinds.fields[each]]
+        return f"{names[-1]}.{path[-1]}" if names else ".".join(path)
 
     def is_class_attribute(self, owner: Class, attribute: str) -> bool:
         """No instance has a value of its own for it."""

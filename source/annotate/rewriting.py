@@ -36,9 +36,13 @@ def rewrite(program: Program, module: Module, text: str) -> str:
     try:
         tree = MetadataWrapper(cst.parse_module(text)).visit(_Decorating(lines))
     except (cst.ParserSyntaxError, RecursionError) as error:
-        cause = str(error).partition("\n")[0]
-        raise Error(f"cannot rewrite {module.path} ({cause}); annotate it by hand") from None
+        raise unreadable(module, error) from None
     return (_with_import(tree, missing) if missing else tree).code
+
+
+def unreadable(module: Module, error: Exception) -> Error:
+    cause = str(error).partition("\n")[0]
+    return Error(f"cannot rewrite {module.path} ({cause}); annotate it by hand")
 
 
 def _of_class(owner: Class) -> Iterator[_Decorator]:

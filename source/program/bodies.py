@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from atomicinfer.infer.reading import waits
 from atomicinfer.infer.reading.syntax import Comprehension, Definition, last_name, paired, results
 from atomicinfer.source.program.entities import ALL, Function
 from atomicinfer.source.program.names import Program
@@ -79,8 +78,6 @@ class Body:
     """Each target with its value and its type annotation."""
     paths: dict[ast.AST, Path] = field(default_factory=dict)
     """What each expression stood for where it was evaluated."""
-    polls: list[int] = field(default_factory=list)
-    """The lines of loops that only another thread can end."""
     suspends: bool = False
 
 
@@ -219,8 +216,6 @@ class _Reader(ast.NodeVisitor):
     visit_AsyncFor = visit_For
 
     def visit_While(self, node: ast.While) -> None:
-        if waits.spins(node):
-            self.body.polls.append(node.lineno)
         with self._within(loop=node):
             self.visit_all([node.test, *node.body])
         self.visit_all(node.orelse)

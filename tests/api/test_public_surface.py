@@ -19,7 +19,7 @@ COMMANDS = {
     "confirm": "--finding --budget --html --sarif",
     "check": f"--against {REPLAYING}",
     "dump": "",
-    "annotate": "--write",
+    "annotate": "--style --write --verify",
     "lint": "",
 }
 PACKAGE = {

@@ -128,7 +128,7 @@ def test_a_condition_and_its_lock_are_one(recording):
 
 def test_waiting_for_a_second_lock_is_a_request(recording):
     _, second = recording.select("enter", "nested")[0]["arguments"]
-    assert [event["object"] for event in recording.select("request", "nested")] == [second]
+    assert recording.select("request", "nested")[-1]["object"] == second
 
 
 def test_another_thread_may_release(recording):

@@ -30,7 +30,11 @@ class Viewed: pass
 
 def threads():
     thread = threading.Thread(name="named"); thread.start(); thread.join(); thread.is_alive()
-    with (condition := threading.Condition()): condition.notify()
+    def notify():
+        with condition: condition.notify()
+    with (condition := threading.Condition()):
+        (thread := threading.Thread(target=notify, daemon=True)).start(); condition.wait()
+    thread.join()
     event = threading.Event(); event.set(); event.wait(); event.is_set()
     with threading.Semaphore(), threading.BoundedSemaphore(): pass
     barrier = threading.Barrier(1); barrier.wait()
@@ -53,7 +57,7 @@ def results():
     dropped = futures.Future(); dropped.cancel(); dropped.cancelled()
     with suppress(futures.CancelledError): dropped.result()
     with suppress(futures.CancelledError): dropped.exception()
-    dropped.set_running_or_notify_cancel()
+    dropped.set_running_or_notify_cancel(); futures.Future().set_running_or_notify_cancel()
     loop = asyncio.new_event_loop()
     loop.run_until_complete(asyncio.wrap_future(done, loop=loop)); loop.close()
 

@@ -55,7 +55,7 @@ class Hang(Kind):
         links, last = stall.links, stall.links[-1]
         parties = [each.example.party(each.locks) for each in links]
         parties += [each.party(()) for each in last.holders if stall.ending == "running"]
-        steps = []
+        steps: list[Step] = []
         for at, link in enumerate(links):
             for holder in link.holders if not link.awaits else ():
                 party = min(at + 1, len(parties) - 1)

@@ -178,7 +178,8 @@ TWINS = {
             "joined": ("pass", "thread.join()"),
             "reset": ("os.register_at_fork(after_in_child=lock._at_fork_reinit)", "pass"),
             "replaced": (
-                "os.register_at_fork(after_in_child=lambda: globals().update(lock=threading.Lock()))",
+                "os.register_at_fork("
+                "after_in_child=lambda: globals().update(lock=threading.Lock()))",
                 "pass",
             ),
         }.items()
@@ -229,7 +230,8 @@ def cross(first, second):
 HANGS = {
     "cycle": (
         "lock-order",
-        f"{CROSSED}a = start(lambda: cross(lock, other)); start(lambda: cross(other, lock)); a.join()",
+        f"{CROSSED}a = start(lambda: cross(lock, other))\n"
+        "start(lambda: cross(other, lock)); a.join()",
     ),
     "cycle-with-main": (
         "lock-order",

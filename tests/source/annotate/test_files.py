@@ -45,8 +45,11 @@ def annotate(analysis, tmp_path, monkeypatch):
 
     def run(path, *options, text=TEXT, at="analysis.json"):
         source = Source("counter.py", os.path.abspath(path), text)
+        # Another text has other line numbers than the alarm.
+        findings = analysis.findings if text == TEXT else ()
+        moved = msgspec.structs.replace(analysis, sources=(source,), findings=findings)
         with open(at, "wb") as file:
-            file.write(msgspec.json.encode(msgspec.structs.replace(analysis, sources=(source,))))
+            file.write(msgspec.json.encode(moved))
         return CliRunner().invoke(main, ["annotate", str(at), *options], catch_exceptions=False)
 
     return run

@@ -11,21 +11,7 @@ from atomicinfer.errors import Error
 from atomicinfer.infer.model import Analysis
 from atomicinfer.source.annotate.command import annotate
 from atomicinfer.source.lint.checks import lint
-from support import Project, alarms
-
-DRIVER = """
-import threading
-
-def race(*bodies):
-    def repeat(body):
-        for _ in range(5):
-            body()
-    threads = [threading.Thread(target=repeat, args=(body,)) for body in bodies * 2]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join()
-"""
+from support import DRIVER, Project, alarms
 
 CURABLE = """
 from dataclasses import dataclass
@@ -183,9 +169,9 @@ jobs, mixed, a, b = Jobs(), Mixed(), Peer(), Peer()
 a.peer, b.peer = b, a
 server = threading.Thread(target=jobs.serve)
 server.start()
+server.join()
 race(lambda: jobs.finish(), outer, lambda: mixed.locked(), lambda: mixed.bare())
 race(lambda: a.ping(), lambda: b.ping())
-server.join()
 """
 
 
@@ -228,11 +214,11 @@ def test_inheritance_properties_helpers_and_code_that_did_not_run(tmp_path):
         "the alias app.Holder.pair: it is ambiguous",
         "app.Jobs.registry: it is a class attribute",
         "app.Jobs.serve .*: it is a thread body",
-        "app.Jobs.poll .*: it blocks: it sleeps in a loop",
+        "app.Jobs.poll .*: it blocks: it polls at line 24",
         r"app.Jobs.fetch .*: it blocks: it calls get\(\)",
         r"app.Jobs.stop .*: it blocks: it calls _join\(\)",
         "app.Jobs.each .*: it is a generator",
-        "app.Mixed.locked .*cycle between app.Mixed#n and app.Mixed.lock",
+        "the set app.Mixed#n: .* no alarm, .*cycle between app.Mixed#n and app.Mixed.lock",
         "the lost-update alarm at app.py:15: app.hits is in no declared set",
     ],
 )
@@ -242,8 +228,8 @@ def test_what_is_left_is_explained(incurable, message):
 
 def test_what_is_left_gets_no_lock_and_adds_no_cycle(incurable):
     project, text, _ = incurable
-    assert units(text) >= {"finish", "label", "bare", "pong"}
-    assert not units(text) & {"serve", "poll", "fetch", "stop", "each", "locked"}
+    assert units(text) >= {"finish", "label"}
+    assert not units(text) & {"serve", "poll", "fetch", "stop", "each", "locked", "bare", "pong"}
     fresh = project.analyze(project.path / "app.py")
     assert "lock-order" not in {finding.kind for finding in fresh.findings}
     assert annotate(fresh, project.trace, write=False).patch == b""
@@ -293,3 +279,48 @@ def test_a_doctored_analysis_gives_a_patch_or_an_error(tmp_path):
         with contextlib.suppress(Error):
             analysis = msgspec.json.decode(doctored, type=Analysis)
             assert b"evil" not in annotate(analysis, project.trace, write=False).patch
+
+
+HARM = """
+import threading, time
+from driver import race
+
+class Client:
+    def __init__(self):
+        self.sent, self.stopped, self.on_send = 0, False, int
+        self.timer, self.form = threading.Timer(0, int), {}
+    def _count(self):
+        self.sent += 1
+    def publish(self):
+        self._count()
+        time.sleep(0.001)
+    def restart(self):
+        if not self.timer.is_alive():
+            timer = threading.Timer(0, int)
+            timer.start()
+        self.sent += 1
+    def notify(self):
+        self.sent += 1
+        self.on_send()
+    def crunch(self):
+        while not self.stopped:
+            self.sent += 1
+    def drain(self):
+        while self.sent > 0:
+            self.sent -= 1
+    def pick(self, widget):
+        self.sent += widget.result()
+
+class Widget:
+    result = int
+
+client = Client()
+race(lambda: client.publish(), lambda: client.restart(), lambda: client.pick(Widget()))
+"""
+
+
+def test_only_the_operation_is_locked_and_never_a_callback_or_a_poll(tmp_path):
+    _, text, messages = annotated(tmp_path, HARM)
+    assert units(text) == {"_count", "restart", "drain", "pick"}
+    assert re.search(r"Client.notify .*: it calls back: it calls on_send\(\)", messages)
+    assert re.search("Client.crunch .*: it blocks: it polls", messages)

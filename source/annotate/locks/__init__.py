@@ -1,0 +1,1 @@
+"""`--style locks`: plain `threading` and `asyncio` locks."""

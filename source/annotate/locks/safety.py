@@ -1,0 +1,140 @@
+"""Refuses sections that could make the program hang."""
+
+import ast
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import networkx as nx
+
+from atomicinfer.infer.model import Finding, short
+from atomicinfer.source.annotate.locks.choices import Lock
+from atomicinfer.source.annotate.locks.sections import Section
+from atomicinfer.source.annotate.locks.uses import Uses
+from atomicinfer.source.annotate.obstacles import Lines
+from atomicinfer.source.annotate.recorded import Recorded
+from atomicinfer.source.program.bodies import Path
+from atomicinfer.source.program.entities import Function
+
+
+class Part(NamedTuple):
+    name: str
+    lock: Lock
+    sections: list[Section]
+    alarms: list[Finding]
+    """Those that it ends."""
+
+
+class Unfit(Exception):
+    """Why a lock will not do."""
+
+
+class Safety:
+    def __init__(self, recorded: Recorded) -> None:
+        self._recorded = recorded
+        self.parts: list[Part] = []
+        self._order: nx.DiGraph[str] = nx.DiGraph()
+        self._order.add_edges_from((each.held, each.taken) for each in recorded.analysis.lock_order)
+        self._under: dict[Function, set[tuple[Function, Path]]] = {}
+        """The locks that the source shows a function to be called under."""
+        for function, body in recorded.kinds.bodies.items():
+            for taking in body.takings:
+                for outer in taking.context.locks if taking.lock else ():
+                    names = (
+                        recorded.lock_name(function, each or ()) for each in (outer, taking.lock)
+                    )
+                    self._order.add_edge(*names)
+            for call in body.calls:
+                for callee in recorded.reached(function, [call]) if call.context.locks else ():
+                    locks = {(function, each) for each in call.context.locks}
+                    self._under.setdefault(callee, set()).update(locks)
+
+    def add(self, part: Part) -> None:
+        self._order.add_edges_from(self._edges(part))
+        self.parts.append(part)
+
+    def check(self, part: Part, held: Sequence[Section], uses: Uses, found: Lines) -> None:
+        """`held` are the sections that the lock has already."""
+        lock = part.lock
+        if not lock.is_reentrant:
+            self._require_no_reentry(part, held)
+        under = (locks for lines in uses.lines.values() for locks in lines.values())
+        if not (lock.is_reentrant and any(map(lock.is_among, under))):
+            # A new waiter hangs if the holder waits for it, or calls back into it.
+            for section in held:
+                for line, reason in found[section.function].items():
+                    if line in section.lines:
+                        raise Unfit(f"{short(section.function.name)} holds the lock as it {reason}")
+        edges = sorted(each for each in self._edges(part) if not self._order.has_edge(*each))
+        graph = self._order.copy()
+        graph.add_edges_from(edges)
+        for outer, inner in edges:
+            if nx.has_path(graph, inner, outer):
+                other = inner if outer in lock.names else outer
+                raise Unfit(f"a lock would add a lock-order cycle with {short(other)}")
+
+    def _require_no_reentry(self, part: Part, held: Sequence[Section]) -> None:
+        recorded, lock = self._recorded, part.lock
+        new = {each.function for each in part.sections}
+        takers = {
+            function
+            for function in recorded.kinds.bodies
+            if any(lock.is_taken_by(function, node) for node in ast.walk(function.node))
+        }
+        twice = [each for each in held if each.reached(recorded) & new]
+        for section in part.sections:
+            function = section.function
+            own = [each for each in held if each.function is function]
+            if (
+                section.reached(recorded) & (new | takers)
+                or any(section.overlap(each) for each in own)
+                or (function in takers and not own)  # by `acquire()`
+                or any(lock.is_called(path[-1]) for _, path in self._under.get(function, ()))
+            ):
+                twice.append(section)
+        if twice:
+            raise Unfit(f"{short(twice[0].function.name)} would take the lock twice")
+
+    def _edges(self, part: Part) -> set[tuple[str, str]]:
+        """What its sections add to the graph of waiting."""
+        recorded, names, edges = self._recorded, part.lock.names, set()
+        for section in part.sections:
+            reached = section.reached(recorded)
+            outer, inner = self._locks_around(section, part.lock, reached)
+            for earlier, other in ((p.lock, each) for p in self.parts for each in p.sections):
+                overlap = section.overlap(other)
+                is_inside = overlap == len(section.lines)
+                if overlap and not is_inside and overlap != len(other.lines):
+                    raise Unfit(f"its block would straddle that of {earlier.text}")
+                if other.function in reached or (overlap and not is_inside):
+                    inner |= earlier.names
+                if is_inside or section.function in other.reached(recorded):
+                    outer |= earlier.names
+            if not part.lock.is_reentrant and not names.isdisjoint(outer | inner):
+                raise Unfit(f"{short(section.function.name)} would take the lock twice")
+            edges |= {(a, b) for a in outer - names for b in names}
+            edges |= {(a, b) for a in names for b in inner - names}
+        return edges
+
+    def _locks_around(
+        self, section: Section, lock: Lock, reached: set[Function]
+    ) -> tuple[set[str], set[str]]:
+        """The program's locks that may be held at its start, and those that it may take."""
+        recorded, function, runs = self._recorded, section.function, self._recorded.runs
+        outer = set(self._under.get(function, ()))
+        inner = {(f, t.lock) for f in reached for t in recorded.kinds.bodies[f].takings if t.lock}
+        ends = {n.lineno: n.end_lineno for n in ast.walk(function.node) if isinstance(n, ast.With)}
+        for taking in recorded.kinds.bodies[function].takings:
+            end = ends.get(taking.line) or section.lines.stop
+            if taking.lock and taking.line in section.lines:
+                inner.add((function, taking.lock))
+            elif taking.lock and taking.line < section.lines.start <= end:
+                outer.add((function, taking.lock))
+
+        def named(paths: set[tuple[Function, Path]]) -> set[str]:
+            return {
+                recorded.lock_name(f, path) for f, path in paths if not lock.is_called(path[-1])
+            }
+
+        seen_outer = runs[function].entered_under if function in runs else ()
+        seen_inner = (name for each in reached if each in runs for name in runs[each].takes)
+        return named(outer).union(seen_outer), named(inner).union(seen_inner)

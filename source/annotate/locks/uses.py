@@ -1,0 +1,91 @@
+"""Where some fields are used, as recorded and in code that did not run."""
+
+import ast
+from collections import defaultdict
+from collections.abc import Iterator
+
+from atomicinfer.infer.model import Finding, Position, Step, attribute_of, owner_of
+from atomicinfer.source.annotate.recorded import Recorded
+from atomicinfer.source.program.entities import Function
+
+
+class Uses:
+    def __init__(self, recorded: Recorded, fields: set[str]) -> None:
+        self._recorded, self.fields = recorded, fields
+        self.lines: dict[Function, dict[int, frozenset[str] | None]] = defaultdict(dict)
+        """The locks that each use was always seen under; None if it was not seen."""
+        self.of_other_objects: set[Function] = set()
+        """The functions that use a field of an object other than their own."""
+        for each in recorded.kinds.bodies:
+            self.lines[each] = dict.fromkeys(self._written(each))
+        for access in recorded.analysis.accesses:
+            function = recorded.at(access.position) if access.field in fields else None
+            if function and (access.contended or access.position.line in self.lines[function]):
+                held, before = (
+                    frozenset(access.locks),
+                    self.lines[function].get(access.position.line),
+                )
+                self.lines[function][access.position.line] = (
+                    held if before is None else held & before
+                )
+        self.lines = {function: lines for function, lines in self.lines.items() if lines}
+
+    def _written(self, function: Function) -> Iterator[int]:
+        body, kinds = self._recorded.kinds.bodies[function], self._recorded.kinds
+        first = next(iter(function.parameters), None)
+        for use in body.uses:
+            if use.context.deferred or use.indirect:
+                continue
+            *path, attribute = use.path
+            owner = kinds.class_of(function, tuple(path))
+            if path == [first] and function.owner and "staticmethod" not in function.decorators:
+                owner = function.owner
+            for home in owner.lineage if owner else ():
+                if f"{home.name}.{attribute}" not in self.fields:
+                    continue
+                if self._recorded.is_class_attribute(home, attribute):
+                    yield use.line
+                elif path != [first]:
+                    self.of_other_objects.add(function)
+                    yield use.line
+                elif not function.is_constructor:
+                    yield use.line
+        module = function.module.name.removesuffix(".__init__")
+        names = {attribute_of(each) for each in self.fields if owner_of(each) == module}
+        nodes = list(ast.walk(function.node)) if names else []
+        declared = {name for each in nodes if isinstance(each, ast.Global) for name in each.names}
+        names -= {
+            *function.parameters,
+            *(each[0][0] for each in body.stores if len(each[0]) == 1),
+        } - declared
+        for node in nodes:
+            if isinstance(node, ast.Name) and node.id in names:
+                yield node.lineno
+
+    def calls(self, function: Function) -> list[int]:
+        """The lines of the calls that lead to a use."""
+        calls = self._recorded.kinds.bodies[function].calls
+        return [
+            call.node.lineno
+            for call in calls
+            if not call.context.deferred
+            and not self._recorded.reached(function, [call]).isdisjoint(self.lines)
+        ]
+
+
+def frames(alarm: Finding, step: Step) -> list[Position]:
+    """A step's line, and then the calls that led there, where they are known."""
+    stack = alarm.threads[step.party].stack if step.party < len(alarm.threads) else ()
+    names = [each.function for each in stack]
+    known = step.position.function in names
+    return [step.position, *(stack[names.index(step.position.function) + 1 :] if known else ())]
+
+
+def published(recorded: Recorded, alarm: Finding) -> set[str]:
+    """The fields through which an object became visible before it was built."""
+    if alarm.kind != "half-built-publication":
+        return set()
+    there = (
+        each for each in recorded.analysis.accesses if each.position == alarm.steps[0].position
+    )
+    return {each.field for each in there if each.writes}

@@ -1,0 +1,278 @@
+"""`--style locks`: what goes under which lock, and what is left as advice."""
+
+import re
+import textwrap
+
+import pytest
+
+from atomicinfer.source.annotate.command import annotate
+from support import DRIVER, alarms
+
+
+@pytest.fixture
+def mend(project):
+    """Gives the new text and the messages. `ends` says whether no alarm is to be left."""
+
+    def run(program, *, ends=True, **modules):
+        project.write("driver.py", DRIVER)
+        for name, text in modules.items():
+            project.write(f"{name}.py", text)
+        analysis = project.analyze("from driver import race\n" + textwrap.dedent(program))
+        assert alarms(analysis)
+        outcome = annotate(analysis, project.trace, write=True, style="locks")
+        text = (project.path / "app.py").read_text()
+        assert "atomicinfer" not in text
+        assert annotate(analysis, project.trace, write=False, style="locks").patch == b""
+        if ends:
+            assert alarms(project.analyze(project.path / "app.py")) == []
+        else:
+            assert outcome.patch == b""
+        return text, "\n".join(outcome.messages)
+
+    return run
+
+
+def blocks(text):
+    """For each function, the locks of its `with` statements."""
+    functions = re.findall(r"^( *)(?:async )?def (\w+).*\n((?:\1 +.*\n|\n)*)", text, re.MULTILINE)
+    found = {name: re.findall(r"with (.*):", body) for _, name, body in functions}
+    return {name: locks for name, locks in found.items() if locks}
+
+
+def test_the_operation_is_locked_and_not_its_caller_and_objects_still_pickle(mend):
+    text, _ = mend('''
+        import copy, pickle, time
+
+        class Client:
+            __slots__ = ("last",)
+            def __init__(self): self.last = 0
+            def next_id(self):
+                label = "id"
+                self.last += 1  # why
+                note = """two
+                lines"""
+                return self.last, label, note
+            def reset(self): self.last = 0
+            def publish(self):
+                self.next_id()
+                time.sleep(0.001)
+
+        client = Client()
+        race(lambda: client.publish())
+        twin = copy.deepcopy(pickle.loads(pickle.dumps(client)))
+        assert twin.next_id()[2] == "two\\n        lines"
+    ''')
+    assert blocks(text) == {"next_id": ["_last_lock"], "reset": ["_last_lock"]}
+    assert 'label = "id"\n        with _last_lock:\n            self.last += 1  # why\n' in text
+    assert "import threading\n" in text
+
+
+def test_globals_class_attributes_and_closures(mend):
+    text, _ = mend("""
+        hits = 0
+        def hit():
+            global hits
+            hits += 1
+        class Registry:
+            known = {}
+            @classmethod
+            def count(cls, key):
+                cls.known[key] = cls.known.get(key, 0) + 1
+        def counter():
+            total = 0
+            def add():
+                nonlocal total
+                total += 1
+            return add
+        race(lambda: hit(), lambda: Registry.count("a"), counter())
+    """)
+    assert blocks(text).items() >= {"hit": ["_hits_lock"], "count": ["_known_lock"]}.items()
+    assert "with _total_lock:\n            total += 1" in text
+
+
+OWN = """
+    import threading
+    class Stats:
+        def __init__(self):
+            self.on_change = int
+            self.lock = threading.Lock()
+            self.sum = self.peak = 0
+        def add(self):
+            with self.lock:
+                self.sum += 1
+                {}
+        def drop(self):
+            self.sum -= 1
+    stats = Stats()
+    race(lambda: stats.add(), lambda: stats.drop())
+"""
+
+
+def test_the_lock_of_the_class_is_used(mend):
+    text, _ = mend(OWN.format("pass"))
+    assert blocks(text) == {"add": ["self.lock"], "drop": ["self.lock"]}
+
+
+def test_but_not_if_a_callback_could_take_it_again(mend):
+    text, _ = mend(OWN.format("self.on_change()"))
+    assert blocks(text) == {"add": ["self.lock", "_sum_lock"], "drop": ["_sum_lock"]}
+
+
+def test_a_callback_and_a_polling_loop_stay_outside(mend):
+    text, _ = mend("""
+        import threading, time
+        class Job:
+            def __init__(self):
+                self.stopped, self.steps, self.on_step = False, 0, int
+            def crunch(self):
+                while not self.stopped:
+                    self.steps += 1
+                    self.on_step()
+                    time.sleep(0.001)
+            def stop(self):
+                self.steps += 1
+                self.stopped = True
+        job = Job()
+        (thread := threading.Thread(target=job.crunch)).start()
+        while not job.steps: time.sleep(0.001)
+        race(lambda: job.stop())
+        thread.join()
+    """)
+    assert "stopped:\n            with _steps_lock:\n                self.steps += 1\n" in text
+    assert "\n            self.on_step()" in text
+
+
+def test_a_lazy_initialiser_is_locked_and_its_readers_are_not(mend):
+    text, _ = mend("""
+        import threading
+        class Lexer:
+            default = None
+            @classmethod
+            def get(cls):
+                if cls.default is None:
+                    cls.default = cls()
+                    cls.default.load()
+                return cls.default
+            def load(self):
+                self.words = ["a"]
+            def first(self):
+                return getattr(self, "words", None)
+        race(lambda: Lexer.get().first())
+    """)
+    assert blocks(text) == {"get": ["_default_lock"]}
+
+
+def test_two_accounts_share_one_lock_so_no_order_can_be_wrong(mend):
+    text, _ = mend("""
+        import threading
+        class Account:
+            def __init__(self):
+                self.balance = 0
+                self.lock = threading.Lock()
+            def pay(self, other: "Account"):
+                self.balance -= 1
+                other.balance += 1
+        a, b = Account(), Account()
+        race(lambda: a.pay(b), lambda: b.pay(a))
+    """)
+    assert blocks(text) == {"pay": ["_balance_lock"]}
+
+
+def test_another_module_imports_the_lock(mend, project):
+    store = """
+        class Store:
+            def __init__(self):
+                self.size = 0
+            def grow(self):
+                self.size += 1
+    """
+    text, _ = mend(
+        """
+        from store import Store
+        def shrink(store: Store):
+            store.size -= 1
+        shared = Store()
+        race(lambda: shared.grow(), lambda: shrink(shared))
+        """,
+        store=store,
+    )
+    assert "from store import Store\nfrom store import _size_lock\n" in text
+    assert (project.path / "store.py").read_text().startswith("import threading\n\n_size_lock =")
+
+
+def test_tasks_get_an_asyncio_lock_of_their_object(mend):
+    text, _ = mend("""
+        import asyncio
+        class Pool:
+            def __init__(self):
+                self.connection = None
+            async def get(self):
+                if self.connection is None:
+                    await asyncio.sleep(0)
+                    self.connection = object()
+                return self.connection
+        async def main():
+            pool = Pool()
+            await asyncio.gather(pool.get(), pool.get())
+        asyncio.run(main())
+    """)
+    assert "self._connection_lock = asyncio.Lock()" in text
+    assert "async with self._connection_lock:\n            if self.connection is None" in text
+
+
+LEFT = {
+    r"Emitter.emit calls back: it calls handler\(\)": """
+        class Emitter:
+            def __init__(self):
+                self.handlers = {0: int}
+            def on(self):
+                self.handlers[object()] = int
+            def emit(self):
+                for handler in self.handlers.values():
+                    handler()
+        import contextlib
+        emitter = Emitter()
+        def emit():
+            with contextlib.suppress(RuntimeError): emitter.emit()
+        race(emit, lambda: emitter.on())
+    """,
+    r"Meter.add blocks: it calls get\(\)": """
+        import queue
+        class Meter:
+            def __init__(self):
+                self.total, self.inbox = 0, queue.Queue()
+            def add(self):
+                self.inbox.put(1)
+                before = self.total
+                self.total = before + self.inbox.get()
+        meter = Meter()
+        race(lambda: meter.add())
+    """,
+    "existing locks and waits stay as they are": """
+        import threading
+        a, b = threading.Lock(), threading.Lock()
+        def cross(first, second):
+            with first:
+                with second: pass
+        ready = threading.Timer(0.3, cross, (b, a))
+        ready.start()
+        cross(a, b)
+        ready.join()
+    """,
+}
+
+
+@pytest.mark.parametrize("reason", LEFT)
+def test_where_a_lock_is_wrong_nothing_is_written_and_the_advice_stays(mend, reason):
+    _, messages = mend(LEFT[reason], ends=False)
+    assert re.search(rf"left the \S+ alarm at app.py:\d+: {reason}.*\. [A-Z]", messages), messages
+
+
+def test_line_ends_and_the_encoding_stay(project):
+    project.write("driver.py", DRIVER)
+    lines = ["# coding: latin-1", "from driver import race", "n = 0", "def up():", "\tglobal n"]
+    lines += ["\tn += 1  # \xe9", "race(lambda: up())", ""]
+    (path := project.path / "app.py").write_bytes("\r\n".join(lines).encode("latin-1"))
+    annotate(project.analyze(path), project.trace, write=True, style="locks")
+    assert b"\twith _n_lock:\r\n\t\tn += 1  # \xe9\r\n" in path.read_bytes()
+    assert b"\n" not in path.read_bytes().replace(b"\r\n", b"")
