@@ -122,24 +122,40 @@ def _is_prompt(recorded: Recorded, function: Function, call: Call) -> bool:
 
 
 def _calls_back(recorded: Recorded, function: Function, call: Call) -> bool:
-    """Whether the callee is a value that the function was given, and so may be anything."""
-    target = call.target
+    """Whether the callee is a value that the program was given, and so may be anything."""
+    target, callee = call.target, call.node.func
     if not target:
-        return False
+        is_own = ast.unparse(callee).startswith((f"getattr({function.receiver},", "type("))
+        return not isinstance(callee, ast.Attribute | ast.Lambda) and not is_own
     if len(target) == 1:
-        stores = recorded.kinds.bodies[function].stores
-        values = [
-            ast.unparse(value) if value else "" for path, value, _ in stores if path == target
-        ]
-        if target[0] in function.parameters:
-            return target[0] not in ("cls", function.receiver)
-        return not all(
-            each.startswith(("lambda", f"getattr({function.receiver},")) for each in values
-        )
-    if ELEMENT in target[-2:]:  # a handler, or a method of a listener
+        return _is_given(recorded, function, target[0])
+    if target[-1] == ELEMENT:
+        return True
+    if target[-2] == ELEMENT:  # a method of a listener
         return target[-1] not in BUILT_IN_METHODS and not _receiver_kind(recorded, function, call)
     owner = recorded.kinds.class_of(function, target[:-1])
     return bool(owner and any(target[-1] in recorded.kinds.fields[each] for each in owner.lineage))
+
+
+def _is_given(recorded: Recorded, function: Function, name: str) -> bool:
+    """A variable, of the function or from around it, that holds no plain method."""
+    scopes, scope = [function], function.name
+    while scope := scope.rpartition(".<locals>.")[0]:
+        scopes += recorded.functions.get(scope, ())
+    for each in scopes:
+        if name in each.parameters:
+            return name not in ("cls", each.receiver)
+        stores = recorded.kinds.bodies[each].stores
+        if values := [value for path, value, _ in stores if path == (name,)]:
+            own = ("lambda", f"getattr({each.receiver},")
+            return not all(
+                value
+                and (last_name(value) in BUILT_IN_METHODS or ast.unparse(value).startswith(own))
+                for value in values
+            )
+    declared = (each for each in ast.walk(function.module.tree) if isinstance(each, ast.Global))
+    is_defined = name in function.module.imports.names or hasattr(builtins, name)
+    return not is_defined and any(name in each.names for each in declared)
 
 
 def _polls(recorded: Recorded, function: Function) -> Iterator[int]:

@@ -236,6 +236,17 @@ LEFT = {
             with contextlib.suppress(RuntimeError): emitter.emit()
         race(emit, lambda: emitter.on())
     """,
+    r"cached.wrapper calls back: it calls function\(\)": """
+        def cached(function):
+            calls = 0
+            def wrapper():
+                nonlocal calls
+                before = calls
+                function()
+                calls = before + 1
+            return wrapper
+        race(cached(int))
+    """,
     r"Meter.add blocks: it calls get\(\)": """
         import queue
         class Meter:
