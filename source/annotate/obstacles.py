@@ -42,7 +42,9 @@ def of_lines(recorded: Recorded, *, for_tasks: bool = False) -> Lines:
         calls += [(function, call, callees) for call, callees in own]
         for call, callees in own:
             line, name = call.node.lineno, last_name(call.node.func)
-            if _waits(recorded, function, call) and (not for_tasks or name in _WAITS_FOR_A_PEER):
+            if name == "gather" or (
+                _waits(recorded, function, call) and (not for_tasks or name in _WAITS_FOR_A_PEER)
+            ):
                 found[function][line] = f"blocks: it calls {name}() at line {line}"
             elif not callees and _calls_back(recorded, function, call):
                 found[function][line] = (

@@ -62,13 +62,15 @@ class Covering:
         return None
 
     def _obstacles(self, function: Function) -> dict[int, str]:
-        awaits = () if self._lock.is_for_tasks else (ast.Await, ast.AsyncFor, ast.AsyncWith)
-        return self._found[function] | {
-            node.lineno: f"is suspended at line {node.lineno}"
-            for node in ast.walk(function.node)
-            if isinstance(node, ast.expr | ast.stmt)
-            and isinstance(node, (ast.Yield, ast.YieldFrom, *awaits))
-        }
+        found = dict(self._found[function])
+        for node in ast.walk(function.node):
+            if isinstance(node, ast.Await | ast.AsyncFor | ast.AsyncWith):
+                is_for_a_task = isinstance(node, ast.Await) and not isinstance(node.value, ast.Call)
+                if is_for_a_task or not self._lock.is_for_tasks:
+                    found[node.lineno] = f"awaits at line {node.lineno}"
+            elif isinstance(node, ast.Yield | ast.YieldFrom):
+                found[node.lineno] = f"yields at line {node.lineno}"
+        return found
 
     def _around(self, position: Position, among: Sequence[Section]) -> list[Section]:
         function = self._recorded.at(position)
@@ -86,6 +88,11 @@ class Covering:
         alarms = [each for each in alarms if self._uses.fields.issuperset(each.fields)]
         broken = [each for each in alarms if not self._is_unbroken(each, self.held)]
         units = {unit for each in broken if (unit := recorded.at(each.position))}
+        named = (
+            f for each in broken for n in each.functions for f in recorded.functions.get(n, ())
+        )
+        units |= {each for each in named if len(self._uses.calls(each)) > 1}
+        units |= set(filter(self._uses.checks_then_acts, recorded.runs if lock.is_new else ()))
         for function in {*wanted, *units}:
             # Between its own uses and those of its callees, another thread must not come either.
             lines = {*self._uses.lines.get(function, ()), *self._uses.calls(function)}

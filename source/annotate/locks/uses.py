@@ -16,10 +16,15 @@ class Uses:
         """The locks that each use was always seen under; None if it was not seen."""
         self.of_other_objects: set[Function] = set()
         """The functions that use a field of an object other than their own."""
+        accesses = [each for each in recorded.analysis.accesses if each.field in fields]
+        contended = {recorded.at(each.position) for each in accesses if each.contended}
+        # These only set an object up, or read the outcome. A method may be called at any time.
+        alone = {recorded.at(each.position) for each in accesses} - contended
         for each in recorded.kinds.bodies:
-            self.lines[each] = dict.fromkeys(self._written(each))
-        for access in recorded.analysis.accesses:
-            function = recorded.at(access.position) if access.field in fields else None
+            if each.owner or each not in alone or self._uses_globals(each):
+                self.lines[each] = dict.fromkeys(self._written(each))
+        for access in accesses:
+            function = recorded.at(access.position)
             if function and (access.contended or access.position.line in self.lines[function]):
                 held, before = (
                     frozenset(access.locks),
@@ -29,6 +34,11 @@ class Uses:
                     held if before is None else held & before
                 )
         self.lines = {function: lines for function, lines in self.lines.items() if lines}
+
+    def _uses_globals(self, function: Function) -> bool:
+        module = function.module.name.removesuffix(".__init__")
+        is_declared = any(isinstance(each, ast.Global) for each in function.node.body)
+        return is_declared and module in map(owner_of, self.fields)
 
     def _written(self, function: Function) -> Iterator[int]:
         body, kinds = self._recorded.kinds.bodies[function], self._recorded.kinds
@@ -71,6 +81,15 @@ class Uses:
             if not call.context.deferred
             and not self._recorded.reached(function, [call]).isdisjoint(self.lines)
         ]
+
+    def checks_then_acts(self, function: Function) -> bool:
+        """Whether one such call decides on another, so that locking each alone only hides it."""
+        lines = self.calls(function)
+        return any(
+            node.lineno in lines and any(node.lineno < e <= (node.end_lineno or 0) for e in lines)
+            for node in ast.walk(function.node)
+            if isinstance(node, ast.If)
+        )
 
 
 def frames(alarm: Finding, step: Step) -> list[Position]:

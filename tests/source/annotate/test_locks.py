@@ -178,6 +178,27 @@ def test_two_accounts_share_one_lock_so_no_order_can_be_wrong(mend):
     assert blocks(text) == {"pay": ["_balance_lock"]}
 
 
+def test_a_caller_that_combines_two_operations_is_locked_too(mend):
+    text, _ = mend("""
+        class Stack:
+            def __init__(self):
+                self.size = 100
+            def top(self):
+                return self.size
+            def pop(self):
+                self.size -= 1
+        class Taker:
+            def __init__(self):
+                self.stack = Stack()
+            def take(self):
+                if self.stack.top():
+                    self.stack.pop()
+        taker = Taker()
+        race(lambda: taker.take())
+    """)
+    assert blocks(text).keys() == {"top", "pop", "take"}
+
+
 def test_another_module_imports_the_lock(mend, project):
     store = """
         class Store:
@@ -214,6 +235,7 @@ def test_tasks_get_an_asyncio_lock_of_their_object(mend):
         async def main():
             pool = Pool()
             await asyncio.gather(pool.get(), pool.get())
+            print(pool.connection)
         asyncio.run(main())
     """)
     assert "self._connection_lock = asyncio.Lock()" in text
