@@ -109,7 +109,7 @@ class Replay:
             is_leaving = op in (_NEW, _EXIT) or (op == _PAUSE and not number)
             if thread.expected is not None and not is_leaving:
                 self._tasks.go_on(thread)
-            if thread.wait is not None and op in (_EXIT, _RELEASE, _BLOCK):
+            if thread.wait is not None and op in (_EXIT, _RELEASE):
                 self._locks.stalls.go_on(thread)
             if thread.interrupt is None and _EXIT < op < _INTERRUPT:
                 thread.active = self._time

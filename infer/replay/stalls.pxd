@@ -19,6 +19,7 @@ cdef class Stalls:
 
     cdef void begin(self, Thread thread, number, bint is_daemon)
     cdef void end(self, Thread thread)
+    @cython.locals(earlier=Wait)
     cdef void block(self, Wait wait)
     @cython.locals(wait=Wait)
     cdef void succeed(self, Thread thread)

@@ -30,6 +30,7 @@ class Stalls:
 
     def begin(self, thread: Thread, number: int, is_daemon: bool) -> None:
         self.providers[number] = thread
+        self._waits.pop(_runner(thread), None)  # a pool's thread has got the job that it waited for
         if thread.number == thread.carrier:
             self._alive[thread.number] = is_daemon or self._alive.get(thread.number, False)
 
@@ -39,6 +40,10 @@ class Stalls:
 
     def block(self, wait: Wait) -> None:
         thread = wait.thread
+        earlier: Wait | None = thread.wait
+        # At one site, it is one call that waits for several futures.
+        if earlier is not None and wait.awaited and not (wait.site and wait.site == earlier.site):
+            self.go_on(thread)
         thread.wait = self._waits[_runner(thread)] = wait
         self._exiting = wait if wait.awaited == _END and not wait.number else self._exiting
         blocker = self._blocker(wait)

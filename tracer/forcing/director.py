@@ -32,6 +32,7 @@ from atomicinfer.tracer.settings import Settings
 
 # Threads then seldom switch unless they block or are held, so unforced runs agree with each other.
 _SWITCH_INTERVAL = 0.05
+_MARGIN = 0.05  # seconds added once to a control run's pauses: its threads may start later
 _HIGH = 200  # a descriptor that the program will not get for a file of its own
 # Which of two an access is depends on whether its item is there.
 _ALIKE: dict[int, int] = {Op.INSERT: Op.PUT_ITEM, Op.ENSURE: Op.GET_ITEM}
@@ -138,6 +139,8 @@ class Director(Describer):
                 self._visit(actor, cue)
             if self._forcer:
                 self._forcer.request(actor, cue)
+            elif self._exclusion and cue.key:
+                self._exclusion.request(actor, cue.object)
             if cycle := stage.cycle(actor):
                 self._stuck = cycle
                 places = sorted({each.wants[1] for each in cycle if each.wants} - {""})
@@ -182,9 +185,10 @@ class Director(Describer):
             if each.thread in (0, actor.number) and each.place == at and each.visit <= visit
         ]
         if due:
+            margin = _MARGIN * (len(self._pauses) == len(self._script.pauses))
             self._pauses = [each for each in self._pauses if each not in due]
             for each in due:
                 self._stage.note(Note.PAUSED, each, once=False)
             self._stage.sleepers += 1
-            self._stage.rest(sum(each.seconds for each in due))
+            self._stage.rest(sum(each.seconds for each in due) + margin)
             self._stage.sleepers -= 1

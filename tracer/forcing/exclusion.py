@@ -61,6 +61,12 @@ class Exclusion:
         closed = 0 if self._has_no_end else parts.count(Part.SECOND)
         self._open = max(self._open - closed, 0) + parts.count(Part.FIRST)
 
+    def request(self, actor: Actor, lock: int) -> None:
+        """Who queues for the holder's lock could take it between two of the holder's sections."""
+        holder = self._holder
+        if holder is not actor and self._open and holder in self._stage.holders.get(lock, ()):
+            self._stage.wait(lambda: self._is_free() or self._holder is not holder)
+
     def follow(self, actor: Actor, moment: int) -> None:
         is_over = actor.depth < self._depth and not self._suspends
         if self._holder is actor and moment == Moment.STEP and (is_over or not self._open):

@@ -9,7 +9,7 @@ import textwrap
 import pytest
 from twins import only_alarm, summary, twin
 
-from support import COMMAND, TIMEOUT, attributes
+from support import COMMAND, TIMEOUT, alarms, attributes
 
 # Waits in these go through a pipe, which is no order to the recorder.
 PRELUDE = """\
@@ -309,6 +309,26 @@ def test_a_stopped_run_gets_to_its_report(project, name, number):
                 os.killpg(run.pid, signal.SIGKILL)
     assert run.returncode == 128 + number
     assert_explained(project, kind)
+
+
+def test_waiting_for_several_busy_jobs_is_no_hang(project):
+    analysis = project.analyze("""
+        import _thread, threading, time
+        from concurrent.futures import ThreadPoolExecutor, wait
+        def main():
+            begun, go = threading.Barrier(3), threading.Event()
+            def job():
+                begun.wait()
+                go.wait()
+            with ThreadPoolExecutor(2) as pool:
+                futures = [pool.submit(job), pool.submit(job)]
+                begun.wait()
+                time.sleep(0.2)
+                _thread.start_new_thread(lambda: (time.sleep(0.2), go.set()), ())
+                wait(futures)
+        main()
+    """)
+    assert alarms(analysis) == []
 
 
 def test_idle_workers_are_not_stuck(project):
