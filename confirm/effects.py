@@ -15,6 +15,7 @@ _TRACEBACK = re.compile(
     r"^([ |]*)Traceback \(most recent call last\):\n((?:\1 .*\n)+)\1([\w.<>]+)", re.MULTILINE
 )
 _FRAME = re.compile(r'File "(.*)", line (\d+),? in (.*)')
+_RAISER = re.compile(r"^Exception in thread .*:$", re.MULTILINE)
 _MOST_COLUMNS = 100
 
 
@@ -29,8 +30,8 @@ def _quoted(line: str) -> str:
 
 
 def _lines(run: Run) -> Counter[str]:
-    """In no order, since threads print in any."""
-    lines = (line for stream in run.streams for line in stream.splitlines())
+    """In no order, since threads print in any; and which of them raises is chance too."""
+    lines = (line for stream in run.streams for line in _RAISER.sub("", stream).splitlines())
     return Counter(line for line in lines if line and not line.startswith("atomicinfer: "))
 
 

@@ -59,7 +59,8 @@ def results():
     with suppress(futures.CancelledError): dropped.exception()
     dropped.set_running_or_notify_cancel(); futures.Future().set_running_or_notify_cancel()
     loop = asyncio.new_event_loop()
-    loop.run_until_complete(asyncio.wrap_future(done, loop=loop)); loop.close()
+    async def wrap(): await asyncio.wrap_future(done)
+    loop.run_until_complete(wrap()); loop.close()
 
 def blocking():
     with socket.create_server(("127.0.0.1", 0)) as server:

@@ -32,7 +32,7 @@ from atomicinfer.tracer.settings import Settings
 
 # Threads then seldom switch unless they block or are held, so unforced runs agree with each other.
 _SWITCH_INTERVAL = 0.05
-_MARGIN = 0.05  # seconds added once to a control run's pauses: its threads may start later
+_MARGIN = 0.05  # seconds for which a control run holds its first thread: the others may be late
 _HIGH = 200  # a descriptor that the program will not get for a file of its own
 # Which of two an access is depends on whether its item is there.
 _ALIKE: dict[int, int] = {Op.INSERT: Op.PUT_ITEM, Op.ENSURE: Op.GET_ITEM}
@@ -68,6 +68,7 @@ class Director(Describer):
         script = self._script
         self._stage = Stage(script)
         self._pauses = list(script.pauses)
+        self._margin = _MARGIN * bool(script.pauses and script.turns != AWAIT)
         self._stuck: list[Actor] = []
         self._gate: Gate | None = None
         self._exclusion: Exclusion | None = None
@@ -164,6 +165,8 @@ class Director(Describer):
     def _visit(self, actor: Actor, cue: Cue) -> None:
         known = self._script.places
         places = [at for at in self._marked.get(cue.site, ()) if self._is_at(cue, known[at])]
+        if places and self._exclusion:  # first, so that the rival is out during a pause too
+            self._exclusion.visit(actor, places)
         for at in sorted(places, reverse=True):
             self._stage.note(Note.CAME, at)
             visit = actor.visits[at] = actor.visits.get(at, 0) + 1
@@ -174,8 +177,6 @@ class Director(Describer):
             self._gate.visit(cue, places)
         elif places and self._forcer:
             self._forcer.visit(actor, cue, places)
-        elif places and self._exclusion:
-            self._exclusion.visit(actor, places)
 
     def _make_up(self, actor: Actor, at: int, visit: int) -> None:
         """A control run pauses as long as the forced one did, but with the rival kept out."""
@@ -184,11 +185,11 @@ class Director(Describer):
             for each in self._pauses
             if each.thread in (0, actor.number) and each.place == at and each.visit <= visit
         ]
-        if due:
-            margin = _MARGIN * (len(self._pauses) == len(self._script.pauses))
+        if due or self._margin:
             self._pauses = [each for each in self._pauses if each not in due]
             for each in due:
                 self._stage.note(Note.PAUSED, each, once=False)
             self._stage.sleepers += 1
+            margin, self._margin = self._margin, 0.0
             self._stage.rest(sum(each.seconds for each in due) + margin)
             self._stage.sleepers -= 1

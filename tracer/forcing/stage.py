@@ -105,8 +105,10 @@ class Stage:
         start = checked = monotonic()
         end, work = start + min(self.longest, max(self.seconds_left, _IDLE)), process_time()
         while not is_over() and (now := monotonic()) < end:
-            if now - checked > _IDLE:
-                is_idle = process_time() - work < _IDLE / 4 and not self.sleepers
+            if self.sleepers:  # one that has only just woken has done no work yet either
+                checked, work = now, process_time()
+            elif now - checked > _IDLE:
+                is_idle = process_time() - work < _IDLE / 4
                 if is_idle and not self._is_patient:
                     break
                 checked, work = now, process_time()

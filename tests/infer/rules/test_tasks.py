@@ -386,7 +386,13 @@ ASYNC = {
         [("lock-order", "left", "right")],
     ),
     "task-and-thread": (
-        "job = asyncio.get_running_loop().run_in_executor(None, box.bump); box.bump(); await job",
+        # A job that has ended before its future is wrapped comes before all that follows.
+        """
+        import time
+        def late(): time.sleep(0.2); box.bump()
+        job = asyncio.get_running_loop().run_in_executor(None, late)
+        box.bump(); await job
+        """,
         LOST,
     ),
     "to-thread-in-turn": ("for _ in 'ab': box.bump(); await asyncio.to_thread(box.bump)", []),
