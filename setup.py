@@ -45,13 +45,15 @@ probe = Extension(
     sources=sorted(glob("tracer/probe/*.c")),
     depends=sorted(glob("tracer/probe/*.h")) + SHARED_WITH_C,
     define_macros=[macro for path in SHARED_WITH_C for macro in macros(path)],
-    extra_compile_args=["-fvisibility=hidden", "-g0"],
+    extra_compile_args=["-O3", "-fvisibility=hidden", "-g0"],
 )
+# Compiling the loops takes most of a build's time, so CFLAGS may choose a lower level.
+LEVEL = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O2"]
 loops = [
     Extension(
         "atomicinfer." + path.removesuffix(".py").replace("/", "."),
         [staged(path)],
-        extra_compile_args=["-O2", "-g0", "-w"],
+        extra_compile_args=[*LEVEL, "-g0", "-w"],
     )
     for path in COMPILED
 ]
