@@ -9,6 +9,7 @@ from atomicinfer.infer.replay.waiting cimport Wait
 cdef class Takers:
     cdef Object lock
     cdef int64_t label, time
+    cdef readonly bint has_untimed
     cdef Wait latest, other, main, finaliser, handler
 
 @cython.final

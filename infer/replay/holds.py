@@ -19,6 +19,7 @@ class Takers:
         self.main: Wait | None = None
         self.finaliser: Wait | None = None
         self.handler: Wait | None = None
+        self.has_untimed = False
 
 
 class Holds:
@@ -28,7 +29,7 @@ class Holds:
         self._evidence = evidence
         self._main = next(iter(catalog.tables.threads), 0)
         self._takers: dict[int, Takers] = {}
-        self._raised: list[tuple[Wait, Section]] = []
+        self._raised: list[tuple[Wait, Section, Takers | None]] = []
         self._fork: Wait | None = None
         self._is_forked = False
 
@@ -45,6 +46,7 @@ class Holds:
         """The thread takes a lock, or begins to wait for it."""
         thread, takers = wait.thread, self._of(lock)
         interrupt = thread.interrupt
+        takers.has_untimed = takers.has_untimed or not is_timed
         if interrupt is None:
             if takers.latest is not None and takers.latest.thread.carrier != thread.carrier:
                 takers.other = takers.latest
@@ -92,7 +94,7 @@ class Holds:
             if not section.was_unwound and section.site:
                 wait = Wait(thread, section.name)
                 wait.call, wait.site, section.was_unwound = section.call, section.site, True
-                self._raised.append((wait, section))
+                self._raised.append((wait, section, self._takers.get(section.lock)))
             held = held.outer
 
     def forget(self, number: int) -> None:
@@ -115,7 +117,9 @@ class Holds:
     def finish(self) -> None:
         for takers in self._takers.values():
             self._note_interrupts(takers)
-        for wait, section in self._raised:
+        for wait, section, known in self._raised:
+            if known is not None and not known.has_untimed:
+                continue  # nobody waits for it for ever
             # One that is taken to be kept, as for doing something once, is no leak.
             if section.depth and self._reading.releases(self._catalog.site(section.site)):
                 self._evidence.holds.add(Hold("leak", section.name, (self._example(wait),), 0))

@@ -331,6 +331,20 @@ def test_waiting_for_several_busy_jobs_is_no_hang(project):
     assert alarms(analysis) == []
 
 
+def test_a_lock_that_is_always_taken_with_a_time_out_is_no_leak(project):
+    analysis = project.analyze("""
+        import threading
+        lock = threading.Lock()
+        def parse(text):
+            if lock.acquire(timeout=1):
+                int(text)
+                lock.release()
+        try: parse("x")
+        except ValueError: pass
+    """)
+    assert alarms(analysis) == []
+
+
 def test_idle_workers_are_not_stuck(project):
     project.write("app.py", PRELUDE + IDLE + "time.sleep(99)")
     assert project.command("run", "-o", project.trace, "--timeout", "2", "app.py").returncode == 124
