@@ -1,6 +1,7 @@
 """What the runtime puts around a method does not hide its caller, or the method itself."""
 
 import logging
+import sys
 import threading
 import warnings
 
@@ -85,6 +86,7 @@ def test_a_stacklevel_names_the_caller(call, caplog):
     assert [(each.pathname, each.lineno) for each in caplog.records] == [place]
 
 
+@pytest.mark.skipif(getattr(sys.flags, "gil", None) == 0, reason="recording needs the GIL")
 @pytest.mark.parametrize("decorator", [lambda cls: cls, alias("a")])
 def test_a_field_that_a_unit_assigns_is_not_one_for_each_subclass(tmp_path, decorator):
     @atomic_set("a", "b")
