@@ -216,6 +216,7 @@ def choose(analysis: Analysis, words: Sequence[str], drafting: Drafting) -> Draf
             others = {each: why for each, why in failed.items() if each != part}
             reason = trial.fault(drafting(others))
             failed = others | {part: reason} if reason else others
-    draft = drafting({part: f"it did not pass --verify: {why}" for part, why in failed.items()})
+    without = {part: f"it did not pass --verify: {why}" for part, why in failed.items()}
+    draft = drafting(without) if without else whole
     passed = "verified: the program ends as before, and the patch ends its alarms and adds none"
     return draft._replace(messages=[*draft.messages, *[passed] * bool(draft.changes)])

@@ -49,7 +49,7 @@ class Plan:
         for function in recorded.program.functions:
             if place := off_limits.get(function.module.path):
                 self.obstacles[function] = f"is {place}"
-        self.alarms = [each for each in self.analysis.findings if each.severity != "note"]
+        self.alarms = recorded.alarms
         self.withdrawn = dict(without)
         """From a set's id to the reason."""
         self._alarmed = self._alarmed_sets()

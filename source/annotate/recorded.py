@@ -21,6 +21,7 @@ BUILT_IN_METHODS = frozenset(
 class Recorded:
     def __init__(self, analysis: model.Analysis) -> None:
         self.analysis = analysis
+        self.alarms = [each for each in analysis.findings if each.severity != "note"]
         self.unreadable: dict[str, str] = {}
         self.program = declarations.read(self._modules())
         self.kinds = Kinds(self.program)
@@ -154,7 +155,7 @@ class Recorded:
     def lock_name(self, function: Function, path: Path) -> str:
         """What the analysis would call the lock that a function reaches by this path."""
         if len(path) == 1:
-            return f"{function.module.name.removesuffix('.__init__')}.{path[0]}"
+            return f"{function.module.imported_as}.{path[0]}"
         owner = self.kinds.class_of(function, path[:-1])
         makers = owner.lineage if owner else self.program.classes
         names = [each.name for each in makers if path[-1] in self.kinds.fields[each]]

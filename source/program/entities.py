@@ -25,6 +25,10 @@ class Module:
     predicate_lines: set[int] = field(default_factory=set)
     """Those of the lambdas in guards."""
 
+    @property
+    def imported_as(self) -> str:
+        return self.name.removesuffix(".__init__")
+
     @cached_property
     def imports(self) -> Imports:
         return Imports(self.tree, self.name)
@@ -117,7 +121,7 @@ class Class:
 
     @property
     def name(self) -> str:
-        return f"{self.module.name.removesuffix('.__init__')}.{self.qualname}"
+        return f"{self.module.imported_as}.{self.qualname}"
 
     @cached_property
     def lineage(self) -> list[Class]:
@@ -203,7 +207,7 @@ class Function:
 
     @property
     def name(self) -> str:
-        return f"{self.module.name.removesuffix('.__init__')}.{self.qualname}"
+        return f"{self.module.imported_as}.{self.qualname}"
 
     @cached_property
     def attribute(self) -> str:

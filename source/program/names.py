@@ -19,7 +19,7 @@ class Program:
         self._by_suffix: dict[str, list[Module]] = defaultdict(list)
         self._defined: dict[tuple[Module, str], Class | Function] = {}
         for module in self.modules:
-            parts = module.name.removesuffix(".__init__").split(".")
+            parts = module.imported_as.split(".")
             for start in range(len(parts)):
                 self._by_suffix[".".join(parts[start:])].append(module)
             self._collect(module)

@@ -63,7 +63,7 @@ class Lock:
 
 def importing(module: Module, home: Module) -> ast.ImportFrom | ast.Import | None:
     """The statement by which a module already imports another, so that a second adds no cycle."""
-    wanted = home.name.removesuffix(".__init__")
+    wanted = home.imported_as
     for node in module.tree.body:
         if isinstance(node, ast.Import) and any(each.name == wanted for each in node.names):
             return node
@@ -83,7 +83,7 @@ def _makers(recorded: Recorded, name: str) -> set[str]:
         places = [(each.module, each.node) for each in owner.lineage]
     else:
         modules = recorded.program.modules
-        named = (each for each in modules if each.name.removesuffix(".__init__") == owner_of(name))
+        named = (each for each in modules if each.imported_as == owner_of(name))
         places = [(each, each.tree) for each in named]
     found = set()
     for module, tree in places:
@@ -195,7 +195,7 @@ def new_lock(
     while name in taken | words:
         name += "_"
     home = owner.module if owner else module
-    recorded_name = f"{owner.name if owner else home.name.removesuffix('.__init__')}.{name}"
+    recorded_name = f"{owner.name if owner else home.imported_as}.{name}"
     return Lock(frozenset({recorded_name}), name, home, owner, not for_tasks, True, for_tasks)
 
 

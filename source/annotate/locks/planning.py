@@ -5,6 +5,7 @@ one lock. Each that could serve is tried in turn, and is taken if it ends an ala
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, partial
 
 import networkx as nx
 
@@ -28,12 +29,12 @@ class Plan:
     ) -> None:
         """`without` has the names of the parts to leave out, with the reasons."""
         self._recorded, self._off_limits = recorded, off_limits
-        self._obstacles = [obstacles.of_lines(recorded, for_tasks=each) for each in (False, True)]
+        self._obstacles = cache(partial(obstacles.of_lines, recorded))
         self._safety = Safety(recorded)
         self.parts = self._safety.parts
         self._left: dict[str, str] = {}
         """From an alarm's id to why it stays."""
-        alarms = [each for each in recorded.analysis.findings if each.severity != "note"]
+        alarms = recorded.alarms
         for alarm in alarms:
             if alarm.kind in _NOT_BY_A_BLOCK:
                 self._left[alarm.id] = _NOT_BY_A_BLOCK[alarm.kind]
@@ -67,7 +68,7 @@ class Plan:
         best: Part | None = None
         reasons = {each.id: "no code that can be changed uses its fields" for each in alarms}
         for fields in filter(None, (lazy, _fields(alarms))):
-            uses, found = Uses(self._recorded, fields), self._obstacles[for_tasks]
+            uses, found = Uses(self._recorded, fields), self._obstacles(for_tasks=for_tasks)
             for lock in self._locks(alarms, uses, for_tasks=for_tasks):
                 covering = Covering(self._recorded, lock, uses, found, self._off_limits)
                 stay = covering.cover(alarms)

@@ -34,7 +34,7 @@ def rewrite(parts: Sequence[Part], module: Module, text: str) -> str:
     borrowed: dict[int, list[str]] = {}
     for lock in dict.fromkeys(lock for _, lock in blocks if lock.is_new and not lock.owner):
         if lock.module is not module and (node := importing(module, lock.module)):
-            origin = lock.module.name.removesuffix(".__init__")
+            origin = lock.module.imported_as
             if isinstance(node, ast.ImportFrom) and origin.endswith(f".{node.module}"):
                 origin = f"{'.' * node.level}{node.module}"
             borrowed.setdefault(node.lineno, []).append(f"from {origin} import {lock.text}")

@@ -36,7 +36,7 @@ class Uses:
         self.lines = {function: lines for function, lines in self.lines.items() if lines}
 
     def _uses_globals(self, function: Function) -> bool:
-        module = function.module.name.removesuffix(".__init__")
+        module = function.module.imported_as
         is_declared = any(isinstance(each, ast.Global) for each in function.node.body)
         return is_declared and module in map(owner_of, self.fields)
 
@@ -60,7 +60,7 @@ class Uses:
                     yield use.line
                 elif not function.is_constructor:
                     yield use.line
-        module = function.module.name.removesuffix(".__init__")
+        module = function.module.imported_as
         names = {attribute_of(each) for each in self.fields if owner_of(each) == module}
         nodes = list(ast.walk(function.node)) if names else []
         declared = {name for each in nodes if isinstance(each, ast.Global) for name in each.names}
