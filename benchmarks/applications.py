@@ -1,0 +1,72 @@
+#!/usr/bin/env python3
+"""Measures recording and analysis of real programs, with every library that they need traced."""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import score
+from speed import TOOL, measure, show, trace_size
+
+CORPUS = Path(__file__).resolve().parent / "corpus"
+CASES = [
+    *sorted(CORPUS.glob("apps/*")),
+    CORPUS / "races/sqlalchemy-alias-columns",
+    CORPUS / "suites/pebble",  # it starts many child processes
+]
+
+
+def libraries(folder: Path) -> list[str]:
+    importable = (*folder.glob("*.py"), *(init.parent for init in folder.glob("*/__init__.py")))
+    return sorted(path.stem for path in importable)
+
+
+def costs(case: Path, options: argparse.Namespace) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        runner = score.Runner(score.load(case / "case.json"), "requires", folder, options)
+        runner.prepare(own_source=False)
+        os.environ["PYTHONPATH"] = os.pathsep.join(map(str, runner.path))
+        program, traced = runner.program(), libraries(runner.path[-1])
+        if "sdist" not in runner.case:
+            program = [Path(program[0]).name]
+            (folder / program[0]).write_text(runner.case["program"].read_text())
+        includes = [f"--include={name}" for name in traced]
+        covered = ",".join([".", *traced])
+        (folder / ".coveragerc").write_text(
+            f"[run]\nsource={covered}\npatch=subprocess,_exit\nsigterm=true\n"
+        )
+        plain, coverage, recording, analysis = (
+            measure(folder, *words, repeats=options.repeats)
+            for words in (
+                [sys.executable, *program],
+                [sys.executable, "-m", "coverage", "run", *program],
+                [*TOOL, "record", "-o", "t", *includes, *program],
+                [*TOOL, "analyze", "t"],
+            )
+        )
+        return {
+            "plain, s": plain.cpu,
+            "coverage.py / plain": coverage.cpu / plain.cpu,
+            "`record` / plain": recording.cpu / plain.cpu,
+            "`analyze` / plain": analysis.cpu / plain.cpu,
+            "processes": len(list(folder.glob("t/*.atrace"))),
+            "MB of trace": trace_size(folder)[1] / 1e6,
+        }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", type=Path, nargs="*", default=CASES)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.set_defaults(tool=str(Path(sys.executable).with_name("atomicinfer")), timeout=600)
+    options = parser.parse_args()
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    print(f"Python {sys.version.split()[0]}\n")
+    show({case.name: costs(case.resolve(), options) for case in options.cases}, mean=True)
+
+
+if __name__ == "__main__":
+    main()
