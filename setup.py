@@ -47,23 +47,32 @@ probe = Extension(
     define_macros=[macro for path in SHARED_WITH_C for macro in macros(path)],
     extra_compile_args=["-O3", "-fvisibility=hidden", "-g0"],
 )
-# Compiling the loops takes most of a build's time, so CFLAGS may choose a lower level.
-LEVEL = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O2"]
-loops = [
-    Extension(
-        "atomicinfer." + path.removesuffix(".py").replace("/", "."),
-        [staged(path)],
-        extra_compile_args=[*LEVEL, "-g0", "-w"],
-    )
-    for path in COMPILED
-]
+# What all the loops need of Cython is compiled once, into this module.
+SUPPORT = "tracefile/_cython"
+# Only these gain from -O2, which compiles half as fast. The others mostly call Python's API.
+TIGHT = ("tracefile/codec", "infer/dispatch", "infer/census", "infer/replay/table")
+
+
+def loop(name: str, source: str) -> Extension:
+    """CFLAGS may choose the level of optimisation."""
+    level = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O2" if name in TIGHT else "-O1"]
+    module = "atomicinfer." + name.replace("/", ".")
+    return Extension(module, [source], extra_compile_args=[*level, "-g0", "-w"])
+
+
+loops = [loop(path.removesuffix(".py"), staged(path)) for path in COMPILED]
+support = loop(SUPPORT, f"{STAGE / SUPPORT}.c")
 compiled = cythonize(
-    loops,
+    [*loops, support],
     include_path=[str(STAGE.parent)],
+    shared_utility_qualified_name=support.name,
     compiler_directives={
         "language_level": 3,
         "annotation_typing": False,
         "infer_types": True,
+        "auto_pickle": False,
+        "binding": False,
+        "emit_code_comments": False,
         "freethreading_compatible": True,  # a replay's objects belong to one thread
     },
     quiet=True,
