@@ -7,25 +7,12 @@ from pathlib import PureWindowsPath
 from typing import NamedTuple
 
 from atomicinfer.infer.model import Analysis, OwnerKind, Position, owner_of
-from atomicinfer.infer.reading import syntax
+from atomicinfer.infer.reading.extents import Extent, extents
 from atomicinfer.reports.text import source_lines
 
 
-class Extent(NamedTuple):
-    """The lines of a definition: its first decorator, its header and its last line."""
-
-    first: int
-    header: int
-    last: int
-
-
-def extents(text: str) -> dict[str, Extent]:
-    """The definitions by qualified name; none if this interpreter cannot parse the text."""
-    try:  # the parser would count a lone carriage return as a line
-        found = syntax.definitions(syntax.parse("\n".join(source_lines(text)).replace("\r", " ")))
-        return {n: Extent(syntax.first_line(d), d.lineno, d.end_lineno or 0) for n, d in found}
-    except syntax.UNPARSABLE:
-        return {}
+def _definitions(text: str) -> dict[str, Extent]:
+    return {each.name: each for each in extents("\n".join(source_lines(text)))}
 
 
 class Place(NamedTuple):
@@ -43,12 +30,12 @@ class Place(NamedTuple):
 
 
 class Locator:
-    """Finds owners, fields and functions. It parses a source only when asked about it."""
+    """Finds owners, fields and functions. It reads a source only when asked about it."""
 
     def __init__(self, analysis: Analysis) -> None:
         self._owners = {owner.name: owner for owner in analysis.owners}
         self._texts = {source.path: source.text for source in analysis.sources}
-        self._extents = cache(lambda path: extents(self._texts[path]))
+        self._extents = cache(lambda path: _definitions(self._texts[path]))
         self._modules: dict[str, list[str]] = defaultdict(list)
         for path in self._texts:
             self._modules[_module_parts(path)[-1]].append(path)

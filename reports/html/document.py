@@ -41,6 +41,7 @@ _SCRIPTS: Final = (
     "copy.js",
     "graph.js",
     "search.js",
+    "highlight.js",
     "listing.js",
     "fields.js",
     "aliases.js",

@@ -11,7 +11,6 @@ from msgspec import Struct
 
 from atomicinfer.infer.model import Confidence, OwnerKind, Severity
 from atomicinfer.reports.advice import Level
-from atomicinfer.reports.html.highlight import Run
 from atomicinfer.reports.html.layout import Drawing
 
 Role = Literal["member", "non-atomic", "constant", "other"]
@@ -23,7 +22,7 @@ Position = tuple[int, Place]
 
 class File(Struct):
     path: str
-    lines: list[list[Run]] | None
+    lines: list[str] | None
     """None if the source was not recorded."""
 
 

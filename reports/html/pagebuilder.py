@@ -7,9 +7,8 @@ from atomicinfer.infer.model import Analysis, attribute_of, owner_of
 from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports import advice, safety
 from atomicinfer.reports.html import decorators, graphs, page
-from atomicinfer.reports.html.highlight import Target, highlight
 from atomicinfer.reports.locator import Locator, Place
-from atomicinfer.reports.text import counted, relative
+from atomicinfer.reports.text import counted, relative, source_lines
 
 
 def build_page(analysis: Analysis) -> page.Page:
@@ -274,16 +273,8 @@ class _Builder:
         return page.Note(note.level, note.title, note.action, details)
 
     def files(self) -> list[page.File]:
-        targets: dict[int, dict[int, list[Target]]] = defaultdict(lambda: defaultdict(list))
-        for index, field in enumerate(self.fields):
-            target = Target(index, field.label, self.owners[field.owner].kind == "class")
-            for file, line in {use.place for use in field.uses}:
-                targets[file][line].append(target)
-        texts = {source.path: source.text for source in self.analysis.sources}
-        return [
-            page.File(path, highlight(texts[path], targets[index]) if path in texts else None)
-            for path, index in self.file_ids.items()
-        ]
+        lines = {source.path: source_lines(source.text) for source in self.analysis.sources}
+        return [page.File(path, lines.get(path)) for path in self.file_ids]
 
 
 def _audit(audit: model.Audit) -> page.Audit:

@@ -1,7 +1,7 @@
 from msgspec.structs import replace
 
 from atomicinfer.infer.model import Source
-from atomicinfer.reports.locator import Locator, extents
+from atomicinfer.reports.locator import Locator
 
 
 def test_a_function_is_at_its_header_even_without_accesses(shop):
@@ -21,14 +21,3 @@ def test_modules_of_one_name_are_told_apart(empty):
     paths = ("a/util.py", "b/util/__init__.py")
     sources = tuple(Source(path, path, "def run(): pass") for path in paths)
     assert Locator(replace(empty, sources=sources)).function("b.util.run") == (paths[1], 1)
-
-
-def test_extents_sees_decorators_and_conditional_definitions():
-    assert extents("if x:\n  @final\n  class A:\n    async def f(): '\\d'\n") == {
-        "A": (2, 3, 4),
-        "A.f": (4, 4, 4),
-    }
-
-
-def test_text_that_does_not_parse_has_no_extents():
-    assert extents("class (") == extents("\0") == {}

@@ -3,16 +3,13 @@
 const CONTEXT_LINES = 3;
 const UNFOLD_LINES = 500;
 
+const styled = (style, text) => (style ? h(`span.token-${style}`, text) : text);
+
 /** One highlighted line without its indent, or null if the source was not recorded. */
 function sourceLine({ file, line }) {
-  const runs = file.lines?.[line - 1];
-  if (!runs?.length) return null;
-  const draw = (run, index) => {
-    const [kind, text] = Array.isArray(run) ? run : [null, run];
-    const shown = index ? text : text.trimStart();
-    return typeof kind === "string" ? h(`span.token-${kind}`, shown) : shown;
-  };
-  return h("code.quote", runs.map(draw));
+  if (!file.lines?.[line - 1]) return null;
+  const draw = ([style, text], index) => styled(style, index ? text : text.trimStart());
+  return h("code.quote", runsOf(file, line).map(draw));
 }
 
 class Listing {
@@ -97,15 +94,12 @@ class Listing {
   }
 
   #drawRow(line) {
-    const runs = this.file.lines[line - 1];
     const uses = groupBy(this.file.uses.get(line) ?? [], (use) => use.field);
-    const named = new Set(runs.map((run) => Array.isArray(run) && report.fields[run[0]]));
-    const text = runs.map((run) => {
-      if (!Array.isArray(run)) return run;
-      const [kind, word] = run;
-      if (typeof kind === "string") return h(`span.token-${kind}`, word);
-      return this.#mark(uses.get(report.fields[kind]), word);
-    });
+    const runs = withFields(runsOf(this.file, line), [...uses.keys()]);
+    const named = new Set(runs.map(([style]) => style));
+    const text = runs.map(([style, word]) =>
+      uses.has(style) ? this.#mark(uses.get(style), word) : styled(style, word),
+    );
     // A line can reach a field without naming it, as through a local name for its container.
     const unnamed = [...uses].filter(([field]) => !named.has(field));
     const href = placeAddress({ file: this.file, line }, this.owner);

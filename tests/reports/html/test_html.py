@@ -74,8 +74,7 @@ def test_a_backslash_is_not_taken_for_an_escape(shop):
     source = replace(shop.sources[0], text='path = "a\\n\\u0007"\t\x07')
     text = document.render(replace(shop, sources=(source,)))
     data = json.loads(re.search(r'application/json">(.*?)</script>', text)[1])
-    (runs,) = data["files"][0]["lines"]
-    shown = "".join(run if isinstance(run, str) else run[1] for run in runs)
+    (shown,) = data["files"][0]["lines"]
     assert shown == 'path = "a\\n\\u0007"\t\\x07'
 
 
