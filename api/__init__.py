@@ -62,7 +62,7 @@ def analyze(
     """
     from pathlib import Path
 
-    from atomicinfer.infer import analysis, gathering
+    from atomicinfer.infer import analysis, collector, gathering
     from atomicinfer.tracefile.reader import find_files
 
     if rules not in ("evidence", "paper"):
@@ -71,5 +71,6 @@ def analyze(
         raise Error("no trace was given; pass the folder that `record` wrote")
     ignore, audit, shared = ([x] if isinstance(x, str) else x for x in (ignore, audit, shared))
     scope = gathering.scope_of(audit, shared)
-    merged = gathering.gather(find_files(map(Path, traces)), rules, scope=scope)
-    return analysis.infer(merged, list(ignore))
+    with collector.paused():
+        merged = gathering.gather(find_files(map(Path, traces)), rules, scope=scope)
+        return analysis.infer(merged, list(ignore))

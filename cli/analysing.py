@@ -15,7 +15,7 @@ from atomicinfer.errors import Error
 from atomicinfer.infer import analysis as inference
 from atomicinfer.infer import comparison, gathering, storage
 from atomicinfer.infer.model import Analysis, Rules, Scope
-from atomicinfer.infer.survey import Survey
+from atomicinfer.infer.survey import Progress, Survey
 from atomicinfer.reports import terminal
 from atomicinfer.tracefile.reader import find_files
 
@@ -26,13 +26,13 @@ _WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
 @contextmanager
-def _progress(paths: list[Path]) -> Iterator[gathering.Progress | None]:
+def _progress(paths: list[Path]) -> Iterator[Progress | None]:
     if not sys.stderr.isatty() or sum(path.stat().st_size for path in paths) < _WORTH_A_BAR:
         yield None
         return
-    from rich.progress import Progress
+    from rich.progress import Progress as Bar
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    with Bar(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Replaying", total=1)
         yield lambda share: bar.advance(task, share)
 

@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import NamedTuple
@@ -10,7 +10,6 @@ from typing import NamedTuple
 from rich.console import Console
 
 from atomicinfer.cli.options import Confirming, say
-from atomicinfer.confirm import trials
 from atomicinfer.errors import Error
 from atomicinfer.infer.model import Analysis, Finding
 from atomicinfer.reports.text import counted
@@ -31,7 +30,7 @@ def choose(analysis: Analysis, ids: Sequence[str]) -> list[Finding]:
 
 
 @contextmanager
-def _progress() -> Iterator[trials.Progress]:
+def _progress() -> Iterator[Callable[[int, Finding], None]]:
     if not sys.stderr.isatty():
         begun: set[str] = set()
 
@@ -71,6 +70,8 @@ class Again(NamedTuple):
         (program, asked), findings = self, choose(analysis, ids)
         if not findings:
             return analysis, False
+        from atomicinfer.confirm import trials
+
         say(
             f"running {program.name} several times to force {counted(len(findings), 'finding')}, "
             f"for at most {asked.budget:g} s; Ctrl-C keeps the outcomes so far"

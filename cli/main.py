@@ -1,5 +1,6 @@
 """The `atomicinfer` command. Each command imports what it needs, so that `record` starts fast."""
 
+import gc
 import os
 import sys
 from dataclasses import replace
@@ -11,6 +12,7 @@ import click
 from atomicinfer.cli import configuration, options, source_commands
 from atomicinfer.cli.options import Confirming, Recording, Replaying, Reporting, take
 from atomicinfer.errors import Error
+from atomicinfer.infer import collector
 
 _PROGRAM = {"allow_interspersed_args": False}
 
@@ -41,6 +43,9 @@ def main(ctx: click.Context) -> None:
     Example:
       atomicinfer run server.py
     """
+    if ctx.invoked_subcommand in ("run", "analyze", "check"):
+        ctx.with_resource(collector.paused())
+        ctx.call_on_close(gc.freeze)  # or shutting down would walk it all
     ctx.default_map = {ctx.invoked_subcommand or "": configuration.load(Path.cwd())}
 
 

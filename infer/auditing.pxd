@@ -1,6 +1,8 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
+from atomicinfer.infer.dispatch cimport Output
+
 cdef int _INSIDE, _SITE_BITS, _SWITCH, _ENTER, _ARGUMENT, _EXIT, _START, _SPAWN
 cdef uint32_t _OPAQUE
 
@@ -12,20 +14,18 @@ cdef class Caller:
 @cython.final
 cdef class Auditor:
     cdef uint8_t[::1] _roles
-    cdef uint32_t[::1] _real, _out
+    cdef uint32_t[::1] _real
+    cdef Output _out
     cdef Caller _caller
     cdef dict _callers, _suspended
     cdef set _own
     cdef int64_t _calls
-    cdef Py_ssize_t _end
 
     @cython.locals(
         events=uint32_t[::1], op=uint32_t, site=uint32_t, at=Py_ssize_t, head=uint32_t,
-        given=object, is_generator=bint,
+        is_generator=bint,
     )
     cpdef dispatch(self, chunk)
-    @cython.locals(at=Py_ssize_t)
-    cdef void _put(self, uint32_t head, uint32_t number, uint32_t key, uint32_t value)
     @cython.locals(caller=Caller)
     cdef void _change(self, number, carrier)
     cdef void _switch(self, Caller caller)

@@ -4,7 +4,7 @@ import re
 from array import array
 
 from atomicinfer.infer.catalog import Catalog, Function
-from atomicinfer.infer.dispatch import CALLS, IDS, TASKS
+from atomicinfer.infer.dispatch import CALLS, IDS, TASKS, Output
 from atomicinfer.infer.model import Scope
 from atomicinfer.tracefile.events import Key, Layout, Op, Sort
 
@@ -70,13 +70,11 @@ class Auditor:
         self._own: set[int] = set()
         self._suspended: dict[int, int] = {}
         self._real = array("I", [0, 0, 0, 0])  # its last SWITCH
-        self._out = array("I", [0])
-        self._calls = self._end = 0
+        self._calls = 0
 
     def dispatch(self, chunk: "array[int]") -> "array[int]":
         events = chunk
-        given = array("I", [0]) * (2 * len(events) + 1)
-        self._out, self._end = given, 0
+        self._out = Output(chunk)
         for at in range(0, len(events), 4):
             head, number = events[at], events[at + 1]
             op, site, caller = head >> _SITE_BITS, head & ((1 << _SITE_BITS) - 1), self._caller
@@ -92,19 +90,13 @@ class Auditor:
                 self._begin(caller, self._roles[site], events[at + 6] if is_generator else 0)
             elif op in (_START, _SPAWN) and (caller.depth or caller.is_own):
                 self._own.add(number if op == _START else TASKS | number & IDS)
-            self._put(head, number, events[at + 2], events[at + 3])
+            self._out.put(head, number, events[at + 2], events[at + 3])
             if op == _EXIT and caller.depth:
                 caller.depth -= 1
                 if caller.call and not caller.depth:
                     caller.call = 0
                     self._switch(caller)
-        return given[: self._end]
-
-    def _put(self, head: int, number: int, key: int, value: int) -> None:
-        at = self._end
-        self._out[at], self._out[at + 1] = head, number
-        self._out[at + 2], self._out[at + 3] = key, value
-        self._end += 4
+        return self._out.chunk()
 
     def _change(self, number: int, carrier: int) -> None:
         caller = self._callers.get(number)
@@ -116,9 +108,9 @@ class Auditor:
 
     def _switch(self, caller: Caller) -> None:
         if caller.call:
-            self._put(caller.sort, caller.call, self._real[1], self._real[3])
+            self._out.put(caller.sort, caller.call, self._real[1], self._real[3])
         else:
-            self._put(self._real[0], self._real[1], self._real[2], self._real[3])
+            self._out.put(self._real[0], self._real[1], self._real[2], self._real[3])
 
     def _begin(self, caller: Caller, role: int, generator: int) -> None:
         caller.depth = 1

@@ -58,14 +58,14 @@ class Catalog:
         return path.removeprefix(self._directory)
 
     def function_at(self, site: int) -> Function:
-        return self.functions[self.tables.sites[site][0].entry]
+        return self.functions[self.tables.sites[site].entry]
 
     def site(self, number: int) -> Site:
         site = self._sites.get(number)
         if site is None:
             site = Site(_NOWHERE, (0, 0, 0, 0))
             if number in self.tables.sites:
-                function, span = self.function_at(number), self.tables.sites[number][1]
+                function, span = self.function_at(number), self.tables.span(number)
                 site = Site(Position(function.file, span[0], function.name), span)
             self._sites[number] = site
         return site

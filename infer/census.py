@@ -92,7 +92,7 @@ class Census:
         self._advance = advance
         tables = trace.tables
         sites = bytearray(max(tables.sites, default=0) + 1)
-        for site, (code, _) in tables.sites.items():
+        for site, code in tables.sites.items():
             sites[site] = _ENTRY_SITE if site == code.entry else _ANY_SITE
         self._sites = sites
         self._lock_classes = {key for key, cls in tables.classes.items() if cls.kind == "lock"}

@@ -10,18 +10,25 @@ cdef class Carrier:
     cdef bint has_run, is_in_task
 
 @cython.final
+cdef class Output:
+    cdef object _given
+    cdef uint32_t[::1] _words
+    cdef Py_ssize_t _end
+
+    @cython.locals(at=Py_ssize_t)
+    cdef void put(self, uint32_t head, uint32_t number, uint32_t key, uint32_t value)
+    cdef chunk(self)
+
+@cython.final
 cdef class Dispatcher:
     cdef bint _finds_jobs
     cdef Carrier _carrier
     cdef dict _carriers, _workers, _sizes
     cdef int64_t _jobs
-    cdef Py_ssize_t _end
-    cdef uint32_t[::1] _out
+    cdef Output _out
 
-    @cython.locals(events=uint32_t[::1], op=uint32_t, at=Py_ssize_t, head=uint32_t, given=object)
+    @cython.locals(events=uint32_t[::1], op=uint32_t, at=Py_ssize_t, head=uint32_t)
     cpdef dispatch(self, chunk)
-    @cython.locals(at=Py_ssize_t)
-    cdef void _put(self, uint32_t head, uint32_t number, uint32_t key, uint32_t value)
     @cython.locals(carrier=Carrier)
     cdef void _switch(self, uint32_t thread, uint32_t sort, uint32_t task)
     cdef void _work(self, Carrier carrier, int op, int64_t number)

@@ -38,6 +38,24 @@ class Carrier:
         self.has_run = self.is_in_task = False
 
 
+class Output:
+    """A chunk that is being written. It has room for two events for each that is read."""
+
+    def __init__(self, chunk: "array[int]") -> None:
+        self._given = array("I", [0]) * (2 * len(chunk) + 1)
+        self._words = self._given
+        self._end = 0
+
+    def put(self, head: int, number: int, key: int, value: int) -> None:
+        at = self._end
+        self._words[at], self._words[at + 1] = head, number
+        self._words[at + 2], self._words[at + 3] = key, value
+        self._end += 4
+
+    def chunk(self) -> "array[int]":
+        return self._given[: self._end]
+
+
 class Dispatcher:
     """A SWITCH that it gives has the task's Sort for its site, and then three numbers: the task's,
     that of the thread or job that hosts it, and that of the thread that carries it."""
@@ -48,14 +66,11 @@ class Dispatcher:
         self._carriers = {0: self._carrier}
         self._workers: dict[int, int] = {}
         self._sizes: dict[int, int] = {}  # of the pools that told
-        self._jobs = self._end = 0
-        self._out = array("I", [0])
+        self._jobs = 0
 
     def dispatch(self, chunk: "array[int]") -> "array[int]":
         events = chunk
-        given = array("I", [0]) * (2 * len(events) + 1)
-        self._out = given
-        self._end = 0
+        self._out = Output(chunk)
         for at in range(0, len(events), 4):
             head, number, key, value = events[at], events[at + 1], events[at + 2], events[at + 3]
             op = head >> _SITE_BITS
@@ -71,14 +86,8 @@ class Dispatcher:
                 self._sizes[number] = key
             elif op >= _ACQUIRE and head == op << _SITE_BITS and self._finds_jobs:
                 self._work(self._carrier, op, number)
-            self._put(head, number, key, value)
-        return given[: self._end]
-
-    def _put(self, head: int, number: int, key: int, value: int) -> None:
-        at = self._end
-        self._out[at], self._out[at + 1] = head, number
-        self._out[at + 2], self._out[at + 3] = key, value
-        self._end += 4
+            self._out.put(head, number, key, value)
+        return self._out.chunk()
 
     def _switch(self, thread: int, sort: int, task: int) -> None:
         carrier = self._carriers.get(thread)
@@ -87,9 +96,9 @@ class Dispatcher:
         self._carrier = carrier
         carrier.is_in_task = task != 0 and 0 < sort < _JOB
         if carrier.is_in_task:
-            self._put(sort, TASKS | task & IDS, carrier.job or thread, thread)
+            self._out.put(sort, TASKS | task & IDS, carrier.job or thread, thread)
         else:
-            self._put(_JOB if carrier.job else 0, carrier.job or thread, thread, thread)
+            self._out.put(_JOB if carrier.job else 0, carrier.job or thread, thread, thread)
 
     def _work(self, carrier: Carrier, op: int, number: int) -> None:
         """The event comes from untraced code, with no traced call open."""

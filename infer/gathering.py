@@ -2,40 +2,48 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
-from multiprocessing import get_context
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from atomicinfer.errors import Error
 from atomicinfer.infer import storage
 from atomicinfer.infer.model import Rules, Scope
-from atomicinfer.infer.survey import Survey, survey
+from atomicinfer.infer.survey import Progress, Survey, survey
 from atomicinfer.tracefile.reader import is_stillborn
 
-Progress = Callable[[float], None]
-"""Is told the share of the work that is done."""
 _How = tuple[Rules, Scope | None]
 
-# Below this, starting processes takes longer than the replay.
-_WORTH_A_PROCESS = 1 << 20
+# In bytes of trace. Below this, starting processes takes longer than the replay.
+_WORTH_A_PROCESS = 8 << 20
+_LARGEST_BATCH = 32 << 20
 _CONNECT_SECONDS = 10
 
 
-def _survey_here(files: Sequence[Path], how: _How, advance: Progress) -> Iterator[Survey]:
-    for path in files:
-        size = path.stat().st_size
-        yield survey(path, *how, lambda share: advance(share * size))  # noqa: B023 - used at once
+def _batches(files: Sequence[Path], jobs: int) -> Iterator[tuple[list[Path], int]]:
+    """Each with its size, the largest files first. A batch reads its source once."""
+    sizes = {path: path.stat().st_size for path in files}
+    limit = min(sum(sizes.values()) / jobs, _LARGEST_BATCH)
+    batch: list[Path] = []
+    size = 0
+    for path in sorted(files, key=sizes.__getitem__, reverse=True):
+        if batch and size + sizes[path] / 2 > limit:
+            yield batch, size
+            batch, size = [], 0
+        batch.append(path)
+        size += sizes[path]
+    yield batch, size
 
 
 def _survey_on_cores(
     files: Sequence[Path], how: _How, jobs: int, advance: Progress
 ) -> Iterator[Survey]:
-    largest_first = sorted(files, key=lambda path: -path.stat().st_size)
+    from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
+    from multiprocessing import get_context
+
     pool = ProcessPoolExecutor(jobs, get_context("spawn"))
     try:
-        sizes = {pool.submit(survey, path, *how): path.stat().st_size for path in largest_first}
+        sizes = {pool.submit(survey, batch, *how): size for batch, size in _batches(files, jobs)}
         for future in as_completed(sizes):
             advance(sizes.pop(future))
             yield future.result()
@@ -51,7 +59,7 @@ def _survey_bytes(name: str, content: bytes, how: _How) -> Survey:
         path = Path(folder, name)
         path.write_bytes(content)
         try:
-            return survey(path, *how)
+            return survey([path], *how)
         except Error as error:
             raise Error(str(error).replace(f"{folder}{os.sep}", "")) from None
 
@@ -118,7 +126,10 @@ def gather(
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Survey:
-    """`files` are traces and saved observations. With `jobs` None, all cores may be used."""
+    """`files` are traces and saved observations. With `jobs` None, all cores may be used.
+
+    `progress` is told each share of the work as it gets done.
+    """
     if scope and rules == "paper":
         raise Error("the paper's rules need real threads, so they cannot audit; leave out --rules")
     merged = Survey(rules, scope=scope)
@@ -152,7 +163,7 @@ def gather(
     elif min(jobs, len(traces)) > 1:
         surveys = _survey_on_cores(traces, (rules, scope), min(jobs, len(traces)), advance)
     else:
-        surveys = _survey_here(traces, (rules, scope), advance)
+        surveys = iter([survey(traces, rules, scope, advance)])
     for each in surveys:
         merged.merge(each)
     if stillborn and not merged.runs:

@@ -340,6 +340,7 @@ class CallEdge(Struct, frozen=True, order=True):
     is_own: bool
     """Both are methods of one object."""
     in_loop: bool
+    """Looked up only for a call that is its own or under a lock."""
     locks: tuple[str, ...]
 
 

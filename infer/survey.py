@@ -1,14 +1,14 @@
-"""Replays one trace into observations, which merge with those of others in any order."""
+"""Replays traces into observations, which merge with those of others in any order."""
 
 import gc
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
+from functools import cache, lru_cache
 from pathlib import Path
 
 from msgspec import Struct, field
 
-from atomicinfer.infer import auditing
+from atomicinfer.infer import auditing, collector
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census
 from atomicinfer.infer.model import Owner, Rules, Scope, Source
@@ -16,9 +16,14 @@ from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
 from atomicinfer.infer.paper.observations import PaperObservations
 from atomicinfer.infer.reading import surface
+from atomicinfer.infer.reading.pieces import Pieces
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay import machine
-from atomicinfer.tracefile.reader import Trace
+from atomicinfer.tracefile import notes
+from atomicinfer.tracefile.reader import Trace, decode_note
+
+Progress = Callable[[float], None]
+_REMEMBERED_NOTES = 1 << 17
 
 
 class Survey(Struct):
@@ -68,18 +73,6 @@ def _owners(catalog: Catalog) -> set[Owner]:
     }
 
 
-@contextmanager
-def _without_collector() -> Iterator[None]:
-    """Replay makes no cycles, so the collector would only walk its objects again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _audit(census: Census, catalog: Catalog, reading: Reading, scope: Scope) -> Evidence:
     evidence = machine.observe(census, catalog, reading, scope)
     own = [f for f in catalog.functions.values() if auditing.is_audited(f.code.module, scope)]
@@ -90,28 +83,46 @@ def _audit(census: Census, catalog: Catalog, reading: Reading, scope: Scope) -> 
     return evidence
 
 
-@_without_collector()
+@collector.paused()
 def survey(
-    path: Path, rules: Rules, scope: Scope | None, progress: Callable[[float], None] | None = None
+    paths: Iterable[Path], rules: Rules, scope: Scope | None, progress: Progress | None = None
 ) -> Survey:
-    """`progress` is told each share of the work as it gets done."""
-    trace = Trace(path)
+    """What the traces have in common is read once. `progress` is told of the bytes replayed."""
+    decode = lru_cache(_REMEMBERED_NOTES)(decode_note)
+    text_of, cut = cache(notes.Source.text), cache(Pieces)
+    merged = Survey(rules, scope=scope)
+    for path in paths:
+        if merged.processes:
+            gc.collect(0)  # what the last replay left in cycles
+        merged.merge(_replay(Trace(path, decode), rules, scope, progress, text_of, cut))
+    return merged
+
+
+def _replay(
+    trace: Trace,
+    rules: Rules,
+    scope: Scope | None,
+    progress: Progress | None,
+    text_of: Callable[[notes.Source], str],
+    cut: Callable[[str], Pieces],
+) -> Survey:
     total = 2 * (1 + (rules == "paper") + bool(scope)) * trace.event_count or 1  # so many passes
+    size = trace.path.stat().st_size
 
     def advance(events: int) -> None:
         if progress:
-            progress(events / total)
+            progress(size * events / total)
 
     catalog = Catalog(trace)
     census = Census(trace, advance, True, auditing.roles(catalog, scope) if scope else None)
     sources = {
-        Source(catalog.shown_path(recorded_at), recorded_at, note.text())
+        Source(catalog.shown_path(recorded_at), recorded_at, text_of(note))
         for recorded_at, note in trace.tables.sources.items()
     }
     codes = defaultdict(list)
     for function in catalog.functions.values():
         codes[function.file].append(function.code)
-    reading = Reading({source.path: source.text for source in sources}, codes)
+    reading = Reading({source.path: source.text for source in sources}, codes, cut)
     evidence = _audit(census, catalog, reading, scope) if scope else Evidence()
     if not scope or len(census.threads) > 1 or census.tasks:
         census = Census(trace, advance, True) if scope else census

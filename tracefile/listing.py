@@ -63,7 +63,7 @@ def records(trace: Trace) -> Iterator[Record]:
                 record |= {"task": task} if task else {}
             record |= _operands(tables, op, number, key, value)
             if site in tables.sites:
-                code, (line, *_) = tables.sites[site]
+                code, line = tables.sites[site], tables.span(site)[0]
                 function = f"{code.module}.{code.name}"
                 record |= {"function": function, "file": code.path, "line": line}
             yield record

@@ -3,6 +3,8 @@
 import io
 import tokenize
 from dataclasses import dataclass, field
+from itertools import repeat
+from operator import itemgetter
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -130,7 +132,7 @@ class Tables:
     process: Process | None = None
     names: dict[int, str] = field(default_factory=dict)
     sources: dict[str, Source] = field(default_factory=dict)
-    sites: dict[int, tuple[Code, Span]] = field(default_factory=dict)
+    sites: dict[int, Code] = field(default_factory=dict)
     codes: list[Code] = field(default_factory=list)
     classes: dict[int, Class] = field(default_factory=dict)
     modules: dict[int, str] = field(default_factory=dict)
@@ -138,6 +140,7 @@ class Tables:
     tasks: dict[int, str] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
+    _spans: dict[int, Span] = field(default_factory=dict)
 
     def add(self, note: Note) -> None:
         match note:
@@ -149,9 +152,8 @@ class Tables:
                 self.sources[note.path] = note
             case Code():
                 self.codes.append(note)
-                self.sites[note.entry] = note, (note.line, 0, 0, 0)
-                for site, line, column, end_line, end_column in note.sites:
-                    self.sites[site] = note, (line, column, end_line, end_column)
+                self.sites[note.entry] = note
+                self.sites.update(zip(map(itemgetter(0), note.sites), repeat(note)))
             case Class():
                 self.classes[note.id] = note
             case Module():
@@ -164,6 +166,13 @@ class Tables:
                 self.problems.append(note.text)
             case Caveat():
                 self.caveats.append(note.text)
+
+    def span(self, site: int) -> Span:
+        if site not in self._spans:
+            code = self.sites[site]
+            self._spans[code.entry] = code.line, 0, 0, 0
+            self._spans.update((each[0], each[1:]) for each in code.sites)
+        return self._spans[site]
 
     def thread_name(self, number: int) -> str:
         return self.threads.get(number, f"thread {number}")

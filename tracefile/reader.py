@@ -7,7 +7,7 @@ import struct
 import time
 import zlib
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -70,7 +70,7 @@ def _await_writer(file: BinaryIO) -> bool:
         return True
 
 
-def _decode_note(line: bytes) -> Note:
+def decode_note(line: bytes) -> Note:
     if _LONE_SURROGATE.search(line):  # a Python string may hold them, but no output can
         line = json.dumps(json.loads(line), ensure_ascii=False).encode("utf-8", "replace")
     note: Note = _NOTES.decode(line)
@@ -80,8 +80,9 @@ def _decode_note(line: bytes) -> Note:
 class Trace:
     """One process's file."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, decode: Callable[[bytes], Note] = decode_note) -> None:
         self.path = path
+        self._decode = decode
         self.tables = Tables()
         self._chunks: list[_Chunk] = []
         self._unfinished_note = b""
@@ -155,7 +156,7 @@ class Trace:
                 *lines, self._unfinished_note = (self._unfinished_note + payload).split(b"\n")
                 try:
                     for line in lines:
-                        self.tables.add(_decode_note(line))
+                        self.tables.add(self._decode(line))
                 except (ValueError, RecursionError, msgspec.DecodeError):
                     return f"the chunk at byte {offset} holds a malformed note"
             elif kind != Layout.END_CHUNK:

@@ -49,21 +49,30 @@ class Value(NamedTuple):
     """The conditions that chose it."""
 
     def __or__(self, other: "Value") -> "Value":
+        if other is _NOTHING or self is _NOTHING:
+            return other if self is _NOTHING else self
         return Value(self.data | other.data, self.plain | other.plain, self.choice | other.choice)
+
+    def computed(self) -> "Value":
+        """Of something that is made from it, and so is no copy."""
+        return Value(self.data, 0, self.choice) if self.plain else self
 
     @property
     def influence(self) -> int:
         return self.data | self.choice
 
 
-@dataclass
+_NOTHING = Value()
+
+
+@dataclass(slots=True)
 class Term:
     """One expression, with what it depends on."""
 
     bit: int
     control: int = 0
     """The conditions that decide whether it runs."""
-    stored: Value = Value()  # noqa: RUF009 - immutable
+    stored: Value = _NOTHING
     """What is assigned to it, or passed if it is a call."""
     key: int = 0
     sought: int = 0
@@ -107,7 +116,7 @@ class Flow:
 
     def __init__(self, body: Body) -> None:
         self.terms: dict[ast.AST, Term] = {}
-        self.returned = Value()
+        self.returned = _NOTHING
         self.tested = 0
         """What conditions test as a flag: for truth, or against a constant."""
         self.comparisons: list[Comparison] = []
@@ -139,7 +148,7 @@ class Flow:
             self._block(body.body)
 
     def _term(self, node: ast.AST) -> Term:
-        term = self.terms.setdefault(node, Term(2 << len(self.terms)))
+        term = self.terms.get(node) or self.terms.setdefault(node, Term(2 << len(self.terms)))
         term.control |= self._control
         term.in_loop, term.caught, term.cleanup = bool(self._loops), self._caught, self._cleanup
         term.seeming_lock = self._lock
@@ -148,7 +157,7 @@ class Flow:
 
     def _value(self, node: ast.AST | None) -> Value:
         if not isinstance(node, ast.expr) or isinstance(node, (ast.Constant, *_NESTED)):
-            return Value()
+            return _NOTHING
         term = self._term(node)
         value = Value(term.bit, term.bit) | self._operands(node, term)
         term.switches = self._switches, self._switches
@@ -156,15 +165,15 @@ class Flow:
         return value
 
     def _computed(self, nodes: Iterable[ast.AST | None]) -> Value:
-        value = Value()
+        value = _NOTHING
         for node in nodes:
             value |= self._value(node.value if isinstance(node, ast.keyword) else node)
-        return value._replace(plain=0)
+        return value.computed()
 
     def _operands(self, node: ast.expr, term: Term) -> Value:
         match node:
             case ast.Name():
-                return self._variables.get(node.id, Value())
+                return self._variables.get(node.id, _NOTHING)
             case ast.NamedExpr():
                 return self._assign(node.target, self._value(node.value), node.value)
             case ast.UnaryOp(op=ast.Not()):
@@ -178,7 +187,7 @@ class Flow:
             case ast.Compare():
                 return self._comparison(node, term)
             case ast.Attribute():
-                term.receiver = self._variables.get(getattr(node.value, "id", ""), Value()).plain
+                term.receiver = self._variables.get(getattr(node.value, "id", ""), _NOTHING).plain
                 return self._dereference(node.value)
             case ast.BinOp(op=ast.Div() | ast.FloorDiv(), right=ast.Call(func=ast.Name("len"))):
                 left, divisor = self._computed([node.left]), self._computed([node.right])
@@ -194,7 +203,7 @@ class Flow:
                 return self._call(node, term)
             case ast.Yield() | ast.YieldFrom():
                 self._return(self._value(node.value))
-                return Value()
+                return _NOTHING
         if isinstance(node, Comprehension):
             return self._comprehension(node)
         return self._computed(ast.iter_child_nodes(node))
@@ -218,11 +227,11 @@ class Flow:
         self.clocks |= term.bit * (name in _CLOCKS)
         self.creations |= term.bit * name.lstrip("_")[:1].isupper()
         term.stored_node = node.args[-1] if node.args else None
-        return (function | term.stored)._replace(plain=0)
+        return (function | term.stored).computed()
 
     def _comparison(self, node: ast.Compare, term: Term) -> Value:
         operands = [node.left, *node.comparators]
-        value = Value()
+        value = _NOTHING
         for operand in operands:
             value |= self._value(operand)
             term.sought = term.sought or value.data
@@ -232,7 +241,7 @@ class Flow:
         if orders or equates:
             self.comparisons.append(Comparison(term.bit, value.data, orders))
         is_plain = not orders and any(map(is_constant, operands))
-        return value if is_plain else value._replace(plain=0)
+        return value if is_plain else value.computed()
 
     def _test(self, node: ast.expr) -> Value:
         value = self._value(node)
@@ -243,7 +252,7 @@ class Flow:
     def _alternatives(
         self, tests: list[ast.expr], results: list[ast.expr], *, keeps_tests: bool
     ) -> Value:
-        outer, value = self._control, Value()
+        outer, value = self._control, _NOTHING
         for test in tests:
             tested = self._test(test)
             self._control |= tested.influence
@@ -260,7 +269,7 @@ class Flow:
         return value
 
     def _comprehension(self, node: Comprehension) -> Value:
-        outer, variables, value = self._control, dict(self._variables), Value()
+        outer, variables, value = self._control, dict(self._variables), _NOTHING
         for generator in node.generators:
             value |= self._assign(generator.target, self._iterated(generator.iter, node), None)
             for condition in generator.ifs:
@@ -275,7 +284,7 @@ class Flow:
     def _assign(self, target: ast.expr, value: Value, source: ast.expr | None) -> Value:
         if isinstance(target, ast.Tuple | ast.List):
             for element in target.elts:
-                self._assign(element, value._replace(plain=0), None)
+                self._assign(element, value.computed(), None)
             return value
         if isinstance(target, ast.Starred):
             return self._assign(target.value, value, None)
@@ -411,11 +420,13 @@ class Flow:
         self.joints.append(value.data)
         stores = any(not isinstance(each, ast.Name) or each.id in self._fields for each in targets)
         answers = isinstance(node, ast.Return) and _is_verdict(node.value)
-        acts = isinstance(node, ast.Expr | ast.Assign) and set(calls([node])) - _REMARKS
-        is_remark = isinstance(node, ast.Expr) and next(calls([node]), "") in _REMARKS
+        called = list(calls([node]))
+        outermost = called[0] if called else ""
+        acts = isinstance(node, ast.Expr | ast.Assign) and not _REMARKS.issuperset(called)
+        is_remark = isinstance(node, ast.Expr) and outermost in _REMARKS
         if stores or answers or (acts and not is_remark):
             self.effects.append((self._control, self._seen))
-        if not is_remark and next(calls([node]), "") != "print" and set(calls([node])) - _NO_WORK:
+        if not is_remark and outermost != "print" and not _NO_WORK.issuperset(called):
             self.work.append(self._seen)
         self._seen |= before
 
@@ -424,7 +435,7 @@ class Flow:
             values = [self._value(each) for _, each in parts]
             for (target, each), value in zip(parts, values, strict=True):
                 self._assign(target, value, each)
-            return Value()
+            return _NOTHING
         value = self._value(source)
         for target in targets:
             self._assign(target, value, source)

@@ -1,10 +1,8 @@
 """Answers questions about accesses from the flow of the source that they ran in."""
 
 import ast
-from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -12,159 +10,76 @@ from atomicinfer.infer.catalog import Site
 from atomicinfer.infer.model import Position
 from atomicinfer.infer.observations import Facts, Relation, Wait
 from atomicinfer.infer.reading import decompiler, syntax, waits
-from atomicinfer.infer.reading.flow import PARAMETER, Body, Flow, Term, is_constant
+from atomicinfer.infer.reading.flow import PARAMETER, Flow, Term, is_constant
+from atomicinfer.infer.reading.pieces import Found, Piece, Pieces
 from atomicinfer.tracefile.notes import Code
 
-# The instruction that tests or iterates may carry the position of its whole statement.
-_HEADS: dict[type[ast.AST], str] = {ast.For: "iter"}
-_HEADS |= dict.fromkeys((ast.If, ast.IfExp, ast.While, ast.Assert), "test")
-_REPEATED: dict[type[ast.AST], tuple[str, ...]] = {
-    **dict.fromkeys((ast.For, ast.AsyncFor, ast.While), ("body",)),
-    **dict.fromkeys((ast.ListComp, ast.SetComp, ast.GeneratorExp), ("elt",)),
-    ast.DictComp: ("key", "value"),
-}
 _ANYTHING = ("Exception", "BaseException")
 _FAILED_LOOK_UPS = {"KeyError", "IndexError", "LookupError", "ValueError", "StopIteration"}
 _FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", *_ANYTHING}
 
 
-class _Found(NamedTuple):
-    flow: Flow
-    term: Term
-    node: ast.AST
-    is_awaited: bool
-
-
-_Node = tuple[ast.AST, Body, bool]
-"""With the body that it is in, and whether a loop of that repeats it."""
-
-
-class _File:
-    """Most functions are never asked about, so each is looked into only when it is."""
-
-    def __init__(self, tree: ast.Module) -> None:
-        self._tree = tree
-        self._by_end: dict[tuple[int, int], list[_Node]] = {}
-        self._flows: dict[Body, Flow] = {}
-        self._predicates: set[ast.AST] = set()
-        definitions = list(syntax.definitions(tree))
-        self.functions = {syntax.first_line(node): node for _, node in definitions}
-        outermost = (n for name, n in definitions if "<" not in name and isinstance(n, Body))
-        self._units = sorted(filter(_has_extent, outermost), key=_start)
-        self._apart: set[ast.AST] = set(self._units)
-        self._unread = {tree, *self._apart}
-
-    def _read(self, unit: Body) -> None:
-        self._unread.remove(unit)
-        todo: list[_Node] = [(unit, unit, False)]
-        while todo:
-            node, body, in_loop = entry = todo.pop()
-            if isinstance(node, ast.expr | ast.stmt):
-                end = node.end_lineno or 0, node.end_col_offset or 0
-                self._by_end.setdefault(end, []).append(entry)
-            if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "wait_for":
-                self._predicates.update(node.args[:1])
-            if isinstance(node, Body):
-                body, in_loop = node, False
-            repeated = _REPEATED.get(type(node), ())
-            for name in node._fields:
-                value = getattr(node, name, None)
-                for child in value if type(value) is list else (value,):
-                    if isinstance(child, ast.AST) and child._fields and child not in self._apart:
-                        todo.append((child, body, in_loop or name in repeated))
-
-    def nodes(self, site: Site) -> list[_Node]:
-        """Those that the site may stand for, the innermost first."""
-        line, column, *end = site.span
-        at = bisect_right(self._units, (line, column), key=_start) - 1
-        is_inside = at >= 0 and line <= (self._units[at].end_lineno or 0)
-        unit = self._units[at] if is_inside else self._tree
-        if unit in self._unread:
-            self._read(unit)
-        ending = self._by_end.get((end[0], end[1]), [])
-        exact = [each for each in ending if _start(each[0]) == (line, column)]
-        # A method call that spans lines is placed at the method's name.
-        chained = [each for each in ending if isinstance(each[0], ast.Attribute | ast.Call)]
-        return (exact or chained)[::-1]
-
-    def find(self, site: Site) -> _Found | None:
-        for node, body, _ in self.nodes(site):
-            if body not in self._flows:
-                self._flows[body] = Flow(body)
-            flow = self._flows[body]
-            head = getattr(node, _HEADS[type(node)]) if type(node) in _HEADS else node
-            if head in flow.terms:
-                return _Found(flow, flow.terms[head], head, body in self._predicates)
-        return None
-
-
-def _has_extent(node: Body) -> bool:
-    """One that was read off bytecode has none."""
-    return bool(getattr(node, "end_lineno", None))
-
-
-def _start(node: ast.AST) -> tuple[int, int]:
-    return getattr(node, "lineno", 0), getattr(node, "col_offset", 0)
-
-
 class Reading:
-    def __init__(self, sources: Mapping[str, str], codes: Mapping[str, Sequence[Code]]) -> None:
-        """Both are by file. The outlines in `codes` serve where there is no source."""
+    def __init__(
+        self,
+        sources: Mapping[str, str],
+        codes: Mapping[str, Sequence[Code]],
+        cut: Callable[[str], Pieces],
+    ) -> None:
+        """Both are by file. The outlines in `codes` serve where there is no source.
+
+        `cut` gives a text's pieces, which other traces may have parsed already.
+        """
         self._sources = sources
         self._codes = codes
-        self._trees: dict[str, ast.Module | None] = {}
-        self._files: dict[str, _File | None] = {}
-        self._found: dict[Site, _Found | None] = {}
+        self._pieces = {path: cut(text) for path, text in sources.items()}
+        self._wholes: dict[str, Piece | None] = {}
+        self._found: dict[Site, Found | None] = {}
+        self._facts: dict[Site, Facts] = {}
         self.too_new: dict[str, bool] = {}
         """The files that this Python cannot parse, and whether outlines made up for that."""
 
-    def _tree(self, path: str) -> ast.Module:
-        """For syntax too new: the functions that parse by themselves, and the others' outlines."""
-        text, codes = self._sources.get(path), self._codes.get(path, ())
-        if text is None:
-            return decompiler.module(codes)
-        with suppress(*syntax.UNPARSABLE):
-            return syntax.parse(text)
-        lines, parsed, rest = text.split("\n"), list[ast.stmt](), list[Code]()
-        for code in sorted(codes, key=lambda each: each.line):
-            if parsed and code.line <= (parsed[-1].end_lineno or 0):
-                continue
-            is_function = not code.is_body and not code.name.endswith(">")
-            tree = syntax.parse_definition(lines, code.line) if is_function else None
-            parsed += tree.body if tree else ()
-            rest += () if tree else (code,)
-        self.too_new[path] = all(code.outline for code in rest)
-        return ast.Module([*parsed, *decompiler.module(rest).body], [])
-
     def tree(self, path: str) -> ast.Module | None:
-        if path not in self._trees:
-            try:
-                self._trees[path] = self._tree(path)
-            except syntax.UNPARSABLE:
-                self._trees[path] = None
-        return self._trees[path]
+        """Of the whole file or, failing that, of its outlines."""
+        codes = self._codes.get(path, ())
+        if path in self._sources:
+            with suppress(*syntax.UNPARSABLE):
+                return syntax.parse(self._sources[path])
+            self.too_new[path] = all(code.outline for code in codes)
+        with suppress(*syntax.UNPARSABLE):
+            return decompiler.module(codes)
+        return None
 
-    def _file(self, path: str) -> _File | None:
-        if path not in self._files:
+    def _piece(self, position: Position) -> Piece | None:
+        path = position.file
+        if path in self._pieces and (piece := self._pieces[path].at(position.line)):
+            return piece
+        if path not in self._wholes:
             tree = self.tree(path)
-            self._files[path] = _File(tree) if tree else None
-        return self._files[path]
+            self._wholes[path] = Piece(tree) if tree else None
+        return self._wholes[path]
 
-    def _find(self, site: Site) -> _Found | None:
+    def _may_hold(self, position: Position, *words: str) -> bool:
+        pieces = self._pieces.get(position.file)
+        return pieces is None or any(pieces.may_hold(position.line, word) for word in words)
+
+    def _find(self, site: Site) -> Found | None:
         try:
             return self._found[site]
         except KeyError:
-            file = self._file(site.position.file)
+            piece = self._piece(site.position)
         try:
-            found = file.find(site) if file else None
+            found = piece.find(site.span) if piece else None
         except RecursionError:
             found = None
         self._found[site] = found
         return found
 
     def facts(self, site: Site) -> Facts:
-        found = self._find(site)
-        return _facts(found) if found else Facts()
+        if site not in self._facts:
+            found = self._find(site)
+            self._facts[site] = _facts(found) if found else Facts()
+        return self._facts[site]
 
     def share_block(self, first: Site, second: Site) -> tuple[bool, bool]:
         """Whether the second runs under all the conditions of the first, and if there are any."""
@@ -174,26 +89,26 @@ class Reading:
         return not earlier.term.control & ~later.term.control, bool(earlier.term.control)
 
     def waits(self, start: Position) -> list[Wait]:
-        file = self._file(start.file) if ".wait" in self._sources.get(start.file, "") else None
-        function = file.functions.get(start.line) if file else None
-        if not isinstance(function, syntax.Definition) or not start.function.endswith(
-            function.name
-        ):
+        may_wait = start.file in self._sources and self._may_hold(start, ".wait")
+        if not may_wait or not (piece := self._piece(start)):
             return []
-        try:
-            return list(waits.conditions(function, start))
-        except RecursionError:
-            return []
+        for _, node in syntax.definitions(piece.tree):
+            is_it = syntax.first_line(node) == start.line and start.function.endswith(node.name)
+            if is_it and isinstance(node, syntax.Definition):
+                with suppress(RecursionError):
+                    return list(waits.conditions(node, start))
+        return []
 
     def releases(self, site: Site) -> bool:
         """Whether the function that takes a lock there means to give it up, as far as is known."""
-        file = self._file(site.position.file)
-        bodies = [body for _, body, _ in file.nodes(site)] if file else []
+        piece = self._piece(site.position)
+        bodies = [body for _, body, _ in piece.nodes(site.span)] if piece else []
         return any(name.startswith("release") for name in syntax.calls(bodies[:1]))
 
     def in_loop(self, site: Site) -> bool:
-        file = self._file(site.position.file) if site.span[2] else None
-        return any(in_loop for _, _, in_loop in file.nodes(site)[:1]) if file else False
+        may_loop = site.span[2] and self._may_hold(site.position, "for", "while")
+        piece = self._piece(site.position) if may_loop else None
+        return any(in_loop for _, _, in_loop in piece.nodes(site.span)[:1]) if piece else False
 
     def loop_covers(self, site: Site, pause: Site) -> bool:
         """Whether the loop that takes its items at `site` can be under way at `pause`."""
@@ -250,7 +165,7 @@ def _passes(path: Sequence[Site], ending: str) -> bool:
     return any(site.position.function.endswith(ending) for site in path[1:])
 
 
-def _facts(found: _Found) -> Facts:
+def _facts(found: Found) -> Facts:
     flow, term, node, is_predicate = found
     stored = term.stored_node
     literal = stored.value if isinstance(stored, ast.Constant) else ...
@@ -295,12 +210,12 @@ def _are_adjacent(flow: Flow, first: Term, second: Term) -> bool:
     return bool(shares_source) or not any(nodes & between == nodes for nodes in flow.work)
 
 
-def _is_returned(path: list[_Found]) -> bool:
+def _is_returned(path: list[Found]) -> bool:
     return all(each.term.bit & each.flow.returned.data for each in path[1:])
 
 
 def _dependence(
-    earlier: list[_Found], later: list[_Found], plain: Relation, is_changed: bool
+    earlier: list[Found], later: list[Found], plain: Relation, is_changed: bool
 ) -> Relation:
     flow, source, act = earlier[0].flow, earlier[0].term.bit, later[0].term
     carried = _is_returned(earlier)

@@ -3,33 +3,17 @@
 import ast
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef
 Comprehension = ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
 
 UNPARSABLE = (SyntaxError, ValueError, RecursionError, MemoryError)
-_MAX_ENDS = 30  # lines that seem to end a definition, but are a decorator's or a string's
 
 
 def parse(text: str) -> ast.Module:
     """Raises one of UNPARSABLE."""
     with warnings.catch_warnings(action="ignore"):
         return ast.parse(text)
-
-
-def parse_definition(lines: list[str], first: int) -> ast.Module | None:
-    """The one that begins at line `first` of a text that does not parse whole, at its positions."""
-    indents = {
-        at: len(s) - len(s.lstrip()) for at, s in enumerate(lines) if at >= first - 1 and s.strip()
-    }
-    depth = indents.get(first - 1, 0)
-    ends = [at for at, n in indents.items() if at >= first and n <= depth and lines[at][n] != "#"]
-    opening = "if 1:" * bool(depth) + "\n" * (first - 1)
-    for end in [*ends, len(lines)][:_MAX_ENDS]:
-        with suppress(*UNPARSABLE):
-            return parse(opening + "\n".join(lines[first - 1 : end]))
-    return None
 
 
 def definitions(

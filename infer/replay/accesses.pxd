@@ -11,6 +11,7 @@ from atomicinfer.infer.replay.reach cimport Reach
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, Section, Thread, Turns
 
+cdef int _VARIABLE, _PLAIN_ITEMS
 cdef int _CONDITION, _FILLED, _GET, _PUT, _PUT_ITEM, _INSERT, _ENSURE, _REMOVE, _DISCARD, _REWRITE, _RESULT
 cdef int MAX_ITEMS, MAX_PUBLICATIONS
 
@@ -77,6 +78,4 @@ cdef class Accesses:
     cdef void _first_use(
         self, Thread thread, Context context, Object target, Location location
     )
-    @cython.locals(changed=Object)
-    cdef void _note_change(self, Object target)
     cdef void finish(self)

@@ -7,7 +7,7 @@ from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.calls import Calls
 from atomicinfer.infer.replay.conflicts import Conflicts, Group, Location
 from atomicinfer.infer.replay.contexts import Context, Contexts
-from atomicinfer.infer.replay.heap import ELEMENT, MAX_NESTING, VARIABLE, Heap, Object
+from atomicinfer.infer.replay.heap import Heap, Object, Rank
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.pairs import Pairs
 from atomicinfer.infer.replay.reach import Reach
@@ -20,6 +20,7 @@ MAX_PUBLICATIONS = 8
 
 _CONDITION: int = Flag.CONDITION
 _FILLED: int = Flag.FILLED
+_VARIABLE: int = Rank.VARIABLE
 _GET: int = Op.GET
 _PUT: int = Op.PUT
 _PUT_ITEM: int = Op.PUT_ITEM
@@ -199,7 +200,7 @@ class Accesses:
         name = named.name or self._heap.name_of(named)
         location = target.contents
         if location is None or location.field != name:
-            owner = named.holder if named.rank >= VARIABLE else named.number
+            owner = named.holder if named.rank >= _VARIABLE else named.number
             location = target.contents = Location(name, owner)
             target.items.clear()
         item = None
@@ -380,7 +381,7 @@ class Accesses:
         owner = self._heap.get(location.owner) if location.owner > 0 else None
         context.on_receiver |= thread.runs_method_of(location.owner, 1)
         if context.writes:
-            self._note_change(target)
+            self._heap.note_change(target, self._contexts.changed_classes)
         locks: dict[int, str] = {}
         for section in [] if thread.held is None else thread.held.sections():
             lock = self._heap.get(section.lock)
@@ -393,19 +394,6 @@ class Accesses:
             if holder > 0 and holder != location.owner and self._heap.get(holder) is not None:
                 in_method = thread.runs_method_of(holder, MAX_STACK)
                 context.indirect.add((field, elements, in_method, locks.get(holder, "")))
-
-    def _note_change(self, target: Object) -> None:
-        """An object that changes after it is built, and whatever holds it, has state."""
-        changed: Object | None = target
-        for _ in range(MAX_NESTING):
-            if changed is None:
-                return
-            if changed.stored_by is not None:
-                changed.stored_by.stores.add(0)
-            if changed.is_instance and (changed.is_shared or changed.publisher is not None):
-                self._contexts.changed_classes.add(changed.key)
-            is_part = changed.is_container and changed.rank >= ELEMENT and changed.holder > 0
-            changed = self._heap.get(changed.holder) if is_part else None
 
     def finish(self) -> None:
         self._conflicts.finish()

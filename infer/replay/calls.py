@@ -42,7 +42,8 @@ class Calls:
         key = ((key << 24 | entry) << 14 | thread.locks.number & 0x3FFF) << 1 | is_own
         if self._edges.get(key) is None:
             self._edges.put(key, True)
-            in_loop = self._reading.in_loop(self._catalog.site(call.site))
+            matters = is_own or len(thread.locks.names) > 0
+            in_loop = matters and self._reading.in_loop(self._catalog.site(call.site))
             name = "" if caller is None else caller.function.name
             edge = CallEdge(name, call.function.name, is_own, in_loop, thread.locks.names)
             self._calling.edges.add(edge)
@@ -113,10 +114,11 @@ class Calls:
             return
         self._parameters.put(key, True)
         function = call.function
-        in_loop = self._reading.in_loop(self._catalog.site(site))
-        is_body = call.caller is None and (rises or in_loop)
-        drives = in_loop and (rises or not call.is_method)
-        if not is_body and not drives and index < len(function.parameters):
+        if index >= len(function.parameters) or (call.caller is None and rises):
+            return
+        # A thread's body, or a loop that drives the object, is no unit of work for it.
+        may_drive = call.caller is None or rises > 0 or not call.is_method
+        if not (may_drive and self._reading.in_loop(self._catalog.site(site))):
             use = ParameterUse(function.name, function.parameters[index], context.use)
             self._calling.parameter_uses.add(use)
 
@@ -138,6 +140,6 @@ class Calls:
     def finish(self) -> None:
         self._calling.thread_bodies.update(filter(None, self._bodies.values()))
         histories = self._calling.histories
-        for repeats in self._histories.entries.values():
+        for repeats in self._histories.values():
             key = repeats.function, tuple(sorted(repeats.history))
             histories[key] = histories.get(key, 0) + repeats.count

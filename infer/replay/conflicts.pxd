@@ -34,7 +34,7 @@ cdef class Group:
 cdef class Location:
     cdef str field
     cdef list groups
-    cdef int64_t owner, thread, turn, value, writer, written, written_by_another
+    cdef int64_t owner, thread, turn, value, writer, written, written_by_another, _token
     cdef bint changes
     cdef Context last_write
     cdef Publication flag, publication

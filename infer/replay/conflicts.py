@@ -1,5 +1,7 @@
 """Finds the accesses of different threads that meet at one location."""
 
+from itertools import count
+
 from atomicinfer.infer.catalog import UNTRACED, Catalog
 from atomicinfer.infer.observations import (
     Conflict,
@@ -15,6 +17,7 @@ from atomicinfer.infer.replay.order import Step
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, Held, LockSet, Publication, Thread, example
 
+_TOKENS = count(-1, -1)
 _MASK = (1 << 61) - 1
 _MIX = 0x1F3D5B79A4C6E8F1
 
@@ -47,7 +50,7 @@ class Location:
         self.owner = owner
         self.groups: list[Group] = []
         self.thread = self.turn = 0  # a turn ends when another thread comes
-        self.value = 0
+        self.value = self._token = 0
         self.changes = False
         self.writer = self.written = self.written_by_another = 0
         self.last_write: Context | None = None
@@ -56,8 +59,9 @@ class Location:
         self.step: Step | None = None  # in which a task of a loop last wrote
 
     def token(self) -> int:
-        """Unlike the id of any object."""
-        return -id(self)
+        """Unlike that of any other location, and unlike the id of any object."""
+        self._token = self._token or next(_TOKENS)
+        return self._token
 
     def note_write(self, thread: int, time: int) -> None:
         if thread != self.writer:

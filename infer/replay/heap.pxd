@@ -7,7 +7,8 @@ from atomicinfer.infer.replay.order cimport Stamp
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, LockSet, Publication, Section, Thread
 
-cdef int _SHARED, _LOCK, MAX_HOLDERS, MAX_ALIKE
+cdef int _SHARED, _LOCK, MAX_HOLDERS, MAX_ALIKE, MAX_NESTING
+cdef int _UNNAMED, _PARAMETER, _ELEMENT, _VARIABLE, _FIELD
 
 @cython.final
 @cython.no_gc
@@ -29,7 +30,7 @@ cdef class Object:
     cdef Context stored_by
     cdef LockSet history
     cdef Location contents
-    cdef list holders, lock_holders
+    cdef tuple holders, lock_holders
     cdef dict fields, items, publications
 
 cdef int64_t _sort(int64_t key, int64_t site) noexcept
@@ -53,6 +54,8 @@ cdef class Heap:
     cdef str field_name(self, int64_t number, key, site)
     cdef int64_t owner_number(self, int64_t number, str field) except? -1
     cdef Object outermost(self, Object found)
+    @cython.locals(changed=Object)
+    cdef void note_change(self, Object target, set classes)
     cdef str name_of(self, Object found)
     cdef str name(self, int64_t number, int64_t site)
     cdef void name_by_parameter(self, Object found, Call call, int64_t index)

@@ -1,5 +1,6 @@
 """The shared objects during replay: what they are called, and whether they are still private."""
 
+from enum import IntEnum
 from typing import Any
 
 from atomicinfer.infer.catalog import Catalog
@@ -19,8 +20,18 @@ MAX_HOLDERS = 3
 MAX_ALIKE = 20_000  # live objects of one class and site that are followed; the rest are like them
 _TOO_MANY = f"one line made over {MAX_ALIKE:,} live shared objects of one class"
 
-# How good a name is; an object keeps the first of the best that it gets.
-UNNAMED, PARAMETER, ELEMENT, VARIABLE, FIELD = range(5)
+
+class Rank(IntEnum):
+    """How good a name is; an object keeps the first of the best that it gets."""
+
+    UNNAMED = 0
+    PARAMETER = 1
+    ELEMENT = 2
+    VARIABLE = 3
+    FIELD = 4
+
+
+_UNNAMED, _PARAMETER, _ELEMENT, _VARIABLE, _FIELD = map(int, Rank)
 
 
 class Object:
@@ -53,11 +64,11 @@ class Object:
         self.handed: Stamp | None = None  # all who were seen to get it came after this
         self.was_snatched = False  # some did not
 
-        self.rank = UNNAMED
+        self.rank = _UNNAMED
         self.name = ""
         self.holder = 0
-        self.holders: list[tuple[int, str, bool]] = []  # owner, field, through elements
-        self.lock_holders: list[int] = []  # of a lock: the objects whose lock it is
+        self.holders: tuple[tuple[int, str, bool], ...] = ()  # owner, field, through elements
+        self.lock_holders: tuple[int, ...] = ()  # of a lock: the objects whose lock it is
         self.carries_order = self.was_taken = False
         self.is_for_tasks = False  # a lock that a task waits for without stopping its thread
         self.is_of_threads = self.is_reentrant = self.was_released = False
@@ -159,11 +170,27 @@ class Heap:
     def outermost(self, found: Object) -> Object:
         """The container whose name this one goes by."""
         for _ in range(MAX_NESTING):
-            holder = self.get(found.holder) if found.rank == ELEMENT else None
+            holder = self.get(found.holder) if found.rank == _ELEMENT else None
             if holder is None:
                 break
             found = holder
         return found
+
+    def note_change(self, target: Object, classes: set[int]) -> None:
+        """An object that changes after it is built, and whatever holds it, has state.
+
+        `classes` are those of the shared instances that changed.
+        """
+        changed: Object | None = target
+        for _ in range(MAX_NESTING):
+            if changed is None:
+                return
+            if changed.stored_by is not None:
+                changed.stored_by.stores.add(0)
+            if changed.is_instance and (changed.is_shared or changed.publisher is not None):
+                classes.add(changed.key)
+            is_part = changed.is_container and changed.rank >= _ELEMENT and changed.holder > 0
+            changed = self.get(changed.holder) if is_part else None
 
     def name_of(self, found: Object) -> str:
         named = self.outermost(found)
@@ -180,17 +207,17 @@ class Heap:
     def name_by_parameter(self, found: Object, call: Call, index: int) -> None:
         parameters = call.function.parameters
         if index < len(parameters) and parameters[index] != "self":
-            found.rank = PARAMETER
+            found.rank = _PARAMETER
             found.name = self._catalog.variable(call.function.name, parameters[index])
 
     def name_by_field(self, found: Object, holder: int, field: str) -> None:
         owner = self.owner_number(holder, field)
-        rank = FIELD if owner > 0 else VARIABLE
+        rank = _FIELD if owner > 0 else _VARIABLE
         if found.is_instance:
             self._add_holder(found, owner, field, False)
         # A default argument that was changed as such is not named after whatever it is lent to.
         is_lent = (
-            found.rank == PARAMETER and found.contents is not None and self.get(holder) is None
+            found.rank == _PARAMETER and found.contents is not None and self.get(holder) is None
         )
         if found.rank < rank and not is_lent:
             found.rank, found.name, found.holder = rank, field, owner
@@ -200,7 +227,7 @@ class Heap:
     def name_by_wrapper(self, number: int, call: Call) -> None:
         """A lock also goes by the name of an object that its owner uses as a lock."""
         lock, outer = self.get(number), self.get(call.first)
-        if lock is None or outer is None or outer.rank < VARIABLE or call.caller is None:
+        if lock is None or outer is None or outer.rank < _VARIABLE or call.caller is None:
             return
         is_static = outer.holder < 0 or self._classes[outer.holder] == outer.holder
         if call.caller.first != call.first and (is_static or call.caller.first == outer.holder):
@@ -209,13 +236,13 @@ class Heap:
     def _add_lock_name(self, lock: Object, owner: int, field: str) -> None:
         self._evidence.lock_names.add((lock.name or field, field))
         if owner not in lock.lock_holders and len(lock.lock_holders) < MAX_HOLDERS:
-            lock.lock_holders.append(owner)
+            lock.lock_holders += (owner,)
 
     def name_by_container(self, found: Object, container: Object) -> None:
-        if found.is_instance and container.rank >= VARIABLE:
+        if found.is_instance and container.rank >= _VARIABLE:
             self._add_holder(found, container.holder, container.name, True)
-        if found.rank < ELEMENT and found is not container:
-            found.rank, found.holder = ELEMENT, container.number
+        if found.rank < _ELEMENT and found is not container:
+            found.rank, found.holder = _ELEMENT, container.number
 
     def _add_holder(self, found: Object, owner: int, field: str, elements: bool) -> None:
         for known_owner, known_field, _ in found.holders:
@@ -224,7 +251,7 @@ class Heap:
                     self._evidence.contested.add(field)
                 return
         if len(found.holders) < MAX_HOLDERS:
-            found.holders.append((owner, field, elements))
+            found.holders += ((owner, field, elements),)
 
     def is_private(self, thread: Thread, found: Object) -> bool:
         """Whether `thread` made the object, and has not yet let it out."""

@@ -3,7 +3,7 @@
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Evidence, Example, Hold
 from atomicinfer.infer.reading.reader import Reading
-from atomicinfer.infer.replay.heap import VARIABLE, Object
+from atomicinfer.infer.replay.heap import Object, Rank
 from atomicinfer.infer.replay.threads import Call, Section, Thread, example
 from atomicinfer.infer.replay.waiting import Wait
 
@@ -67,7 +67,7 @@ class Holds:
     def _note(self, sort: str, takers: Takers, wait: Wait, other: Wait | None) -> None:
         parties = [self._example(wait)] + ([] if other is None else [self._example(other)])
         label = takers.label if sort in ("inherited", "exposed") else 0
-        if takers.lock.rank >= VARIABLE or not label:
+        if takers.lock.rank >= Rank.VARIABLE or not label:
             name = wait.name or takers.lock.name
             self._evidence.holds.add(Hold(sort, name, tuple(parties), label))
         takers.label = 0 if label else takers.label  # once is enough

@@ -9,7 +9,7 @@ from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
 from atomicinfer.infer.replay.affinity import Affinity
-from atomicinfer.infer.replay.heap import UNNAMED, Heap
+from atomicinfer.infer.replay.heap import Heap
 from atomicinfer.infer.replay.locks import Locks
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.reach import Reach
@@ -196,7 +196,7 @@ class Replay:
             found.worker = 0  # it came with the job
             if found.handed is not None:
                 self._thread.clock.learn(found.handed)
-        if found is not None and found.rank == UNNAMED and not found.is_instance:
+        if found is not None and not found.rank and not found.is_instance:
             self._heap.name_by_parameter(found, call, index)
 
     def _exit(self, thread: Thread, raises: bool) -> None:

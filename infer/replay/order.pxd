@@ -48,19 +48,21 @@ cdef class Channel:
 @cython.final
 cdef class Order:
     cdef int64_t alive, _slots
-    cdef dict _channels, _ends, _unjoined, _vacated, _occupied
+    cdef dict _plain, _channels, _ends, _unjoined, _vacated, _occupied
 
     cdef void admit(self, Clock clock)
     cdef void end(self, Clock clock, handle, bint was_started)
     @cython.locals(stamp=Stamp)
     cdef void join(self, Clock clock, handle)
-    @cython.locals(channels=dict, channel=Channel)
+    @cython.locals(channel=Channel)
     cdef Channel channel(self, number, key)
+    @cython.locals(channels=dict)
+    cdef Channel _find(self, number, key)
     cdef Channel signal(self, Clock clock, number, key)
-    @cython.locals(channels=dict, channel=Channel)
+    @cython.locals(channel=Channel)
     cdef void await_signal(self, Clock clock, number, key)
     cdef void send(self, Clock clock, queue, item, held)
-    @cython.locals(channels=dict, channel=Channel)
+    @cython.locals(channel=Channel)
     cdef object receive(self, Clock clock, queue, item)
     cdef void vacate(self, Clock clock, queue, places)
     cdef void occupy(self, Clock clock, queue, places)

@@ -105,6 +105,7 @@ class Order:
         self.alive = unstarted
         """The threads that nobody has joined. While there is just one, nothing can interleave."""
         self._slots = 0
+        self._plain: dict[int, Channel] = {}  # those with no key, which most objects have alone
         self._channels: dict[int, dict[int, Channel]] = {}
         self._vacated: dict[int, deque[Stamp]] = {}
         self._occupied: dict[int, int] = {}
@@ -130,13 +131,20 @@ class Order:
                 clock.learn(stamp)
 
     def channel(self, number: int, key: int) -> Channel:
-        channels = self._channels.get(number)
-        if channels is None:
-            channels = self._channels[number] = {}
-        channel = channels.get(key)
+        channel = self._find(number, key)
         if channel is None:
-            channel = channels[key] = Channel()
+            channel = Channel()
+            if key:
+                self._channels.setdefault(number, {})[key] = channel
+            else:
+                self._plain[number] = channel
         return channel
+
+    def _find(self, number: int, key: int) -> Channel | None:
+        if not key:
+            return self._plain.get(number)
+        channels = self._channels.get(number)
+        return None if channels is None else channels.get(key)
 
     def signal(self, clock: Clock, number: int, key: int) -> Channel:
         channel = self.channel(number, key)
@@ -144,8 +152,7 @@ class Order:
         return channel
 
     def await_signal(self, clock: Clock, number: int, key: int) -> None:
-        channels = self._channels.get(number)
-        channel = None if channels is None else channels.get(key)
+        channel = self._find(number, key)
         if channel is not None:
             channel.await_by(clock)
 
@@ -156,16 +163,17 @@ class Order:
 
     def receive(self, clock: Clock, queue: int, item: int) -> Any:
         """Give the locks that the sender held."""
-        channels = self._channels.get(queue, {})
-        channel = channels.get(item)
+        channel = self._find(queue, item)
         if channel is None:  # a subclass gave out something other than what was put in
-            for channel in channels.values():
-                channel.await_by(clock)
+            for key in (0, *self._channels.get(queue, ())):
+                self.await_signal(clock, queue, key)
             return None
         channel.await_by(clock)
         channel.items -= 1
-        if channel.items <= 0:
-            del channels[item]
+        if channel.items <= 0 and item:
+            del self._channels[queue][item]
+        elif channel.items <= 0:
+            del self._plain[queue]
         return channel.held
 
     def vacate(self, clock: Clock, queue: int, places: int) -> None:
@@ -181,6 +189,7 @@ class Order:
     def forget(self, number: int) -> None:
         self._vacated.pop(number, None)
         self._occupied.pop(number, None)
+        self._plain.pop(number, None)
         self._channels.pop(number, None)
         if number not in self._unjoined:
             self._ends.pop(number, None)

@@ -15,7 +15,7 @@ cdef class LastAccess:
     cdef Context context
     cdef Location location, item
     cdef Call call
-    cdef readonly int64_t time
+    cdef int64_t time
     cdef int64_t key, turn, called_at
     cdef bint is_spent, is_changed
 
@@ -30,6 +30,10 @@ cdef bint _was_woken(Turns turns, LastAccess last) except -1
 cdef bint _is_same_place(Call earlier, Call later) except -1
 cdef bint _stays(Call call, Call outer) except -1
 cdef object _use_of(Context context)
+@cython.locals(oldest=LastAccess, last=LastAccess)
+cdef LastAccess _oldest(list recent)
+@cython.locals(recent=list, last=LastAccess, time=int64_t, rank=Py_ssize_t, spare=Py_ssize_t)
+cdef bint _drop_stalest(dict owners) except -1
 
 @cython.final
 cdef class Pairs:
@@ -67,4 +71,3 @@ cdef class Pairs:
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
     @cython.locals(found=Occurrences)
     cdef void finish(self)
-cdef Context _context_of(LastAccess last)

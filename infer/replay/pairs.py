@@ -126,7 +126,7 @@ class Pairs:
             mine = LastAccess(context, location)
             mine.called_at = called_at
             if len(recent) >= MAX_RECENT:
-                last = min(recent, key=_time_of)
+                last = _oldest(recent)
                 recent.remove(last)
                 if (
                     last.time
@@ -288,7 +288,7 @@ class Pairs:
         )
 
     def finish(self) -> None:
-        for found in self._occurrences.entries.values():
+        for found in self._occurrences.values():
             if found.pair is not None and found.summary is not None:
                 between = frozenset([_use_of(each) for each in found.between])
                 summary = PairSummary(
@@ -328,26 +328,32 @@ def _is_direct(path: list[Site]) -> bool:
     return all(site.position.function.endswith(("<genexpr>", "<lambda>")) for site in path[1:])
 
 
-def _context_of(last: LastAccess) -> Context:
-    return last.context
-
-
-def _time_of(last: LastAccess) -> int:
-    return last.time
+def _oldest(recent: list[LastAccess]) -> LastAccess:
+    oldest = recent[0]
+    for last in recent:
+        if last.time < oldest.time:
+            oldest = last
+    return oldest
 
 
 def _drop_stalest(owners: dict[int, list[LastAccess]]) -> bool:
     """Of objects that are used in the same places, the latest stands for all. False if too many
     were used in places of their own to keep them."""
-    latest = {owner: max(map(_time_of, recent)) for owner, recent in owners.items()}
+    latest = {}
+    for owner, recent in owners.items():
+        time = 0
+        for last in recent:
+            time = max(time, last.time)
+        latest[owner] = time
     seen: set[Context] = set()
     spare = MAX_OWNERS // 4
     for rank, owner in enumerate(sorted(latest, key=latest.__getitem__, reverse=True)):
-        contexts = set(map(_context_of, owners[owner]))
+        recent, known = owners[owner], len(seen)
+        for last in recent:
+            seen.add(last.context)
         if rank >= MAX_OWNERS // 2:
-            is_like_another = contexts <= seen
+            is_like_another = len(seen) == known
             spare -= not is_like_another
             if is_like_another or spare < 0:
                 del owners[owner]
-        seen |= contexts
     return spare >= 0

@@ -113,7 +113,6 @@ class Tasks:
         self._all.pop(task.number, None)
         self._pairs.forget_thread(task.number)
         self._catalog.sorts.pop(task.number, None)
-        task.clock.pause()
         task.soonest = task.takes = None
         task.has_ended = task.worker is None
         host = self._hosts.pop(task.number, None)
@@ -123,6 +122,7 @@ class Tasks:
             host.departed.signal(task.clock)
             if len(host.guests) > 1:  # one stays, to show that there are some to gather
                 del host.guests[task.number]
+        task.clock.pause()  # last, since an open step and its clock keep each other alive
 
     def forget(self, number: int) -> None:
         task = self._all.get(TASKS | number)

@@ -1,11 +1,14 @@
 """Jobs, asyncio tasks, callbacks and greenlets: what races, and what orders or guards them."""
 
+import gc
 import importlib.util
 import sys
 import textwrap
 
 import pytest
 
+from atomicinfer.infer import collector
+from atomicinfer.infer.survey import survey
 from support import alarms, attributes, sets_of
 
 PRELUDE = """\
@@ -729,3 +732,24 @@ def test_a_scheduler_that_is_not_followed_is_named(analyze):
     assert analysis.recording.caveats == (
         "the tasks of trio went unchecked, as it is not followed",
     )
+
+
+def test_tasks_that_are_gone_leave_nothing_behind_in_the_replay(project):
+    project.record(
+        """
+        import asyncio
+        seen = []
+        async def task():
+            await asyncio.sleep(0)
+            seen.append(1)
+        async def main():
+            for _ in range(500):
+                await asyncio.create_task(task())
+        asyncio.run(main())
+        """
+    )
+    project.analysis()  # imports make cycles of their own
+    gc.collect()
+    with collector.paused():
+        survey(list(project.trace.glob("*.atrace")), "evidence", None)
+        assert gc.collect() < 500
