@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2] + sys.abiflags)')
 BIN = $(VENV)/bin
 PACKAGES = cli confirm infer reports runtime source tracefile tracer
-DECLARATIONS = $(shell find infer tracefile -name '*.pxd')
+DECLARATIONS = $(shell find infer tracefile tracer -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
 

@@ -11,10 +11,10 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 STAGE = Path("build/cython/atomicinfer")
-# The loops that see every event are plain Python; a .pxd file beside each gives its C types.
+# The loops that see every event or instruction are plain Python, with C types in a .pxd file.
 COMPILED = sorted(
     path.removesuffix(".pxd") + ".py"
-    for folder in ("tracefile", "infer")
+    for folder in ("tracefile", "tracer", "infer")
     for path in glob(f"{folder}/**/*.pxd", recursive=True)
 )
 

@@ -1,23 +1,22 @@
 """Finds the instructions that matter and their operands.
 
-All knowledge of opcodes is here and in sourceless.py.
+All knowledge of opcodes is here and in sourceless.py. A real program spends most of its recording
+here, once for each function, so this is compiled.
 """
 
 import dis
 import sys
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Callable
 from types import CodeType
-from typing import NamedTuple
 
 from atomicinfer.tracefile.events import Op
-from atomicinfer.tracer.protocol import NONE, Action, Instruction
+from atomicinfer.tracer.protocol import NONE, Action
 
 # In 3.11 a call is PRECALL and then CALL, and the operands are in place before the first.
 _HAS_PRECALL = "PRECALL" in dis.opmap
 _CALLS = {"PRECALL"} if _HAS_PRECALL else {"CALL", "CALL_KW"}
 # From 3.12 on, the low bit of LOAD_ATTR's argument asks for a method.
-_ATTRIBUTE_FLAG_BITS = 0 if "LOAD_METHOD" in dis.opname[:256] else 1
+_ATTRIBUTE_HAS_FLAG = "LOAD_METHOD" not in dis.opname[:256]
 # From 3.13 on, every truth test goes through TO_BOOL.
 _TRUTH_TESTS = (
     {"TO_BOOL"}
@@ -92,69 +91,139 @@ _COMPILERS_OWN = (
 _STORES = ("STORE_ATTR", "STORE_SUBSCR", "DELETE_SUBSCR")
 _LONGEST_CLAUSE = 6
 _ASYNC = 0x80 | 0x200  # a coroutine, or an asynchronous generator
+_OPTIMIZED = 0x1
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
+_EXTENDED_ARG = dis.EXTENDED_ARG
+# The same for what is the same to us, on every version.
+_NAMES = [sys.intern(name.replace("_BORROW", "")) for name in dis.opname[:256]]
+_FIELDS = {
+    f"{verb}_{noun}": (op, action)
+    for verb, op in _FIELD_OPS.items()
+    for noun, action in _FIELD_ACTIONS.items()
+    if (verb, noun) != ("IMPORT", "NAME")
+}
+_GIVE_ITEMS = {*_CALLS, "CALL_FUNCTION_EX", "BINARY_SUBSCR", "FOR_ITER"}
+_NONE: int = NONE
+_ATTRIBUTE: int = Action.ATTRIBUTE
+_NAME: int = Action.NAME
+_CELL: int = Action.CELL
+_CALL: int = Action.CALL
+_PUT: int = Op.PUT
+_handlers = dis._parse_exception_table  # type: ignore[attr-defined]
+_effects: dict[int, int] = {}
 
 
-class Step(NamedTuple):
+class Step:
     """An instruction, at the position of its first EXTENDED_ARG, where 3.11 reports it."""
 
-    position: int
-    opcode: int
-    name: str
-    argument: int
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.position = self.opcode = self.argument = 0
+        self.depth = -1  # of the stack before it, if it can be reached
+        self.target = -1  # the step that it may jump to
+        self.is_join = False
+
+    def effect(self, jumps: bool) -> int:
+        key = self.argument << 9 | self.opcode << 1 | jumps
+        known = _effects.get(key)
+        if known is None:
+            given = self.argument if self.opcode >= dis.HAVE_ARGUMENT else None
+            known = _effects[key] = dis.stack_effect(self.opcode, given, jump=jumps)
+        return known
 
 
-def _name(opcode: int, argument: int) -> str:
-    """The same for what is the same to us, on every version."""
-    name = dis.opname[opcode].replace("_BORROW", "")
-    return "BINARY_SUBSCR" if name == "BINARY_OP" and _BINARY_SYMBOLS[argument] == "[]" else name
+class Instruction:
+    """One that matters. Operands are slots of the frame's `localsplus`, or NONE."""
 
+    def __init__(self, action: int, op: int, name: str) -> None:
+        self.position = 0
+        self.action = action
+        self.op = op
+        self.name = name  # of the field, or of the special method that the instruction may call
+        self.name_id = 0
+        self.subject = self.key = self.value = _NONE
+        self.arguments = self.keywords = 0  # of a call
+        self.result_at = _NONE  # the position at which the result is on the stack
+        self.result = _NONE  # the slot of an earlier instruction's result
 
-def stack_effect(step: Step, *, jump: bool = False) -> int:
-    given = step.argument if step.opcode >= dis.HAVE_ARGUMENT else None
-    return dis.stack_effect(step.opcode, given, jump=jump)
+    def fields(self) -> tuple[object, ...]:
+        """As probe/tables.c reads them."""
+        return (
+            self.position,
+            self.action,
+            self.op,
+            self.subject,
+            self.key,
+            self.value,
+            self.arguments,
+            self.name,
+            self.name_id,
+            self.result_at,
+            self.result,
+            self.keywords,
+        )
 
 
 def _decode(code: CodeType) -> list[Step]:
     steps = []
     raw = code.co_code
-    first, extension = NONE, 0
-    for position, (opcode, argument) in enumerate(zip(raw[::2], raw[1::2], strict=True)):
-        if opcode == dis.EXTENDED_ARG:
-            first, extension = position if first == NONE else first, (extension | argument) << 8
+    first, extension = _NONE, 0
+    for position in range(len(raw) // 2):
+        opcode, argument = raw[2 * position], raw[2 * position + 1]
+        if opcode == _EXTENDED_ARG:
+            first, extension = position if first == _NONE else first, (extension | argument) << 8
         elif opcode:  # not a cache entry
-            start = position if first == NONE else first
-            steps.append(Step(start, opcode, _name(opcode, argument), extension | argument))
-            first, extension = NONE, 0
+            step = Step(_NAMES[opcode])
+            step.position = position if first == _NONE else first
+            step.opcode, step.argument = opcode, extension | argument
+            if step.name == "BINARY_OP" and _BINARY_SYMBOLS[step.argument] == "[]":
+                step.name = "BINARY_SUBSCR"
+            steps.append(step)
+            first, extension = _NONE, 0
     return steps
 
 
-def _stack_depths(code: CodeType, steps: list[Step]) -> tuple[dict[int, int], dict[int, int]]:
-    """The depth of the stack before each reachable step, and where each jump goes."""
-    index_at = {step.position: index for index, step in enumerate(steps)}
-    handlers = dis._parse_exception_table(code)  # type: ignore[attr-defined]
-    todo = [(index_at[entry.target // 2], entry.depth + entry.lasti + 1) for entry in handlers]
-    targets: dict[int, int] = {}
+def _index_at(steps: list[Step], position: int) -> int:
+    low, high = 0, len(steps) - 1
+    while low <= high:
+        middle = (low + high) >> 1
+        step = steps[middle]
+        if step.position == position:
+            return middle
+        if step.position < position:
+            low = middle + 1
+        else:
+            high = middle - 1
+    raise LookupError(f"no instruction begins at {position}")
+
+
+def _follow(code: CodeType, steps: list[Step]) -> None:
+    """Find the depth of the stack before each step, and where each jump goes."""
+    todo = []
+    for entry in _handlers(code) if code.co_exceptiontable else ():
+        todo.append((_index_at(steps, entry.target // 2), entry.depth + entry.lasti + 1))
     todo.append((0, 0))
-    depths: dict[int, int] = {}
     while todo:
         index, depth = todo.pop()
-        while index < len(steps) and index not in depths:
-            depths[index] = depth
-            _, opcode, name, argument = steps[index]
-            if opcode in _JUMPS:
-                end = (
-                    steps[index + 1].position if index + 1 < len(steps) else len(code.co_code) // 2
-                )
-                target = index_at[end - argument if "BACKWARD" in name else end + argument]
-                targets[index] = target
-                todo.append((target, depth + stack_effect(steps[index], jump=True)))
-            if name in _NO_FALL_THROUGH:
+        while index < len(steps):
+            step = steps[index]
+            if step.depth >= 0:
+                break
+            step.depth, index = depth, index + 1
+            if depth < 0:
+                raise LookupError(f"the stack is too shallow at step {index}")
+            if step.opcode in _JUMPS:
+                later = steps[min(index, len(steps) - 1)]
+                end = len(code.co_code) // 2 if later is step else later.position
+                distance = -step.argument if "BACKWARD" in step.name else step.argument
+                step.target = _index_at(steps, end + distance)
+                later = steps[step.target]
+                later.is_join = True
+                todo.append((step.target, depth + step.effect(True)))
+            if step.name in _NO_FALL_THROUGH:
                 break
             # A generator's first resumption pushes a value, which dis counts only from 3.13 on.
-            depth += 1 if name == "RETURN_GENERATOR" else stack_effect(steps[index])
-            index += 1
-    return depths, targets
+            depth += 1 if step.name == "RETURN_GENERATOR" else step.effect(False)
 
 
 def variables(code: CodeType) -> tuple[str, ...]:
@@ -166,65 +235,63 @@ def variables(code: CodeType) -> tuple[str, ...]:
 class Reader:
     def __init__(self, code: CodeType, name_id: Callable[[str], int]) -> None:
         self.code = code
-        self.name_id = name_id
+        self._name_id = name_id
         self.steps = _decode(code)
-        self.depths, self.targets = _stack_depths(code, self.steps)
-        self._joins = set(self.targets.values())
+        _follow(code, self.steps)
         self.variables = variables(code)
+        # There the names are the class's own.
+        self._is_class_body = not code.co_flags & _OPTIMIZED and code.co_name != "<module>"
 
-    def slot(self, index: int, down: int) -> int:
+    def _slot(self, step: Step, down: int) -> int:
         """The slot of `localsplus` that is `down` from the top of the stack; 1 is the top."""
-        if down > self.depths[index]:
-            raise LookupError(f"the stack is too shallow at step {index}")
-        return len(self.variables) + self.depths[index] - down if down else NONE
+        if down > step.depth:
+            raise LookupError(f"the stack is too shallow at {step.position}")
+        return len(self.variables) + step.depth - down if down else _NONE
 
-    def producer(self, index: int) -> Step | None:
-        """The step that put the top of the stack there, if that is the one before."""
-        return None if index in self._joins else self.steps[index - 1]
-
-    def instruction(self, index: int) -> Instruction | None:
-        position, _, name, argument = self.steps[index]
-        verb, _, noun = name.partition("_")
-        if verb in _FIELD_OPS and noun in _FIELD_ACTIONS and name != "IMPORT_NAME":
-            return self.field(index, _FIELD_OPS[verb], _FIELD_ACTIONS[noun])
-        if name in _CONTENTS:
-            producer = self.producer(index)
-            if name in _TRUTH_TESTS and producer and producer.name in _GIVE_BOOLEANS:
-                return None
-            op, method, *downs = _CONTENTS[name]
-            subject, key, value = (self.slot(index, down) for down in downs)
-            return Instruction(position, Action.CONTENTS, op, subject, key, value, name=method)
+    def _instruction(self, step: Step, before: Step) -> Instruction | None:
+        name = step.name
+        if name in _FIELDS:
+            return self._field(step)
         if name in _CALLS:
-            return self.call(index)
+            return self._call(step, before)
+        if name in _CONTENTS:
+            if name in _TRUTH_TESTS and not step.is_join and before.name in _GIVE_BOOLEANS:
+                return None
+            op, method, subject, key, value = _CONTENTS[name]
+            found = self._on_stack(step, Action.CONTENTS, op, method, subject, key)
+            found.value = self._slot(step, value)
+            return found
         if name in ("BINARY_OP", "COMPARE_OP"):
-            return self.operator(index)
+            return self._operator(step, before)
         if name == "CALL_FUNCTION_EX":
-            keywords = _HAS_KEYWORDS_SLOT or argument & 1
-            callee, positional = (self.slot(index, down + keywords) for down in (3, 1))
-            return Instruction(position, Action.STARRED_CALL, subject=callee, key=positional)
+            keywords = _HAS_KEYWORDS_SLOT or step.argument & 1
+            return self._on_stack(step, Action.STARRED_CALL, 0, "", 3 + keywords, 1 + keywords)
         if name == "LOAD_SUPER_ATTR":
-            receiver, cls = self.slot(index, 1), self.slot(index, 2)
-            found = Instruction(position, Action.SUPER, Op.GET, receiver, cls)
-            return self.named(found, self.code.co_names[argument >> 2])
+            field = self.code.co_names[step.argument >> 2]
+            found = self._on_stack(step, Action.SUPER, Op.GET, field, 1, 2)
+            found.name_id = self._name_id(field)
+            return found
         if name == "GET_ITER":
-            subject = self.slot(index, 1)
-            return Instruction(position, Action.MAKE_ITERATOR, subject=subject, name="__iter__")
-        if name == "YIELD_VALUE" and self.code.co_flags & _ASYNC:
-            is_await = self.steps[index - 1].name == "SEND"
-            return Instruction(position, Action.SUSPEND) if is_await else None
-        if name == "FORMAT_VALUE" and not argument & 4:
-            subject = self.slot(index, 1)
-            return Instruction(position, Action.CONTENTS, Op.SCAN, subject, name="__repr__")
+            return self._on_stack(step, Action.MAKE_ITERATOR, 0, "__iter__", 1, 0)
+        if name == "YIELD_VALUE" and self.code.co_flags & _ASYNC and before.name == "SEND":
+            return Instruction(Action.SUSPEND, 0, "")
+        if name == "FORMAT_VALUE" and not step.argument & 4:
+            return self._on_stack(step, Action.CONTENTS, Op.SCAN, "__repr__", 1, 0)
         return None
 
-    def named(self, instruction: Instruction, name: str) -> Instruction:
-        return instruction._replace(name=name, name_id=self.name_id(name))
+    def _on_stack(
+        self, step: Step, action: int, op: int, name: str, subject: int, key: int
+    ) -> Instruction:
+        """`subject` and `key` say how far down the stack they are."""
+        found = Instruction(action, op, name)
+        found.subject, found.key = self._slot(step, subject), self._slot(step, key)
+        return found
 
     def field_name(self, step: Step) -> str:
         if step.opcode in _VARIABLE_OPCODES:
             return self.variables[step.argument]
-        flag_bits = {"LOAD_GLOBAL": 1, "LOAD_ATTR": _ATTRIBUTE_FLAG_BITS}.get(step.name, 0)
-        return self.code.co_names[step.argument >> flag_bits]
+        has_flag = step.name == "LOAD_GLOBAL" or (step.name == "LOAD_ATTR" and _ATTRIBUTE_HAS_FLAG)
+        return self.code.co_names[step.argument >> has_flag]
 
     def constant(self, step: Step) -> object:
         if step.name == "LOAD_SMALL_INT":
@@ -239,94 +306,97 @@ class Reader:
 
     def handled_steps(self) -> set[int]:
         """The steps inside a `try` with an `except` clause that names what it catches."""
-        index_at = {step.position: index for index, step in enumerate(self.steps)}
         handled = set()
-        for entry in dis._parse_exception_table(self.code):  # type: ignore[attr-defined]
-            handler = self.steps[index_at[entry.target // 2] :][:_LONGEST_CLAUSE]
-            if any(step.name == "CHECK_EXC_MATCH" for step in handler):
-                inside = range(entry.start // 2, entry.end // 2)
-                handled |= {index_at[position] for position in inside if position in index_at}
+        for entry in _handlers(self.code):
+            first = _index_at(self.steps, entry.target // 2)
+            if "CHECK_EXC_MATCH" in [s.name for s in self.steps[first : first + _LONGEST_CLAUSE]]:
+                start, end = entry.start // 2, entry.end // 2
+                handled |= {at for at, s in enumerate(self.steps) if start <= s.position < end}
         return handled
 
-    def field(self, index: int, op: Op, action: Action) -> Instruction | None:
-        position, _, _, argument = self.steps[index]
-        subject, value_down = argument if action == Action.CELL else NONE, 1
-        field = self.field_name(self.steps[index])
-        if action == Action.ATTRIBUTE:
-            subject, value_down = self.slot(index, 1), 2
-        elif field in _COMPILERS_OWN:
+    def _field(self, step: Step) -> Instruction | None:
+        op, action = _FIELDS[step.name]
+        if action == _NAME and self._is_class_body:
             return None
-        value = self.slot(index, value_down) if op == Op.PUT else NONE
-        return self.named(Instruction(position, action, op, subject, value=value), field)
+        field, is_attribute = self.field_name(step), action == _ATTRIBUTE
+        if not is_attribute and field in _COMPILERS_OWN:
+            return None
+        found = self._on_stack(step, action, op, field, is_attribute, 0)
+        found.name_id = self._name_id(field)
+        if action == _CELL:
+            found.subject = step.argument
+        if op == _PUT:
+            found.value = self._slot(step, 1 + is_attribute)
+        return found
 
-    def call(self, index: int) -> Instruction:
-        position, _, name, count = self.steps[index]
-        before = self.steps[index - 1]
-        has_keywords = before.name == "KW_NAMES" or name == "CALL_KW"
-        keywords = len(self.code.co_consts[before.argument]) if has_keywords else 0
-        callee = self.slot(index, count + 2 + (name == "CALL_KW"))
-        found = Instruction(position, Action.CALL, subject=callee, arguments=count - keywords)
-        return found._replace(keywords=keywords)
+    def _call(self, step: Step, before: Step) -> Instruction:
+        names_on_stack = step.name == "CALL_KW"
+        found = self._on_stack(step, _CALL, 0, "", step.argument + 2 + names_on_stack, 0)
+        if names_on_stack or before.name == "KW_NAMES":
+            found.keywords = len(self.code.co_consts[before.argument])
+        found.arguments = step.argument - found.keywords
+        return found
 
-    def operator(self, index: int) -> Instruction | None:
-        position, symbol = self.steps[index].position, self.symbol(self.steps[index])
+    def _operator(self, step: Step, before: Step) -> Instruction | None:
+        symbol = self.symbol(step)
         if symbol not in _OPERATORS:
             return None
         # No container meets a number or a string in one of these.
-        right = self.producer(index)
-        if right and right.name in CONSTANTS and symbol != "*=":
-            kind = type(self.constant(right))
+        if not step.is_join and before.name in CONSTANTS and symbol != "*=":
+            kind = type(self.constant(before))
             if kind is int or kind is float or (kind is str and symbol != "+="):
                 return None
         op, method = _OPERATORS[symbol]
-        left_slot, right_slot = self.slot(index, 2), self.slot(index, 1)
-        return Instruction(position, Action.OPERATOR, op, left_slot, right_slot, name=method)
+        return self._on_stack(step, Action.OPERATOR, op, method, 2, 1)
 
-    def taker(self, index: int, instruction: Instruction) -> int | None:
-        """The step before which the instruction's result is on the stack, if it may be an item."""
-        name = self.steps[index].name
-        is_call = instruction.action in (Action.CALL, Action.STARRED_CALL)
-        if not is_call and name not in ("BINARY_SUBSCR", "FOR_ITER"):
-            return None
-        taker = index + (2 if name == "PRECALL" else 1)
-        return None if self.steps[taker].name == "POP_TOP" else taker
-
-
-def instructions(code: CodeType, name_id: Callable[[str], int]) -> list[Instruction]:
-    """The instructions that matter. Bytecode that no compiler writes raises LookupError."""
-    reader = Reader(code, name_id)
-    found: dict[int, Instruction] = {}
-    takers = []
-    for index in reader.depths:
-        if instruction := reader.instruction(index):
-            if (taker := reader.taker(index, instruction)) is not None:
-                instruction = instruction._replace(result_at=reader.steps[taker].position)
-                takers.append(taker)
-            found[index] = instruction
-    for index in takers:
-        plain = Instruction(reader.steps[index].position, Action.NOTHING)
-        found[index] = found.get(index, plain)._replace(result=reader.slot(index, 1))
-    return list(found.values())
+    def instructions(self) -> list[Instruction]:
+        """Those that matter. Bytecode that no compiler writes raises LookupError."""
+        found = []
+        taken_at = _NONE  # the step before which a result that may be an item is on the stack
+        for index in range(1, len(self.steps)):
+            step = self.steps[index]
+            if step.depth < 0:
+                continue
+            instruction = self._instruction(step, self.steps[index - 1])
+            if index == taken_at:
+                instruction = instruction or Instruction(Action.NOTHING, 0, "")
+                instruction.result = self._slot(step, 1)
+            if instruction is None:
+                continue
+            instruction.position = step.position
+            found.append(instruction)
+            if step.name in _GIVE_ITEMS:
+                later = index + 1 + (step.name == "PRECALL")
+                taker = self.steps[later]
+                if taker.name != "POP_TOP":
+                    instruction.result_at, taken_at = taker.position, later
+        return found
 
 
 def has_steps(code: CodeType, *, is_trusted: bool) -> bool:
     """Whether a method loops or, unless its author is trusted, makes several changes."""
-    names = [step.name for step in _decode(code)]
-    drops = sum(a.startswith("CALL") and b == "POP_TOP" for a, b in pairwise(names))
-    changes = drops + sum(name in _STORES for name in names)
-    return "FOR_ITER" in names or (changes > 1 and not is_trusted)
+    changes, before = 0, ""
+    for step in _decode(code):
+        if step.name == "FOR_ITER":
+            return True
+        changes += step.name in _STORES or (step.name == "POP_TOP" and before.startswith("CALL"))
+        before = step.name
+    return changes > 1 and not is_trusted
 
 
-def assigned_attributes(code: CodeType) -> Iterator[str]:
+def assigned_attributes(code: CodeType) -> list[str]:
     """The attributes that a method assigns on its first parameter."""
+    found: list[str] = []
     if not code.co_argcount or _STORE_ATTR not in code.co_code[::2]:
-        return
+        return found
     steps = _decode(code)
-    for index, step in enumerate(steps):
-        if step.opcode != _STORE_ATTR:
-            continue
-        _, _, name, argument = steps[index - 1]
-        # Two fused instructions share an argument, and the second has the low four bits.
-        variable = argument & 15 if name.endswith("_FAST_LOAD_FAST") else argument
-        if variable == 0 and ("LOAD_FAST" in name or name == "LOAD_DEREF"):
-            yield code.co_names[step.argument]
+    for index in range(1, len(steps)):
+        step, load = steps[index], steps[index - 1]
+        if step.opcode == _STORE_ATTR:
+            # Two fused instructions share an argument, and the second has the low four bits.
+            variable = (
+                load.argument & 15 if load.name.endswith("_FAST_LOAD_FAST") else load.argument
+            )
+            if variable == 0 and ("LOAD_FAST" in load.name or load.name == "LOAD_DEREF"):
+                found.append(code.co_names[step.argument])
+    return found

@@ -4,12 +4,16 @@ So there is no `getattr`, `isinstance`, `==`, `in` or hashing on a class or an a
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice, repeat
+from operator import is_not
 from types import FunctionType, MemberDescriptorType, WrapperDescriptorType
 from typing import Any
 
 from atomicinfer.tracer.bytecode import assigned_attributes
 from atomicinfer.tracer.protocol import Shape, Trait
 
+_OF_TYPE = vars(type)
+_MODULE = "__module__"
 _HEAP_TYPE = 1 << 9
 _MAX_WRAPPERS = 3
 
@@ -70,7 +74,7 @@ _HANDLES = (
 
 
 def _of_type(name: str, cls: type) -> Any:
-    return vars(type)[name].__get__(cls)
+    return _OF_TYPE[name].__get__(cls)
 
 
 def order(cls: type) -> tuple[type, ...]:
@@ -82,25 +86,32 @@ def qualname(cls: type) -> str:
 
 
 def members(cls: type) -> dict[str, object]:
-    found = list((_of_type("__dict__", cls) or {}).items())
-    return {name: value for name, value in found if type(name) is str}
+    own = _of_type("__dict__", cls) or {}
+    if _has_odd_keys(cls):
+        return {name: value for name, value in list(own.items()) if type(name) is str}
+    return own.copy()
 
 
 def module(cls: type) -> str:
-    is_heap = _of_type("__flags__", cls) & _HEAP_TYPE
-    name = members(cls).get("__module__") if is_heap else _of_type("__module__", cls)
+    if not _of_type("__flags__", cls) & _HEAP_TYPE:
+        return str(_of_type("__module__", cls))
+    # It is nearly always the first, and a look-up could call the `__eq__` of another key.
+    for key, name in islice((_of_type("__dict__", cls) or {}).items(), 1):
+        if key is _MODULE and type(name) is str:
+            return name
+    name = members(cls).get(_MODULE)
     return name if type(name) is str else "builtins"
 
 
-def _full_name(cls: type) -> str:
+def _full_name(cls: type, home: str) -> str:
     # A class made in globals without a __name__ claims to be built in, too.
-    is_impostor = _of_type("__flags__", cls) & _HEAP_TYPE and module(cls) == "builtins"
-    return "" if is_impostor else f"{module(cls)}.{qualname(cls)}"
+    is_impostor = home == "builtins" and _of_type("__flags__", cls) & _HEAP_TYPE
+    return "" if is_impostor else f"{home}.{qualname(cls)}"
 
 
 def _has_odd_keys(cls: type) -> bool:
     """Whether looking a name up in the class could call the `__eq__` of a key."""
-    return any(type(key) is not str for key in list(_of_type("__dict__", cls) or ()))
+    return any(map(is_not, map(type, _of_type("__dict__", cls) or ()), repeat(str)))
 
 
 def _library_container(cls: type) -> Shape | None:
@@ -124,20 +135,20 @@ def _has_fields(cls: type) -> bool:
     )
 
 
-def _shape(cls: type, is_traced: Callable[[str], bool]) -> int:
+def _shape(cls: type, names: list[str], foreign: list[type]) -> int:
     if any(map(_has_odd_keys, order(cls))):
         return Shape.VALUE
-    names = [_full_name(base) for base in order(cls)]
     traits = Trait.FILLS_GAPS if "collections.defaultdict" in names else 0
     for name in names:
         if name in _SHAPES:
             return _SHAPES[name] | traits
-    foreign = [base for base in order(cls) if not is_traced(module(base))]
     has_fields = _has_fields(cls) or not _LOCKS.isdisjoint(names)
     for base in foreign if has_fields else ():
         if shape := _library_container(base):
             return shape | Trait.IN_PYTHON
-    methods = {name: value for base in foreign[::-1] for name, value in members(base).items()}
+    methods: dict[str, object] = {}
+    for base in foreign[::-1]:
+        methods |= members(base)
     if any(wanted <= methods.keys() for wanted in _HANDLES):
         return Shape.HANDLE
     # Anything else in that place, such as a proxy's descriptor, may lead to another object.
@@ -151,17 +162,19 @@ def _shape(cls: type, is_traced: Callable[[str], bool]) -> int:
     return Shape.VIEW if is_iterator else Shape.VALUE
 
 
-def shape(cls: type, is_traced: Callable[[str], bool]) -> int:
-    """The Shape of the instances, and their Traits. `is_traced` takes a module's name."""
-    return _shape(cls, is_traced) | (Trait.SCANS_ARGUMENT if _full_name(cls) in _SCANNERS else 0)
+def shape_and_kind(cls: type, is_traced: Callable[[str], bool]) -> tuple[int, str]:
+    """The Shape of the instances with their Traits, and what the analysis must know of them.
 
-
-def kind(cls: type, shape: int) -> str:
-    """What the analysis must know of the instances."""
-    names = {_full_name(base) for base in order(cls)}
-    if names & _LOCKS:
-        return "lock"
-    return _OWN_KINDS.get(_full_name(cls)) or _KINDS.get(Shape(shape & 15), "object")
+    `is_traced` takes a module's name.
+    """
+    homes = [(base, module(base)) for base in order(cls)]
+    names = [_full_name(base, home) for base, home in homes]
+    traced = set(filter(is_traced, {home for _, home in homes}))
+    shape = _shape(cls, names, [base for base, home in homes if home not in traced])
+    own = _full_name(cls, module(cls))
+    kind = _OWN_KINDS.get(own) or _KINDS.get(Shape(shape & 15), "object")
+    shape |= Trait.SCANS_ARGUMENT if own in _SCANNERS else 0
+    return shape, kind if _LOCKS.isdisjoint(names) else "lock"
 
 
 def is_value(cls: type) -> bool:

@@ -7,14 +7,14 @@ import nothing, take no lock, run none of the program's code, and keep none of i
 import sys
 from collections.abc import Callable
 from itertools import count
-from json import JSONEncoder
+from json.encoder import c_make_encoder, encode_basestring_ascii  # type: ignore[attr-defined]
 from types import CodeType, ModuleType, TracebackType
 from typing import Any
 
-from atomicinfer.tracefile.events import Layout
-from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives
+from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives, sites
+from atomicinfer.tracer.bytecode import Instruction, Reader
 from atomicinfer.tracer.naming import Names
-from atomicinfer.tracer.protocol import Action, CodeTable, Effect, Instruction, Role
+from atomicinfer.tracer.protocol import CodeTable, Effect, Role
 from atomicinfer.tracer.schedulers import Schedulers
 from atomicinfer.tracer.selection import Selection
 from atomicinfer.tracer.settings import Settings
@@ -26,15 +26,22 @@ Hook = Callable[[CodeType, bool], None]
 _COMPREHENSIONS = ("<listcomp>", "<setcomp>", "<dictcomp>")
 _SUSPENDS = 0x20 | 0x80 | 0x200  # generator, coroutine, asynchronous generator
 _OPTIMIZED = 0x1
+_MAINS = ("__main__", "__mp_main__")
 _HELPER_MODULES = sys.stdlib_module_names | {"atomicinfer"}
 
-_encode = JSONEncoder(separators=(",", ":"), check_circular=False).encode
+# JSONEncoder would make this anew for each note.
+_encode = c_make_encoder(None, None, encode_basestring_ascii, None, ":", ",", False, False, True)
 _namespace_of: Callable[[object], Namespace] = vars(ModuleType)["__dict__"].__get__
 
 
-def write_note(kind: str, fields: dict[str, object], *, inherited: bool = True) -> None:
-    """A forked child numbers its objects and threads anew, so it inherits no notes on them."""
-    _probe.note(_encode({"note": kind, **fields}) + "\n", inherited)
+def write_note(
+    kind: str, fields: dict[str, object], encoded: str = "", *, inherited: bool = True
+) -> None:
+    """`encoded` has more fields, as JSON with a comma after each.
+
+    A forked child numbers its objects and threads anew, so it inherits no notes on them.
+    """
+    _probe.note(f'{{"note":"{kind}",{encoded}{"".join(_encode(fields, 0))[1:]}\n', inherited)
 
 
 def _text(namespace: Namespace, name: str) -> str:
@@ -45,7 +52,7 @@ def _text(namespace: Namespace, name: str) -> str:
 def module_name(namespace: Namespace) -> str:
     """A script goes by its file's stem, and a module run with -m by its own name."""
     name = _text(namespace, "__name__")
-    if name not in ("__main__", "__mp_main__"):
+    if name not in _MAINS:
         return name or "<unknown>"
     spec = dict.get(namespace, "__spec__")
     if classes.qualname(type(spec)) == "ModuleSpec" and type(vars(spec).get("name")) is str:
@@ -56,7 +63,8 @@ def module_name(namespace: Namespace) -> str:
 
 def _loaded(name: str) -> Namespace:
     module = sys.modules.get(name)
-    is_module = any(base is ModuleType for base in classes.order(type(module)))
+    # Unlike isinstance, this asks nothing of the object or its metaclass.
+    is_module = type.__subclasscheck__(ModuleType, type(module))
     return _namespace_of(module) if is_module else {"__name__": name}
 
 
@@ -111,7 +119,7 @@ class Describer:
         if traced:
             self.names.learn_code(code)
             try:
-                instructions = bytecode.instructions(code, self.name_id)
+                instructions = Reader(code, self.name_id).instructions()
                 self._hook(code, True)
             except (LookupError, ValueError, SystemError) as error:
                 if _programs_frames(error):
@@ -119,10 +127,11 @@ class Describer:
                 _probe.problem(f"the bytecode of {module}.{qualname} cannot be read", False)
                 return table
             path = self._note_source(home if path.startswith("<frozen ") else path, namespace)
-            entry, sites = self._note_code(code, module, path, instructions)
+            entry, by_position = self._note_code(code, module, path, instructions)
             role |= Role.TRACED | (Role.INLINE if code.co_name in _COMPREHENSIONS else 0)
             role |= Role.RESUMES if code.co_flags & _SUSPENDS and code.co_name != "<genexpr>" else 0
-            table = CodeTable(role, table.watches, entry, sites, tuple(instructions))
+            fields = tuple(map(Instruction.fields, instructions))
+            table = CodeTable(role, table.watches, entry, by_position, fields)
         elif table.watches:
             self._hook(code, False)
         return table
@@ -139,25 +148,7 @@ class Describer:
     def _note_code(
         self, code: CodeType, module: str, path: str, instructions: list[Instruction]
     ) -> tuple[int, tuple[int, ...]]:
-        """Give a site to each stretch of source that matters, and one to the rest of each line."""
-        matters = {each.position for each in instructions if each.action != Action.NOTHING}
-        entry = next(self._site_ids)
-        ids: dict[tuple[int, ...], int] = {}
-        sites = []
-        last: object = None
-        site = entry
-        for position, span in enumerate(code.co_positions()):
-            if span != last or position in matters:  # cache entries repeat their instruction's
-                line, end_line, column, end_column = last = span
-                exact = position in matters and column is not None
-                where = (line or 0, column or 0, end_line or 0, end_column or 0)
-                place = where if exact else (line or code.co_firstlineno, 0, 0, 0)
-                site = ids.get(place) or ids.setdefault(place, next(self._site_ids))
-            sites.append(site)
-        length = len(code.co_code) // 2  # a table of lines that was made by hand may not fit
-        sites = (sites + [entry] * length)[:length]
-        if max(sites, default=entry) >> Layout.SITE_BITS:
-            raise OverflowError("there is too much traced code")
+        entry, by_position, spans = sites.number(code, instructions, self._site_ids)
         fields: dict[str, object] = {
             "entry": entry,
             "module": module,
@@ -168,12 +159,11 @@ class Describer:
             "cells": code.co_cellvars,
             "is_body": not code.co_flags & _OPTIMIZED,
             "suspends": bool(code.co_flags & _SUSPENDS),
-            "sites": [(number, *place) for place, number in ids.items()],
         }
         if not self._is_readable.get(path) and not path.startswith("<"):
-            fields["outline"] = outline(code, sites)
-        write_note("code", fields)
-        return entry, tuple(sites)
+            fields["outline"] = outline(code, by_position)
+        write_note("code", fields, f'"sites":{spans},')
+        return entry, by_position
 
     def _traces_module(self, name: str) -> bool:
         namespace = _loaded(name)
@@ -181,15 +171,14 @@ class Describer:
 
     def describe_class(self, cls: type, number: int) -> int:
         self._schedulers.look_around()
-        shape = classes.shape(cls, self._traces_module)
-        namespace = _loaded(classes.module(cls))
-        is_main = classes.module(cls) in ("__main__", "__mp_main__")
+        shape, kind = classes.shape_and_kind(cls, self._traces_module)
+        home = classes.module(cls)
         declared = classes.declared_fields(cls)
         fields = {
             "id": number,
-            "module": module_name(namespace) if is_main else classes.module(cls),
+            "module": module_name(_loaded(home)) if home in _MAINS else home,
             "name": classes.qualname(cls),
-            "kind": classes.kind(cls, shape),
+            "kind": kind,
             "bases": [_probe.class_id(base) for base in classes.order(cls) if base is not cls],
             "fields": declared,
             "is_value": classes.is_value(cls),

@@ -27,23 +27,6 @@ class Action(IntEnum):
     SUSPEND = 11  # an await gives way to other tasks
 
 
-class Instruction(NamedTuple):
-    """An instruction that matters. Operands are slots of the frame's `localsplus`, or NONE."""
-
-    position: int
-    action: int
-    op: int = 0
-    subject: int = NONE
-    key: int = NONE
-    value: int = NONE
-    arguments: int = 0  # of a call, positional ones only
-    name: str = ""  # of the field, or of the special method that the instruction may call
-    name_id: int = 0
-    result_at: int = NONE  # the position at which the result is on the stack
-    result: int = NONE  # the slot of an earlier instruction's result
-    keywords: int = 0  # of a call
-
-
 class Shape(IntEnum):
     """What the instances of a class are to the probe."""
 
@@ -194,4 +177,4 @@ class CodeTable(NamedTuple):
     watches: tuple[Watch, ...] = ()
     entry: int = 0  # the site of its ENTER events
     sites: tuple[int, ...] = ()  # by position
-    instructions: tuple[Instruction, ...] = ()
+    instructions: tuple[tuple[object, ...], ...] = ()  # the fields of those that matter

@@ -33,11 +33,14 @@ class Selection:
         self._roots = tuple(real_path(root).rstrip("/") + "/" for root in settings.roots)
         self._directory = settings.directory
         self._decided: dict[str, bool] = {}
+        self._real: dict[str, str] = {}
 
     def absolute(self, path: str) -> str:
         if not path or path.startswith("<") or "\0" in path:
             return path
-        return real_path(path if path.startswith("/") else f"{self._directory}/{path}")
+        if path not in self._real:
+            self._real[path] = real_path(path if path[0] == "/" else f"{self._directory}/{path}")
+        return self._real[path]
 
     def traces(self, module: str, path: str) -> bool:
         key = f"{module}\0{path}"  # a tuple would show in the program's gc.get_objects()

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from types import CodeType
 
-from atomicinfer.tracer.bytecode import CONSTANTS, ITERATOR_SLOTS, Reader, Step, stack_effect
+from atomicinfer.tracer.bytecode import CONSTANTS, ITERATOR_SLOTS, Reader, Step
 
 _Move = tuple[str, str, int, int]
 """Its verb and text, and how many values it pops and pushes."""
@@ -26,22 +26,30 @@ _SILENT = {
 }
 _SINKS = ("POP_", "STORE_", "DELETE_", "LIST_APPEND", "SET_ADD", "MAP_ADD")
 _COMPARISONS = {"IS_OP": "is", "CONTAINS_OP": "in"}
-# A false match costs only an outline, and analysis reports any miss.
-_NEWER_SYNTAX = re.compile(
-    rb"""\n[ \t]*+(?: (?:async\s+)?(?:def|class)\s+\w+\s*\[ | (?:type|lazy)[ ]+\w  # PEP 695, 810
-                    | except\b[^(:\n]*, )  # PEP 758
-    | [\[({]\s*+\*[^\n,]{0,200}\bfor\b  # PEP 798
-    | ["'](?:(?<=[\s(=,\[{][tT].)|(?<=[\s(=,\[{](?i:rt|tr).))  # PEP 750
-    | (["'])(?:(?<=[fF].)|(?<=[fF][rR].))  # PEP 701
-      (?:(?!\1).){0,200}? \{[^}]{0,200}?(?:\1|[\\\n])
-    """,
-    re.VERBOSE,
-)
+# By its first version. A false match costs only an outline, and analysis reports any miss.
+# Each begins with a literal, which makes its search several times as fast.
+_NEWER_SYNTAX = [
+    (12, r"\n[ \t]*+(?:(?:async\s+)?(?:def|class) +\w+ *\[|type +\w+ *[\[=])"),  # PEP 695
+    (12, r"Q(?:(?<=\W[fF].)|(?<=\W(?i:fr|rf).))[^Q\n]{0,200}?\{[^}]{0,200}?[Q\\\n]"),  # PEP 701
+    (14, r"except\b[\w.* ]*,[\w., ]*:"),  # PEP 758
+    (14, r"Q(?:(?<=[\s(=,\[{][tT].)|(?<=[\s(=,\[{](?i:rt|tr).))"),  # PEP 750
+    (15, r"[\[({]\s*+\*[^\n,]{0,200}\bfor\b"),  # PEP 798
+    (15, r"lazy +(?:import|from) "),  # PEP 810
+]
+
+
+def _searches(version: int) -> list[re.Pattern[bytes]]:
+    known = [pattern for minor, pattern in _NEWER_SYNTAX if minor <= version]
+    return [re.compile(p.encode()) for p in {p.replace("Q", q) for p in known for q in "'\""}]
+
+
+_SEARCHES = _searches(sys.version_info.minor)
 
 
 def may_be_too_new(source: bytes) -> bool:
     """Whether the oldest Python that may analyse the trace might be unable to parse it."""
-    return sys.version_info >= (3, 12) and bool(_NEWER_SYNTAX.search(b"\n" + source))
+    text = b"\n" + source
+    return any(each.search(text) for each in _SEARCHES)
 
 
 def _constant(value: object) -> _Move:
@@ -51,7 +59,7 @@ def _constant(value: object) -> _Move:
 
 
 def _locations(reader: Reader, step: Step, effect: int) -> Iterator[_Move]:
-    _, _, name, argument = step
+    name, argument = step.name, step.argument
     if name.count("_FAST") == 2:  # two instructions in one
         verbs = name.lower().split("_")[::2]
         for verb, number in zip(verbs, divmod(argument, 16), strict=True):
@@ -64,8 +72,8 @@ def _locations(reader: Reader, step: Step, effect: int) -> Iterator[_Move]:
 
 
 def _moves(reader: Reader, step: Step) -> Iterator[_Move]:
-    _, _, name, argument = step
-    effect = stack_effect(step)
+    name, argument = step.name, step.argument
+    effect = step.effect(False)
     verb, _, kind = name.partition("_")
     if name.count("_FAST") == 2 or (
         verb in ("LOAD", "STORE", "DELETE", "BINARY") and kind in _NOUNS
@@ -117,7 +125,7 @@ def outline(code: CodeType, sites: Sequence[int]) -> list[tuple[object, ...]]:
             *move,
             # In 3.11 a call has the site of the PRECALL before it.
             sites[reader.steps[index - (reader.steps[index - 1].name == "PRECALL")].position],
-            starts[reader.targets[index]] if index in reader.targets else -1,
+            starts.get(reader.steps[index].target, -1),
             index in handled,
         )
         for index, move in moves

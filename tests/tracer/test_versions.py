@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from atomicinfer.tracer.sourceless import _NEWER_SYNTAX
+from atomicinfer.tracer.sourceless import _searches
 from atomicinfer.tracer.support import IS_FREE_THREADED
 
 free_threaded = pytest.mark.skipif(not IS_FREE_THREADED, reason="needs a free-threaded build")
@@ -97,9 +97,9 @@ def test_a_process_that_forbids_the_gil_is_refused(project):
     ],
 )
 def test_newer_syntax_is_noticed(source):
-    assert _NEWER_SYNTAX.search(b"\n" + source.encode())
+    assert any(each.search(b"\n" + source.encode()) for each in _searches(15))
 
 
 def test_older_syntax_is_not():
     source = b"\ntype = f'{a}' + f\"{b['t']}\"\ntry: f(*a)\nexcept (A, B): print('cat', 'it')"
-    assert not _NEWER_SYNTAX.search(source)
+    assert not any(each.search(source) for each in _searches(15))

@@ -193,7 +193,8 @@ def test_each_function_with_a_role_exists(module):
 @pytest.mark.parametrize("name", sorted(classes._LOCKS - {"_thread.lock"}))
 def test_each_class_of_lock_exists(name):
     module, _, attribute = name.rpartition(".")
-    assert classes._full_name(getattr(pytest.importorskip(module), attribute)) == name
+    cls = getattr(pytest.importorskip(module), attribute)
+    assert classes.shape_and_kind(cls, lambda module: False)[1] == "lock"
 
 
 @pytest.mark.parametrize("module", schedulers._COMPILED)
