@@ -22,6 +22,9 @@ class Doubt(NamedTuple):
     position: Position | None = None
 
 
+BY_TESTS = Doubt("Test code does this, so it may be the test's own affair.")
+
+
 def is_test(position: Position) -> bool:
     return bool(_TEST_FILE.fullmatch(position.file))
 
@@ -69,6 +72,6 @@ def find(candidate: Candidate, sharing: Sharing) -> Doubt | None:
         *map(_unseen_lock, uses),
     ]
     if any(is_test(each.position) for each in (*uses, candidate.pair or rival.use)):
-        doubts.append(Doubt("Test code does this, so it may be the test's own affair."))
+        doubts.append(BY_TESTS)
     doubts += _by_turns(sharing, uses[0], rival.use), _by_turns(sharing, rival.use, uses[1])
     return next(filter(None, doubts), None)

@@ -237,7 +237,9 @@ def infer(
         *teller.notes([each for each in hazards if alarming.isdisjoint(each.candidate.fields)]),
     ]
     for finding in (each for kind in KINDS.values() for each in kind.findings(sharing)):
-        placed.append((_place(finding, _HARMS.index(Harm.EXCEPTION), is_doubted=False), finding))
+        is_doubted = doubts.BY_TESTS.reason in finding.message
+        harm = _HARMS.index(Harm.EXCEPTION)
+        placed.append((_place(finding, harm, is_doubted=is_doubted), finding))
     tests = defaultdict(set)
     for function, test, is_other in sharing.evidence.calling.tests:
         tests[function].add((test, is_other))

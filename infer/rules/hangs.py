@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, owner_of, short
 from atomicinfer.infer.observations import Cycle, Example, Nesting, Stall
+from atomicinfer.infer.rules.doubts import BY_TESTS, is_test
 from atomicinfer.infer.rules.sharing import Sharing
 
 _AWAITED = {
@@ -64,6 +65,11 @@ def finding(
     )
 
 
+def _is_doubted(cycle: Cycle) -> bool:
+    """As for a race: it did not happen, and a test takes one of its locks."""
+    return not cycle.observed and any(is_test(n.held_at) for n in cycle.nestings if not n.provides)
+
+
 def cycles(sharing: Sharing, *, of_locks: bool) -> Iterator[tuple[set[str], list[Cycle]]]:
     """The names of some locks, and the cycles through just those, the most telling first."""
     by_locks: dict[frozenset[str], list[Cycle]] = defaultdict(list)
@@ -71,7 +77,9 @@ def cycles(sharing: Sharing, *, of_locks: bool) -> Iterator[tuple[set[str], list
         if of_locks != any(nesting.awaits for nesting in cycle.nestings):
             by_locks[frozenset(n.held for n in cycle.nestings if not n.provides)].append(cycle)
     for locks, found in by_locks.items():
-        found.sort(key=lambda each: (not each.observed, len(each.nestings), each))
+        found.sort(
+            key=lambda each: (not each.observed, _is_doubted(each), len(each.nestings), each)
+        )
         # Mending the shorter cycle comes first.
         if found[0].observed or not any(o < locks and len(o) > of_locks for o in by_locks):
             yield set(locks), found
@@ -117,6 +125,8 @@ def of_cycles(
     sharing: Sharing,
 ) -> Finding:
     cycle, *others = found
+    if _is_doubted(cycle):
+        severity, words = "warning", (f"{words[0]} {BY_TESTS.reason}", words[1])
     parties = [nesting.example.party(nesting.locks) for nesting in cycle.nestings]
     functions = {n.example.stack[0].function for each in found for n in each.nestings}
     return replace(

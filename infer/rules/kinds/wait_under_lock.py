@@ -3,7 +3,6 @@ from collections.abc import Iterator
 from atomicinfer.infer.model import Finding, Severity, short
 from atomicinfer.infer.observations import Cycle, Nesting
 from atomicinfer.infer.rules import hangs
-from atomicinfer.infer.rules.doubts import is_test
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
 
@@ -18,8 +17,7 @@ class WaitUnderLock(Kind):
     def findings(self, sharing: Sharing) -> Iterator[Finding]:
         for locks, cycles in hangs.cycles(sharing, of_locks=False):
             cycle, first = cycles[0], cycles[0].nestings[0]
-            is_sure = all(n.awaits in _SURE and not is_test(n.held_at) for n in cycle.nestings[:1])
-            severity: Severity = "error" if is_sure or cycle.observed else "warning"
+            severity: Severity = "error" if first.awaits in _SURE or cycle.observed else "warning"
             fix = (
                 f"Leave {short(first.held)} before waiting in {hangs.who(first.example)}: keep "
                 "what to wait for in a variable, and wait after the `with`."

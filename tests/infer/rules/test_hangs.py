@@ -357,3 +357,21 @@ def test_a_worker_that_main_waits_for_is_explained(project):
     project.command("run", "-o", project.trace, "--timeout", "2", "app.py")
     (finding,) = reported(project)
     assert "for an item from app.jobs" in finding["message"]
+
+
+@pytest.mark.parametrize(("module", "severity"), [("caller", "error"), ("test_it", "warning")])
+def test_a_cycle_is_doubted_if_a_test_takes_one_of_its_locks(project, module, severity):
+    project.write(
+        "lib.py",
+        """
+        import threading
+        outer, inner = threading.Lock(), threading.Lock()
+        def work():
+            with outer, inner: pass
+        """,
+    )
+    project.write(f"{module}.py", "import lib\ndef peek():\n    with lib.inner, lib.outer: pass")
+    source = f"import lib, {module}\nstart(lib.work).join()\nstart({module}.peek).join()"
+    (alarm,) = alarms(project.analyze(PRELUDE + source))
+    assert (alarm.kind, alarm.severity) == ("lock-order", severity)
+    assert ("Test code does this" in alarm.message) == (severity == "warning")
