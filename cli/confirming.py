@@ -11,7 +11,7 @@ from rich.console import Console
 
 from atomicinfer.cli.options import Confirming, say
 from atomicinfer.errors import Error
-from atomicinfer.infer.model import Analysis, Finding
+from atomicinfer.infer.model import Analysis, Finding, alarms_among
 from atomicinfer.reports.text import counted
 from atomicinfer.tracer.launch import Program
 
@@ -19,7 +19,7 @@ from atomicinfer.tracer.launch import Program
 def choose(analysis: Analysis, ids: Sequence[str]) -> list[Finding]:
     """Every alarm, unless some findings are named."""
     if not ids:
-        return [each for each in analysis.findings if each.severity != "note"]
+        return alarms_among(analysis.findings)
     known = {each.id: each for each in (*analysis.findings, *analysis.suppressed)}
     for name in ids:
         if name not in known:

@@ -17,7 +17,7 @@ import msgspec
 from atomicinfer.cli.confirming import endings_as_interrupts
 from atomicinfer.cli.options import say
 from atomicinfer.errors import Error
-from atomicinfer.infer.model import Analysis, Finding, listed
+from atomicinfer.infer.model import Analysis, Finding, alarms_among, listed
 from atomicinfer.infer.storage import load_analysis
 from atomicinfer.source.annotate.command import Draft, Drafting
 from atomicinfer.source.annotate.project import Change
@@ -32,10 +32,6 @@ class _Run(NamedTuple):
     """None if it had to be ended."""
     seconds: float
     analysis: Analysis | None
-
-
-def _alarms(analysis: Analysis) -> list[Finding]:
-    return [each for each in analysis.findings if each.severity != "note"]
 
 
 class _Copy:
@@ -167,7 +163,7 @@ class _Trial:
         self._before = copy.run(None)
         if self._before.analysis is None:
             raise Error(f"the program could not be recorded on a copy: {copy.last_words()}")
-        self._known = [*_alarms(analysis), *_alarms(self._before.analysis)]
+        self._known = alarms_among((*analysis.findings, *self._before.analysis.findings))
         self._reached = {each.field for each in self._before.analysis.accesses}
 
     def fault(self, draft: Draft) -> str | None:
@@ -189,7 +185,7 @@ class _Trial:
         for change in draft.changes:
             if change.path in ran:
                 raise Error(f"the program imports {change.path} itself, and not the copy of it")
-        for alarm in _alarms(after.analysis):
+        for alarm in alarms_among(after.analysis.findings):
             place = f"{alarm.position.file}:{alarm.position.line}"
             if any(_is_same(alarm, each) for each in ended):
                 return f"with it there is still a {alarm.kind} alarm at {place}"

@@ -7,7 +7,7 @@ moved code nor a shorter run can fail.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Access, Analysis, AtomicSet, Breach, Finding
+from atomicinfer.infer.model import Access, Analysis, AtomicSet, Breach, Finding, alarms_among
 
 _HANGS = ("lock-order", "wait-under-lock", "interrupted-lock", "leaked-lock", "lock-across-fork")
 
@@ -58,6 +58,6 @@ def _breaches(analysis: Analysis, accepted: Analysis) -> Iterator[Breach]:
 
 
 def compare(analysis: Analysis, accepted: Analysis) -> Comparison:
-    alarms = [f for f in (*accepted.findings, *accepted.suppressed) if f.severity != "note"]
-    new = [f for f in analysis.findings if f.severity != "note" and not _is_accepted(f, alarms)]
+    alarms = alarms_among((*accepted.findings, *accepted.suppressed))
+    new = [each for each in alarms_among(analysis.findings) if not _is_accepted(each, alarms)]
     return Comparison(new, sorted(set(_breaches(analysis, accepted))))

@@ -343,6 +343,10 @@ class Breach(Struct, frozen=True, order=True):
     lacks_guard: bool
 
 
+def alarms_among(findings: Iterable[Finding]) -> list[Finding]:
+    return [each for each in findings if each.severity != "note"]
+
+
 def fingerprint(kind: str, names: Iterable[str]) -> str:
     """The id of a finding."""
     digest = hashlib.sha256("\n".join(sorted(set(names))).encode()).hexdigest()

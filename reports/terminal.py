@@ -23,6 +23,7 @@ from atomicinfer.infer.model import (
     UnitOfWork,
     Verdict,
     Witness,
+    alarms_among,
     listed,
 )
 from atomicinfer.infer.rules.kinds import KINDS
@@ -169,7 +170,7 @@ class _Summary:
 
     def findings(self) -> None:
         """Every alarm, as CI may show nothing else; notes are only counted."""
-        alarms = [each for each in self.analysis.findings if each.severity != "note"]
+        alarms = alarms_among(self.analysis.findings)
         for each in alarms:
             self.finding(each)
         if notes := len(self.analysis.findings) - len(alarms):

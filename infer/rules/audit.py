@@ -10,6 +10,7 @@ from atomicinfer.infer.model import (
     Safety,
     Scope,
     Verdict,
+    alarms_among,
     attribute_of,
     listed,
     owner_of,
@@ -52,7 +53,7 @@ def race(candidate: Candidate, sharing: Sharing) -> str:
 class _Judge:
     def __init__(self, sharing: Sharing, alarms: Sequence[Finding], supposed: Sequence[Finding]):
         self._sharing, self._seen = sharing, sharing.evidence.auditing
-        self._alarms = [each for each in alarms if each.severity != "note"]
+        self._alarms = alarms_among(alarms)
         self._supposed = supposed
         self._globals: set[str] = set()
         self._reached: dict[str, set[str]] = defaultdict(set)

@@ -1,6 +1,7 @@
 """Ties the names in an analysis to the classes and functions of the source that it holds."""
 
 import ast
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
@@ -21,7 +22,7 @@ BUILT_IN_METHODS = frozenset(
 class Recorded:
     def __init__(self, analysis: model.Analysis) -> None:
         self.analysis = analysis
-        self.alarms = [each for each in analysis.findings if each.severity != "note"]
+        self.alarms = model.alarms_among(analysis.findings)
         self.unreadable: dict[str, str] = {}
         self.program = declarations.read(self._modules())
         self.kinds = Kinds(self.program)
@@ -39,6 +40,11 @@ class Recorded:
                 self.runs[ran] = run
         self._teach()
         self._guess_parameters()
+
+    @cached_property
+    def words(self) -> set[str]:
+        """All that the source has."""
+        return {word for each in self.analysis.sources for word in re.findall(r"\w+", each.text)}
 
     def _modules(self) -> Iterator[Module]:
         names: dict[str, list[str]] = defaultdict(list)

@@ -8,6 +8,12 @@ from atomicinfer.infer.reading.syntax import dotted
 RUNTIME = runtime.__name__
 
 
+def origin_of(node: ast.ImportFrom, module: str) -> str:
+    """The absolute name of what `module` imports from."""
+    package = module.split(".")[: -node.level] if node.level else []
+    return ".".join(filter(None, [*package, node.module]))
+
+
 class Imports:
     def __init__(self, tree: ast.Module, module: str) -> None:
         """A package's `module` ends in `.__init__`."""
@@ -19,8 +25,7 @@ class Imports:
                     top = each.name.partition(".")[0]
                     self._bind(each.asname or top, each.name if each.asname else top)
             elif isinstance(node, ast.ImportFrom):
-                package = module.split(".")[: -node.level] if node.level else []
-                origin = ".".join(filter(None, [*package, node.module]))
+                origin = origin_of(node, module)
                 for each in node.names:
                     if each.name == "*":
                         self.stars.append(origin)

@@ -10,6 +10,7 @@ from atomicinfer.infer.model import attribute_of, owner_of
 from atomicinfer.infer.reading.syntax import dotted, last_name
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.entities import Class, Function, Module
+from atomicinfer.source.program.imports import origin_of
 
 _REENTRANT = frozenset({"RLock", "Condition"})
 
@@ -68,8 +69,7 @@ def importing(module: Module, home: Module) -> ast.ImportFrom | ast.Import | Non
         if isinstance(node, ast.Import) and any(each.name == wanted for each in node.names):
             return node
         if isinstance(node, ast.ImportFrom):
-            package = module.name.split(".")[: -node.level] if node.level else []
-            origin = ".".join(filter(None, [*package, node.module]))
+            origin = origin_of(node, module.name)
             if wanted in (origin, *(f"{origin}.{each.name}" for each in node.names)):
                 return node
     return None
@@ -189,10 +189,9 @@ def new_lock(
         owner = None
     stem = attribute_of(fields[0]).rpartition("__")[2].strip("_").lower()
     name = f"_{stem}_lock" if stem.isascii() and stem.isidentifier() else "_state_lock"
-    words = {word for each in recorded.analysis.sources for word in re.findall(r"\w+", each.text)}
-    if name in taken | words:
+    if name in taken or name in recorded.words:
         name = prefix + name
-    while name in taken | words:
+    while name in taken or name in recorded.words:
         name += "_"
     home = owner.module if owner else module
     recorded_name = f"{owner.name if owner else home.imported_as}.{name}"
