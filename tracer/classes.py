@@ -28,6 +28,7 @@ _SHAPES = {
     "builtins.set": Shape.SET,
     "builtins.cell": Shape.OBJECT,
     "_thread._local": Shape.THREAD_LOCAL,
+    "_threading_local.local": Shape.THREAD_LOCAL,
     "threading.Condition": Shape.LOCK_WRAPPER,
     "multiprocessing.synchronize.SemLock": Shape.LOCK_WRAPPER,
     "multiprocessing.synchronize.Condition": Shape.LOCK_WRAPPER,

@@ -28,6 +28,7 @@ _CONTAINERS = _ATTRIBUTES | _table(
     ("__len__", Effect(Op.SIZE)),
     ("copy __copy__ __repr__", Effect(Op.SCAN)),
     ("__eq__ __ne__", Effect(Op.SCAN, scans=1)),
+    ("__init__", Effect(Op.SCAN, subject=1)),
     ("clear", Effect(Op.DISCARD)),
     ("extend extendleft update subtract __iadd__ __ior__", Effect(Op.INSERT, scans=1)),
 )
@@ -122,7 +123,7 @@ _FUNCTIONS = {
 }
 
 
-METHOD_NAMES = {name for table in _METHODS.values() for name in table} - set(_ATTRIBUTES)
+METHOD_NAMES = {name for table in _METHODS.values() for name in table} - {"__init__", *_ATTRIBUTES}
 
 
 def of_method(shape: int, name: str) -> Effect | None:

@@ -25,6 +25,7 @@ _CALLBACKS = 1  # a future's second channel: from adding a callback to running i
 _ABANDONED = 2  # from giving a queue or a barrier up to the exception that this causes
 _ABANDONS = Watch(When.START, Op.SIGNAL, key=_ABANDONED)
 _FAILS = Watch(When.RAISE, Op.AWAIT, key=_ABANDONED)
+_TAKES_ITEM = Watch(When.START, Op.REMOVE)
 _QUEUES = ("Queue", "LifoQueue", "PriorityQueue")
 _CACHING = re.compile(r"(?i).*(cache|memo|lazy|reify)\w*\.__get__")
 _FILLS = (
@@ -90,7 +91,9 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
             _blocks(Awaited.ROOM, 3)._replace(amount="maxsize"),
             _FAILS,
         ),
-        "Queue.get": (_blocks(Awaited.ITEM, 2), schedulers.RECEIVES, _FAILS),
+        "Queue.get": (_TAKES_ITEM, _blocks(Awaited.ITEM, 2), schedulers.RECEIVES, _FAILS),
+        "Queue.get_nowait": (_TAKES_ITEM,),
+        **{f"Queue.{name}": (Watch(When.START, Op.SIZE),) for name in ("empty", "full", "qsize")},
         "Queue.shutdown": (_ABANDONS, _SIGNAL),
         # These run under the queue's lock, so their order is that of the items.
         **{f"{name}._put": (Watch(When.START, Op.OCCUPY, amount="maxsize"),) for name in _QUEUES},

@@ -110,6 +110,7 @@ class Watch(NamedTuple):
     Op.SIGNAL's `item` is the task that it is made for, and Op.SPAWN's the callback; the
     `manner` of that is a Spawn bit.
     Op.BLOCK is dropped unless its `item`, a time-out, is None, and what comes before not False.
+    Op.SIZE and Op.REMOVE take a queue. The second counts only once there has been a first.
     Op.POKE with `key` 1 takes a loop, and is dropped unless that runs in another thread.
     Op.START stands for no event: the subject is the Thread that is running, and gives its name.
     Op.GET takes an object, the name of one of its atomic sets, and that set's lock.

@@ -16,7 +16,8 @@ from atomicinfer.tracefile.notes import Code
 
 _ANYTHING = ("Exception", "BaseException")
 _FAILED_LOOK_UPS = {"KeyError", "IndexError", "LookupError", "ValueError", "StopIteration"}
-_FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", *_ANYTHING}
+_FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", "Empty"}
+_FAILED_LOOK_UPS |= set(_ANYTHING)
 
 
 class Reading:

@@ -201,6 +201,7 @@ class Accesses:
         location = target.contents
         if location is None or location.field != name:
             owner = named.holder if named.rank >= _VARIABLE else named.number
+            owner = target.number if target.is_instance else owner  # a queue goes with no field
             location = target.contents = Location(name, owner)
             target.items.clear()
         item = None

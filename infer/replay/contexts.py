@@ -83,6 +83,8 @@ class Contexts:
         container = kind if op > Op.DELETE else ""
         if container == "sequence" and "collections.deque" not in self._catalog.class_names(key):
             container = "list"
+        elif container == "object":  # no other has contents
+            container = "queue"
         use = Use(
             field=field,
             op=op,

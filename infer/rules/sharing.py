@@ -57,10 +57,11 @@ class Sharing:
         self.lock_fields = {name for _, name in evidence.lock_names}
 
         self.uses: dict[str, list[Use]] = defaultdict(list)
-        for use in sorted(evidence.uses):
+        # A queue guards itself, so it is a matter for findings alone, and in no set.
+        for use in sorted(each for each in evidence.uses if each.container != "queue"):
             if use.field not in self.lock_fields or use.writes or use in self.rivals:
                 self.uses[use.field].append(use)
-        self.contended = {use.field for use in self.rivals}
+        self.contended = {use.field for use in self.rivals if use.container != "queue"}
         self.guards = {field: self._guard(field) for field in self.uses}
         self.pairs = sorted(evidence.pairs)
         self.before: dict[Use, list[Pair]] = defaultdict(list)

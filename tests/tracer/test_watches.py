@@ -19,6 +19,7 @@ from contextlib import chdir, redirect_stdout, suppress
 from multiprocessing.pool import ThreadPool
 import anyio, atomicinfer
 from atomicinfer.runtime import atomic_set, holding, view
+from atomicinfer.tracefile.events import Op
 from atomicinfer.tracer.support import load_probe
 load_probe()
 from atomicinfer.tracer import primitives, schedulers
@@ -43,7 +44,7 @@ def threads():
 
 def queues():
     for kind in queue.Queue, queue.LifoQueue, queue.PriorityQueue:
-        jobs = kind(1); jobs.put(1)
+        jobs = kind(1); jobs.put(1); jobs.empty(); jobs.full(); jobs.qsize()
         with suppress(queue.Full): jobs.put_nowait(2)
         jobs.get(); jobs.task_done(); jobs.join()
         with suppress(queue.Empty): jobs.get_nowait()
@@ -130,6 +131,8 @@ for module, functions in table.items():
     for name, watches in functions.items():
         for index, watch in enumerate(watches):
             primitives._WATCHES = {module: {name: (watch,)}}
+            if watch.op == Op.REMOVE:  # which counts only on a queue that was checked
+                primitives._WATCHES[module]["Queue.empty"] = functions["Queue.empty"]
             with atomicinfer.record(f"{module}.{name}-{index}", jitter=False): work()
 """
 ABSENT = {

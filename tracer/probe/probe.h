@@ -309,7 +309,7 @@ typedef struct {
     uint32_t namespace : 1; /* a dict whose items are the fields of `id` */
     uint32_t borrowed : 1;  /* `id` is another object's */
     uint32_t shared : 1;
-    uint32_t named : 1;   /* a task, lock or default argument that has been announced */
+    uint32_t named : 1;   /* a task, lock or default argument that was announced; a checked queue */
     uint32_t thread : 20; /* the first to touch it */
 } Identity;
 

@@ -128,6 +128,18 @@ access_cached(Visit *visit, int op, Frame *frame, Frame *caller, PyObject *resul
     }
 }
 
+/* Taking from a queue is safe in itself, so it matters only to code that checks the queue first. */
+static void
+access_queue(Visit *visit, int op, PyObject *queue)
+{
+    uint32_t site = visit->instruction->site;
+    if (is_plain(queue) || shape_of(visit->thread, queue) != SHAPE_OBJECT)
+        return;
+    Identity *known = identify(visit->thread, queue, site);
+    if (known->id && (known->named |= op == OP_SIZE))
+        emit(visit->thread, op, site, known->id, KEY_WHOLE, 0);
+}
+
 /* No synchronisation: an access that the function makes for its caller, if that is traced. */
 static void
 access_for_caller(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
@@ -139,6 +151,8 @@ access_for_caller(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, 
         return;
     if (watch->subject == OPERAND_PROCESS)
         access_process(&visit, watch->op, watch->key, frame_argument(frame, 0));
+    else if (watch->op == OP_SIZE || watch->op == OP_REMOVE)
+        access_queue(&visit, watch->op, operand_of(frame, table, watch->subject, result));
     else if (watch->subject != OPERAND_CACHED)
         access_contents(&visit, watch->op, operand_of(frame, table, watch->subject, result), NULL,
                         NULL, false);
@@ -244,7 +258,7 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
-    if (watch->subject <= OPERAND_PROCESS || watch->op == OP_SCAN || watch->op == OP_REWRITE) {
+    if (watch->subject <= OPERAND_PROCESS || (watch->op > OP_DELETE && watch->op < OP_RESULT)) {
         access_for_caller(thread, frame, table, watch, result);
         return;
     }

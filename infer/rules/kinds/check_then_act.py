@@ -83,6 +83,8 @@ class CheckThenAct(Kind):
         act, both = candidate.second, f"{words.hold} across both the check and the"
         if act.manner == Manner.FILL:
             return f"Fill {words.what} before threads share the object, or {MEMOISE}"
+        if act.container == "queue":
+            return f"Drop the check in {words.who}: call get_nowait, and catch queue.Empty."
         if candidate.first.writes and candidate.pause:
             return f"Keep the item in a variable, or allow for its absence in {words.who}."
         if words.makes_objects:

@@ -13,7 +13,7 @@ class DataRace(Kind):
 
     def notes(self, sharing: Sharing, sets: Sets) -> Iterator[Candidate]:
         for use, rivals in sharing.rivals.items():
-            guard = sharing.guards[use.field]
+            guard = sharing.guards.get(use.field)
             for rival in rivals if use.field in sets and guard not in use.locks else ():
                 is_race = rival.races and rival.conflict.same_item and not rival.conflict.turns
                 if is_race and guard in rival.use.locks:

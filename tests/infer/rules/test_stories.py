@@ -27,6 +27,33 @@ class Local:
 """
 
 CASES = {
+    "a-queue-that-was-not-empty": (
+        "check-then-act jobs",
+        """
+        import queue
+        jobs = queue.Queue()
+        for number in range(4): jobs.put(number)
+        def work():
+            if not jobs.empty():
+                jobs.get()  # racy
+                try: jobs.get_nowait()  # safe
+                except queue.Empty: pass  # safe
+        in_turn(work, work)
+        """,
+    ),
+    "a-copy-by-a-subclass": (
+        "shared-scratch context",
+        """
+        class Scope(dict):
+            def __init__(self, *given): super().__init__(*given)
+        context = {"title": "Hello"}
+        def handle(user):
+            context["user"] = user  # racy
+            return Scope(context)  # racy
+            return Scope(context | {"user": user})  # safe
+        in_turn(lambda: handle("ann"), lambda: handle("bob"))
+        """,
+    ),
     "request-state-on-self": (
         "shared-scratch user",
         """
