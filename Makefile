@@ -26,6 +26,7 @@ lint: dev
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.built $(VENV)/.bench
+	$(BIN)/python benchmarks/applications.py
 	$(BIN)/python benchmarks/speed.py
 
 schema: $(VENV)/.built

@@ -16,6 +16,7 @@ CASES = [
     CORPUS / "races/sqlalchemy-alias-columns",
     CORPUS / "suites/pebble",  # it starts many child processes
 ]
+EVERYTHING = CORPUS / "apps/shop-waitress"  # is also run with the standard library traced
 
 
 def libraries(folder: Path) -> list[str]:
@@ -23,7 +24,7 @@ def libraries(folder: Path) -> list[str]:
     return sorted(path.stem for path in importable)
 
 
-def costs(case: Path, options: argparse.Namespace) -> dict[str, float]:
+def costs(case: Path, options: argparse.Namespace, *more: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         runner = score.Runner(score.load(case / "case.json"), "requires", folder, options)
@@ -33,7 +34,7 @@ def costs(case: Path, options: argparse.Namespace) -> dict[str, float]:
         if "sdist" not in runner.case:
             program = [Path(program[0]).name]
             (folder / program[0]).write_text(runner.case["program"].read_text())
-        includes = [f"--include={name}" for name in traced]
+        includes = [f"--include={name}" for name in (*traced, *more)]
         covered = ",".join([".", *traced])
         (folder / ".coveragerc").write_text(
             f"[run]\nsource={covered}\npatch=subprocess,_exit\nsigterm=true\n"
@@ -52,7 +53,6 @@ def costs(case: Path, options: argparse.Namespace) -> dict[str, float]:
             "coverage.py / plain": coverage.cpu / plain.cpu,
             "`record` / plain": recording.cpu / plain.cpu,
             "`analyze` / plain": analysis.cpu / plain.cpu,
-            "processes": len(list(folder.glob("t/*.atrace"))),
             "MB of trace": trace_size(folder)[1] / 1e6,
         }
 
@@ -65,7 +65,10 @@ def main() -> None:
     options = parser.parse_args()
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     print(f"Python {sys.version.split()[0]}\n")
-    show({case.name: costs(case.resolve(), options) for case in options.cases}, mean=True)
+    rows = {case.name: costs(case.resolve(), options) for case in options.cases}
+    if EVERYTHING in options.cases:
+        rows[f"{EVERYTHING.name}, with `'*'`"] = costs(EVERYTHING, options, "*")
+    show(rows, mean=True)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,8 @@ from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
 
+import tasks
+
 HERE = Path(__file__).resolve().parent
 TOOL = [sys.executable, "-m", "atomicinfer"]
 DYNAPYT_SCALE = 0.05
@@ -75,10 +77,10 @@ def dynapyt(folder: Path, script: Path) -> float:
 
 
 def record_and_analyze(
-    folder: Path, program: Sequence[object], repeats: int = 1
+    folder: Path, program: Sequence[object], repeats: int = 1, options: Sequence[str] = ()
 ) -> tuple[Cost, Cost]:
     recording = measure(folder, *TOOL, "record", "-o", "t", *program, repeats=repeats)
-    return recording, measure(folder, *TOOL, "analyze", "t", repeats=repeats)
+    return recording, measure(folder, *TOOL, "analyze", "t", *options, repeats=repeats)
 
 
 def trace_size(folder: Path) -> tuple[int, int]:
@@ -111,15 +113,27 @@ def overhead(folder: Path, script: Path, options: argparse.Namespace) -> dict[st
     return row
 
 
-def growth(folder: Path, script: Path, options: argparse.Namespace) -> dict[str, float]:
-    small, large = (record_and_analyze(folder, [script, scale]) for scale in (1, 10))
-    row = {"million events at 10": trace_size(folder)[0] / 1e6}
-    for name, before, after in zip(("record", "analyze"), small, large, strict=True):
-        row[f"`{name}` time, 10 / 1"] = after.cpu / before.cpu
-        row[f"`{name}` memory, 10 / 1"] = after.megabytes / before.megabytes
-        row[f"`{name}` MB at 10"] = after.megabytes
-    plain = [measure(folder, sys.executable, script, scale).megabytes for scale in (1, 10)]
-    return row | {"plain memory, 10 / 1": plain[1] / plain[0]}
+def growth(folder: Path, script: Path, scale: int, *options: str) -> dict[str, float]:
+    """By what factors ten times the scale costs more."""
+    small, large = (
+        (measure(folder, sys.executable, *run), *record_and_analyze(folder, run, 1, options))
+        for run in ([script, scale], [script, 10 * scale])
+    )
+    row = {}
+    for name, before, after in zip(("plain", "`record`", "`analyze`"), small, large, strict=True):
+        row[f"{name} time"] = after.cpu / before.cpu
+        row[f"{name} memory"] = after.megabytes / before.megabytes
+    return row | {"`analyze`, MB": large[-1].megabytes}
+
+
+def growths(folder: Path, scripts: Sequence[Path]) -> dict[str, dict[str, float]]:
+    rows = {each.stem: growth(folder, each, 1) for each in scripts}
+    (folder / "tally.py").write_text(tasks.LIBRARY)
+    for name, source in tasks.PROGRAMS.items():
+        (script := folder / "app.py").write_text(tasks.PRELUDE + source)
+        audit = ["--audit", "tally", "--shared", "tally.Tally"] * ("audit" in name)
+        rows[name] = growth(folder, script, tasks.COUNT, *audit)
+    return rows
 
 
 def extremes(folder: Path, shape: str) -> dict[str, float]:
@@ -132,15 +146,16 @@ def extremes(folder: Path, shape: str) -> dict[str, float]:
     }
 
 
-def show(columns: dict[str, dict[str, float]], *, mean: bool = False) -> None:
-    print("| |", " | ".join([*columns, *["geometric mean"] * mean]), "|")
-    print("|---" * (len(columns) + 1 + mean) + "|")
-    for label in next(iter(columns.values())):
-        values = [column[label] for column in columns.values()]
-        values += [geometric_mean(values)] * mean
-        print(
-            f"| {label} |", " | ".join(f"{v:.0f}" if v >= 100 else f"{v:.2f}" for v in values), "|"
-        )
+def show(rows: dict[str, dict[str, float]], *, mean: bool = False) -> None:
+    labels = list(next(iter(rows.values())))
+    if mean:
+        means = {label: geometric_mean(row[label] for row in rows.values()) for label in labels}
+        rows = rows | {"Geometric mean": means}
+    print("| |", " | ".join(labels), "|")
+    print("|---" * (len(labels) + 1) + "|")
+    for name, row in rows.items():
+        cells = (f"{value:.0f}" if value >= 100 else f"{value:.2f}" for value in row.values())
+        print(f"| {name} |", " | ".join(cells), "|")
     print(flush=True)
 
 
@@ -159,9 +174,10 @@ def main() -> None:
         (folder / "empty.py").touch()
         start = measure(folder, *TOOL, "record", "empty.py", repeats=10)
         print(f"Python {sys.version.split()[0]}; `record` starts in {start.cpu * 1000:.0f} ms\n")
-        for name, row in (("overhead", overhead), ("growth", growth)):
-            if name in tables:
-                show({each.stem: row(folder, each, options) for each in scripts}, mean=True)
+        if "overhead" in tables:
+            show({each.stem: overhead(folder, each, options) for each in scripts}, mean=True)
+        if "growth" in tables:
+            show(growths(folder, scripts))
         if "extremes" in tables:
             shapes = ("threads", "short_threads", "linked_list", "big_dict", "cycles", "recursion")
             show({shape: extremes(folder, shape) for shape in shapes})

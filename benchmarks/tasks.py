@@ -1,20 +1,16 @@
-"""How time and memory grow from 10,000 to 100,000 short tasks, for each sort of task."""
+"""Programs of many short tasks, one for each sort of task. speed.py measures their growth."""
 
-import os
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
-
-SIZES = 10_000, 100_000
-PRELUDE = """
-import asyncio, sys
-count = int(sys.argv[1])
+COUNT = 10_000
+LIBRARY = """
 class Tally:
     total = 0
     def add(self):
         self.total += 1
-tally = Tally()
+"""
+PRELUDE = """
+import asyncio, sys
+from tally import Tally
+count, tally = int(sys.argv[1]), Tally()
 """
 PROGRAMS = {
     "asyncio, all at once": """
@@ -60,37 +56,9 @@ for _ in range(count):
     pool.spawn(task)
 pool.join()
 """,
+    "calls in an audit": """
+for _ in range(10 * count):
+    tally.add()
+    Tally().add()
+""",
 }
-
-
-def measure(folder: Path, *words: str) -> tuple[float, float]:
-    """CPU seconds, and megabytes at the peak."""
-    quiet = subprocess.DEVNULL
-    child = subprocess.Popen([sys.executable, *words], cwd=folder, stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(child.pid, 0)
-    child.returncode = status
-    if status:
-        sys.exit(f"{' '.join(words)} failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-
-
-def main() -> None:
-    print("| Tasks | Plain run | Recording | Analysis | Its memory |\n|---|---|---|---|---|")
-    for name, source in PROGRAMS.items():
-        rows = []
-        for size in SIZES:
-            with tempfile.TemporaryDirectory() as temporary:
-                folder, program = Path(temporary), ("app.py", str(size))
-                (folder / "app.py").write_text(PRELUDE + source)
-                plain, _ = measure(folder, *program)
-                record, _ = measure(folder, "-m", "atomicinfer", "record", "-o", "t", *program)
-                rows.append((plain, record, *measure(folder, "-m", "atomicinfer", "analyze", "t")))
-        cells = [
-            f"{large / small:.1f} ({large:.1f} {unit})"
-            for small, large, unit in zip(*rows, ("s", "s", "s", "MB"), strict=True)
-        ]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()
