@@ -224,28 +224,45 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
     } while (!record_field(visit, op, object, name, value));
 }
 
-/* What an instruction does to an attribute: the common case without a search of the class. */
-void
-access_instance(Visit *visit, int op, PyObject *object, PyObject *value)
+/* Notes whether the class leaves the attribute to its instances, for the next time. */
+static __attribute__((noinline)) void
+access_by_class(Thread *thread, Instruction *instruction, PyObject *object, PyObject *value)
 {
-    Instruction *instruction = visit->instruction;
     PyTypeObject *type = Py_TYPE(object);
-    PyObject *name = instruction->name;
-    if (likely(type->tp_version_tag == instruction->plain_version && type->tp_version_tag)) {
-        PyObject *own = op == OP_GET ? peek_instance(object, name) : value;
-        if ((!own && op == OP_GET && instruction->is_method)
-            || record_field(visit, op, object, name, own))
-            return;
-    }
-    else if (type->tp_getattro == PyObject_GenericGetAttr
-             && type->tp_setattro == PyObject_GenericSetAttr
-             && shape_of(visit->thread, object) == SHAPE_OBJECT && type == Py_TYPE(object)) {
-        PyObject *inherited = _PyType_Lookup(type, name);
+    if (type->tp_getattro == PyObject_GenericGetAttr
+        && type->tp_setattro == PyObject_GenericSetAttr && shape_of(thread, object) == SHAPE_OBJECT
+        && type == Py_TYPE(object)) {
+        PyObject *inherited = _PyType_Lookup(type, instruction->name);
         instruction->is_method = inherited && PyFunction_Check(inherited);
         bool plain = !inherited || instruction->is_method;
         instruction->plain_version = plain ? type->tp_version_tag : 0;
     }
-    access_attribute(visit, op, object, name, value, false);
+    Visit visit = {thread, instruction};
+    access_attribute(&visit, instruction->op, object, instruction->name, value, false);
+}
+
+/* What an instruction does to an attribute: the common case, without a search of the class. */
+void
+access_instance(Thread *thread, Instruction *instruction, PyObject *object, PyObject *value)
+{
+    unsigned version = object ? Py_TYPE(object)->tp_version_tag : 0;
+    if (unlikely(!version || version != instruction->plain_version)) {
+        if (!is_plain(object))
+            access_by_class(thread, instruction, object, value);
+        return;
+    }
+    int op = instruction->op;
+    PyObject *own = op == OP_GET ? peek_instance(object, instruction->name) : value;
+    if (!own && op == OP_GET && instruction->is_method)
+        return;
+    uint32_t value_id = identify_value(thread, own, instruction->site);
+    Identity *subject = identify(thread, object, instruction->site);
+    uint32_t id = subject->id;
+    if (unlikely(jitter(thread, subject, instruction)))
+        access_attribute(&(Visit){thread, instruction, true}, op, object, instruction->name, value,
+                         false);
+    else if (likely(id))
+        emit(thread, op, instruction->site, id, instruction->name_id, value_id);
 }
 
 void

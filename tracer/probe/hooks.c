@@ -38,7 +38,7 @@ visit_contents(Visit *visit, int op, PyObject *subject, PyObject *key, PyObject 
     access_contents(visit, op, subject, key, value, true);
 }
 
-static inline void
+static __attribute__((noinline)) void
 run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
 {
     Visit visit = {thread, instruction, false};
@@ -46,10 +46,6 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
     PyObject *subject = operand(frame, instruction->subject);
     PyObject *key = operand(frame, instruction->key), *value = operand(frame, instruction->value);
     switch (instruction->action) {
-    case ACTION_ATTRIBUTE:
-        if (!is_plain(subject))
-            access_instance(&visit, op, subject, value);
-        break;
     case ACTION_SUPER:
         access_super(&visit, key, subject, instruction->name);
         break;
@@ -78,11 +74,15 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
         }
         break;
     case ACTION_CALL: {
-        PyObject *callee[2 + MAX_OPERANDS];
-        for (int i = 0; i < 2 + Py_MIN(instruction->arguments, MAX_OPERANDS); i++)
-            callee[i] = frame_slot(frame, instruction->subject + i);
-        if (access_by_call(&visit, callee, callee + 2, instruction->arguments))
-            break;
+        PyObject *callee[2 + MAX_OPERANDS] = {subject, frame_slot(frame, instruction->subject + 1)};
+        /* Of functions written in Python, only a container's methods are accesses. */
+        bool is_python = subject && PyFunction_Check(subject);
+        if (!is_python || (callee[1] && shape_of(thread, callee[1]) >= SHAPE_SEQUENCE)) {
+            for (int i = 2; i < 2 + Py_MIN(instruction->arguments, MAX_OPERANDS); i++)
+                callee[i] = frame_slot(frame, instruction->subject + i);
+            if (access_by_call(&visit, callee, callee + 2, instruction->arguments))
+                break;
+        }
         for (int i = 0; i < instruction->arguments + instruction->keywords; i++) {
             PyObject *argument = frame_slot(frame, instruction->subject + 2 + i);
             if (argument && PyDict_Check(argument))
@@ -126,7 +126,10 @@ on_instruction(Thread *thread, Frame *frame, int position)
         release_held();
     }
     thread->site = instruction->site;
-    if (instruction->action != ACTION_NOTHING)
+    if (likely(instruction->action == ACTION_ATTRIBUTE))
+        access_instance(thread, instruction, frame_slot(frame, instruction->subject),
+                        operand(frame, instruction->value));
+    else if (instruction->action != ACTION_NOTHING)
         run_instruction(thread, frame, instruction);
     reach_moment(thread, MOMENT_STEP);
     return true;
@@ -331,8 +334,8 @@ ask_for(PyFrameObject *frame, bool lines, bool opcodes)
 }
 
 /* It never looks at f_locals, which would write stale values back into cells (gh-74929). */
-static int
-trace(PyObject *unused, PyFrameObject *object, int event, PyObject *argument)
+static __attribute__((noinline)) int
+on_event(PyFrameObject *object, int event, PyObject *argument)
 {
     Thread *thread = recording_thread(current_thread_state());
     Frame *frame = object->f_frame;
@@ -342,6 +345,9 @@ trace(PyObject *unused, PyFrameObject *object, int event, PyObject *argument)
     }
     else if (likely(event == PyTrace_OPCODE)) {
         on_instruction(thread, frame, frame_position(frame));
+        Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
+        if (scope && scope->frame == frame && scope->code == frame_code(frame))
+            probe.table = scope->table;
     }
     else if (event == PyTrace_CALL) {
         table = on_start(thread, frame, has_run_before(frame));
@@ -357,6 +363,18 @@ trace(PyObject *unused, PyFrameObject *object, int event, PyObject *argument)
         ask_for(object, false, table && (table->role & ROLE_TRACED));
     }
     return 0;
+}
+
+/* Most instructions never matter, and here they cannot be turned off one by one. */
+static int
+trace(PyObject *unused, PyFrameObject *object, int event, PyObject *argument)
+{
+    Frame *frame = object->f_frame;
+    CodeTable *table = probe.table;
+    if (likely(event == PyTrace_OPCODE && table && table->code == frame_code(frame)
+               && !table->at[frame_position(frame)]))
+        return 0;
+    return on_event(object, event, argument);
 }
 
 static void

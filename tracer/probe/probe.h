@@ -187,6 +187,7 @@ typedef struct {
     uint64_t running;  /* the id of the thread state that `thread` belongs to */
     Thread *thread;    /* may dangle unless `running` matches */
     uint32_t emitting; /* the thread of the last event */
+    CodeTable *table;  /* on 3.11, of the traced code that ran last */
 } Probe;
 
 extern Probe probe;
@@ -439,7 +440,7 @@ PyObject *peek_slot(PyObject *descriptor, PyObject *object);
 void fields_reset(void);
 void mark_rebound(uint32_t name);
 void access_attribute(Visit *, int op, PyObject *object, PyObject *name, PyObject *value, bool raw);
-void access_instance(Visit *, int op, PyObject *object, PyObject *value);
+void access_instance(Thread *, Instruction *, PyObject *object, PyObject *value);
 void access_super(Visit *, PyObject *type, PyObject *object, PyObject *name);
 void access_global(Visit *, int op, PyObject *globals, PyObject *name, PyObject *value);
 void access_cell(Visit *, int op, PyObject *cell, PyObject *value);

@@ -147,6 +147,8 @@ call_helper(Thread *thread, const char *method, const char *format, ...)
 static void
 free_table(CodeTable *table)
 {
+    if (probe.table == table)
+        probe.table = NULL;
     for (int i = 0; i < table->instruction_count; i++)
         Py_XDECREF(table->instructions[i].name);
     free(table->instructions);

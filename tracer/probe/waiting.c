@@ -128,7 +128,7 @@ note_handler(Thread *thread, PyObject *handler)
 static bool
 is_dead_reference(PyObject *value)
 {
-    return !is_plain(value) && PyWeakref_CheckRef(value)
+    return value && Py_TYPE(value)->tp_call && PyWeakref_CheckRef(value)
            && ((PyWeakReference *)value)->wr_object == Py_None;
 }
 
@@ -136,9 +136,10 @@ is_dead_reference(PyObject *value)
 void
 announce_interrupt(Thread *thread, Frame *frame, CodeTable *table)
 {
-    Frame *caller = python_frame(frame->previous);
-    bool is_plain_call = thread->depth > 1 && thread->scopes[thread->depth - 2].frame == caller;
-    bool finalises = !is_plain_call && (role_of(thread, caller) & ROLE_FINALISES);
+    bool is_plain_call =
+        thread->depth > 1 && thread->scopes[thread->depth - 2].frame == frame->previous;
+    bool finalises =
+        !is_plain_call && (role_of(thread, python_frame(frame->previous)) & ROLE_FINALISES);
     for (int index = 0; index < Py_MIN(table->parameters, 3); index++)
         finalises |= is_dead_reference(frame_argument(frame, index));
     if (finalises || (table->role & ROLE_HANDLES_SIGNALS))
