@@ -4,8 +4,7 @@ So there is no `getattr`, `isinstance`, `==`, `in` or hashing on a class or an a
 """
 
 from collections.abc import Callable, Iterator
-from itertools import islice, repeat
-from operator import is_not
+from itertools import islice
 from types import FunctionType, MemberDescriptorType, WrapperDescriptorType
 from typing import Any
 
@@ -112,7 +111,10 @@ def _full_name(cls: type, home: str) -> str:
 
 def _has_odd_keys(cls: type) -> bool:
     """Whether looking a name up in the class could call the `__eq__` of a key."""
-    return any(map(is_not, map(type, _of_type("__dict__", cls) or ()), repeat(str)))
+    for key in list(_of_type("__dict__", cls) or ()):  # noqa: SIM110 - this compiles better
+        if type(key) is not str:
+            return True
+    return False
 
 
 def _library_container(cls: type) -> Shape | None:
@@ -137,8 +139,9 @@ def _has_fields(cls: type) -> bool:
 
 
 def _shape(cls: type, names: list[str], foreign: list[type]) -> int:
-    if any(map(_has_odd_keys, order(cls))):
-        return Shape.VALUE
+    for base in order(cls):
+        if _has_odd_keys(base):
+            return Shape.VALUE
     traits = Trait.FILLS_GAPS if "collections.defaultdict" in names else 0
     for name in names:
         if name in _SHAPES:

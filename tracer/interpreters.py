@@ -3,8 +3,6 @@
 import json
 import os
 import re
-import shutil
-import subprocess
 import sys
 from collections.abc import Sequence
 from importlib.machinery import PathFinder
@@ -53,6 +51,8 @@ class Interpreter:
         return {name for name in names if name.partition(".")[0] in found}
 
     def _ask(self, tops: set[str]) -> set[str]:
+        import subprocess
+
         try:
             command = [self.path, "-c", _QUESTION, "atomicinfer", *tops]
             done = subprocess.run(
@@ -76,6 +76,12 @@ class Interpreter:
         return found
 
 
+def which(name: str, path: str | None = None) -> str | None:
+    import shutil  # it takes a tenth of the time to start, and is seldom needed
+
+    return shutil.which(name, path=path)
+
+
 def is_tool_install() -> bool:
     """Whether pipx or uv gave us an environment that holds nothing of the user's."""
     return any(
@@ -91,20 +97,21 @@ def default() -> Interpreter:
 
 def named(word: str) -> Interpreter | None:
     """The one that the first word of a command names, if it is no program."""
-    is_program = os.path.exists(word) and not shutil.which(os.path.abspath(word))
-    if is_program or not INTERPRETER.fullmatch(word):
+    if not INTERPRETER.fullmatch(word) or (
+        os.path.exists(word) and not which(os.path.abspath(word))
+    ):
         return None
-    if found := shutil.which(word):
+    if found := which(word):
         return Interpreter(found)
     raise Error(f"cannot find the interpreter {word}; give its path")
 
 
 def find_console_script(name: str) -> str | None:
     """One of the active environment comes first, then ours, then any on the PATH."""
-    on_path = shutil.which(name)
+    on_path = which(name)
     if is_tool_install() or (on_path and (Path(on_path).parent.parent / "pyvenv.cfg").exists()):
         return on_path
-    return shutil.which(name, path=os.path.dirname(sys.executable)) or on_path
+    return which(name, path=os.path.dirname(sys.executable)) or on_path
 
 
 def of_script(start: bytes) -> Interpreter | None:

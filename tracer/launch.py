@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import warnings
@@ -80,7 +79,7 @@ def _find_script(name: str, arguments: Sequence[str], chosen: Interpreter | None
         if path.is_dir() and not (path / "__main__.py").exists():
             raise Error(f"{name} is a folder without a __main__.py; name a script in it")
     else:
-        beside = chosen and shutil.which(name, path=os.path.dirname(chosen.path))
+        beside = chosen and interpreters.which(name, path=os.path.dirname(chosen.path))
         found = beside or interpreters.find_console_script(name)
         if not found:
             raise Error(f"cannot find {name}: no such file or console script; for a module use -m")

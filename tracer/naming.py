@@ -3,12 +3,13 @@
 It runs in the middle of the program, under the same rules as describer.py.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import count
 from sys import intern
 from types import CodeType
 
 _HIDDEN = "<computed>"
+_LONGEST = 200  # of a name; hashing docstrings takes long
 
 
 class Names:
@@ -30,19 +31,18 @@ class Names:
                 self._hidden.add(name)
         return self.ids[name]
 
-    def learn(self, names: Iterable[str]) -> None:
-        found = set(names)
-        self._written |= found
-        for name in found & self._hidden:
+    def learn(self, names: list[str]) -> None:
+        self._written.update(names)
+        for name in self._hidden.intersection(names):
             self._note("name", {"id": self.ids[name], "text": name})
-        self._hidden -= found
+            self._hidden.discard(name)
 
     def learn_code(self, code: CodeType) -> None:
         found = [*code.co_names, *code.co_varnames, *code.co_cellvars, *code.co_freevars]
         constants = list(code.co_consts)
         while constants:
             constant = constants.pop()
-            if type(constant) is str:
+            if type(constant) is str and len(constant) <= _LONGEST:
                 found.append(constant)
             elif type(constant) is tuple or type(constant) is frozenset:
                 constants += constant

@@ -1,0 +1,6 @@
+cdef _of_type(str name, cls)
+cpdef tuple order(cls)
+cpdef str qualname(cls)
+cpdef dict members(cls)
+cdef str _full_name(cls, home)
+cdef bint _has_odd_keys(cls) except -1
