@@ -19,7 +19,7 @@ cdef class Census:
     cdef uint32_t[::1] _last_users, _runners
     cdef set _lock_classes, _plain_locks, _started, _carriers
     cdef bint _audits, _sees_tasks, _is_counted
-    cdef dict _earlier_users, _holders, _depths
+    cdef dict _earlier_users, _holders, _depths, _jobs
     cdef int64_t _most_objects, _depth
     cdef uint32_t _thread, _host, _carrier
 

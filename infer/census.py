@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from enum import IntEnum
 
 from atomicinfer.infer.auditing import Auditor
-from atomicinfer.infer.dispatch import IDS, TASKS, Dispatcher
+from atomicinfer.infer.dispatch import CALLS, IDS, TASKS, Dispatcher
 from atomicinfer.tracefile.events import Awaited, Key, Layout, Op, Sort
 from atomicinfer.tracefile.reader import Trace
 
@@ -107,7 +107,8 @@ class Census:
         self._runners = array("I", bytes(4 * len(self._sites)))
         self._thread = self._host = self._carrier = self._depth = 0
         self._carriers: set[int] = set()
-        self._depths: dict[int, int] = {}
+        self._depths: dict[int, int] = {}  # of those that ran traced code, and may run again
+        self._jobs: dict[int, int] = {}  # the last of each worker
         self.threads: set[int] = set()
         """Those that ran traced code."""
         self.tasks = 0
@@ -143,8 +144,13 @@ class Census:
 
     def _switch(self, number: int, sort: int, host: int, carrier: int) -> None:
         self._host = host
-        if self._is_counted:
+        if self._audits and not self._depth and CALLS <= self._thread < TASKS:
+            self._depths.pop(self._thread, None)  # an audit's calls are many, and not counted
+        elif self._is_counted:
             self._depths[self._thread] = self._depth
+        if sort == _JOB and self._jobs.get(carrier) != number:
+            self._depths.pop(self._jobs.get(carrier, -1), None)
+            self._jobs[carrier] = number
         self._thread = number & ~_ONLY_SEEN
         self._is_counted = self._thread in self._depths
         self._depth = self._depths.get(self._thread, 0)
@@ -173,6 +179,8 @@ class Census:
             elif number >= len(self.flags) or value >= len(self.flags):
                 return False
             elif op == _FREE:
+                if self.flags[number] & _CHANNEL:
+                    self._depths.pop(TASKS | number, None)
                 if self.flags[number] & (_SHARED | _LOCK):
                     self._earlier_users.pop(number, None)
                     self._holders.pop(number, None)
