@@ -45,19 +45,23 @@ probe = Extension(
     sources=sorted(glob("tracer/probe/*.c")),
     depends=sorted(glob("tracer/probe/*.h")) + SHARED_WITH_C,
     define_macros=[macro for path in SHARED_WITH_C for macro in macros(path)],
-    extra_compile_args=["-O3", "-fvisibility=hidden", "-g0"],
+    extra_compile_args=["-O3", "-DNDEBUG", "-fvisibility=hidden", "-g0"],
 )
 # What all the loops need of Cython is compiled once, into this module.
 SUPPORT = "tracefile/_cython"
-# Only these gain from -O2, which compiles half as fast. The others mostly call Python's API.
-TIGHT = ("tracefile/codec", "infer/dispatch", "infer/census", "infer/replay/table")
+# Each level compiles a third more slowly than the last, so a module gets what its loops repay.
+LEVELS = {
+    "-O2": "codec dispatch table",
+    "-O1": "census machine accesses conflicts contexts heap knowledge pairs threads",
+}
 
 
 def loop(name: str, source: str) -> Extension:
     """CFLAGS may choose the level of optimisation."""
-    level = [] if "-O" in os.environ.get("CFLAGS", "") else ["-O2" if name in TIGHT else "-O1"]
+    own = [level for level, names in LEVELS.items() if Path(name).name in names.split()]
+    level = [] if "-O" in os.environ.get("CFLAGS", "") else own or ["-Og"]
     module = "atomicinfer." + name.replace("/", ".")
-    return Extension(module, [source], extra_compile_args=[*level, "-g0", "-w"])
+    return Extension(module, [source], extra_compile_args=[*level, "-DNDEBUG", "-g0", "-w"])
 
 
 loops = [loop(path.removesuffix(".py"), staged(path)) for path in COMPILED]
