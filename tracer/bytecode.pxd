@@ -5,7 +5,7 @@ cdef bint _ATTRIBUTE_HAS_FLAG
 cdef list _NAMES
 cdef dict _FIELDS, _effects
 cdef set _CALLS, _NO_FALL_THROUGH, _GIVE_ITEMS
-cdef frozenset _JUMPS, _VARIABLE_OPCODES
+cdef frozenset _JUMPS, _VARIABLE_OPCODES, _BUILTINS
 
 @cython.final
 @cython.no_gc
@@ -41,7 +41,7 @@ cdef class Reader:
     cdef readonly list steps
     cdef readonly tuple variables
     cdef object _name_id
-    cdef bint _is_class_body
+    cdef bint _is_class_body, _binds_globals
 
     cdef long _slot(self, Step step, long down) except -2
     @cython.locals(found=Instruction, keywords=int)
@@ -56,8 +56,9 @@ cdef class Reader:
     @cython.locals(names_on_stack=bint)
     cdef Instruction _call(self, Step step, Step before)
     cdef Instruction _operator(self, Step step, Step before)
+    cdef bint _reads_builtin(self, Step step, namespace) except -1
     @cython.locals(step=Step, taker=Step, instruction=Instruction, taken_at=long, later=long)
-    cpdef list instructions(self)
+    cpdef list instructions(self, namespace)
 
 @cython.locals(step=Step, load=Step)
 cpdef list assigned_attributes(code)

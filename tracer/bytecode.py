@@ -4,6 +4,7 @@ All knowledge of opcodes is here and in sourceless.py. A real program spends mos
 here, once for each function, so this is compiled.
 """
 
+import builtins
 import dis
 import sys
 from collections.abc import Callable
@@ -93,6 +94,9 @@ _LONGEST_CLAUSE = 6
 _ASYNC = 0x80 | 0x200  # a coroutine, or an asynchronous generator
 _OPTIMIZED = 0x1
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
+_STORE_GLOBAL = dis.opmap["STORE_GLOBAL"]
+_BUILTINS = frozenset(name for name in vars(builtins) if name[0] != "_")
+_has = dict.__contains__
 _EXTENDED_ARG = dis.EXTENDED_ARG
 # The same for what is the same to us, on every version.
 _NAMES = [sys.intern(name.replace("_BORROW", "")) for name in dis.opname[:256]]
@@ -239,6 +243,7 @@ class Reader:
         self.steps = _decode(code)
         _follow(code, self.steps)
         self.variables = variables(code)
+        self._binds_globals = _STORE_GLOBAL in code.co_code[::2]
         # There the names are the class's own.
         self._is_class_body = not code.co_flags & _OPTIMIZED and code.co_name != "<module>"
 
@@ -349,7 +354,14 @@ class Reader:
         op, method = _OPERATORS[symbol]
         return self._on_stack(step, Action.OPERATOR, op, method, 2, 1)
 
-    def instructions(self) -> list[Instruction]:
+    def _reads_builtin(self, step: Step, namespace: dict[str, object]) -> bool:
+        """Such reads are many, and say nothing unless the module has the name or is to get it."""
+        if step.name != "LOAD_GLOBAL":
+            return False
+        name = self.field_name(step)
+        return name in _BUILTINS and not self._binds_globals and not _has(namespace, name)
+
+    def instructions(self, namespace: dict[str, object]) -> list[Instruction]:
         """Those that matter. Bytecode that no compiler writes raises LookupError."""
         found = []
         taken_at = _NONE  # the step before which a result that may be an item is on the stack
@@ -357,7 +369,9 @@ class Reader:
             step = self.steps[index]
             if step.depth < 0:
                 continue
-            instruction = self._instruction(step, self.steps[index - 1])
+            instruction = None
+            if not self._reads_builtin(step, namespace):
+                instruction = self._instruction(step, self.steps[index - 1])
             if index == taken_at:
                 instruction = instruction or Instruction(Action.NOTHING, 0, "")
                 instruction.result = self._slot(step, 1)

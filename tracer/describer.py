@@ -119,7 +119,7 @@ class Describer:
         if traced:
             self.names.learn_code(code)
             try:
-                instructions = Reader(code, self.name_id).instructions()
+                instructions = Reader(code, self.name_id).instructions(namespace)
                 self._hook(code, True)
             except (LookupError, ValueError, SystemError) as error:
                 if _programs_frames(error):

@@ -143,3 +143,17 @@ def test_a_global_and_the_attribute_of_its_module_are_one_location(recording):
 def test_an_event_names_its_line(recording):
     (event,) = recording.select("put", "Box.mangle")
     assert "self.__secret" in PROGRAM.splitlines()[event["line"]]
+
+
+def test_a_global_with_the_name_of_a_builtin_is_a_field(record):
+    recording = record("""
+        sum = 0
+        def read(): return sum, len("")
+        def late():
+            global max
+            max = 1
+            return max
+        read(), late()
+    """)
+    assert [event["field"] for event in recording.select("get", "read")] == ["sum"]
+    assert [event["field"] for event in recording.select("get", "late")] == ["max"]

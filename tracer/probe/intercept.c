@@ -91,9 +91,11 @@ waits_for_good(Call *call)
 
 /* Whether a semaphore of gevent or multiprocessing could admit one more. */
 static bool
-has_spare_permits(PyObject *lock)
+has_spare_permits(Call *call)
 {
-    PyObject *getter = _PyType_Lookup(Py_TYPE(lock), names.counter);
+    PyObject *lock = call->self;
+    PyObject *getter =
+        call->intercept->is_cython ? _PyType_Lookup(Py_TYPE(lock), names.counter) : NULL;
     if (getter && Py_IS_TYPE(getter, &PyGetSetDescr_Type)) {
         PyObject *left = Py_TYPE(getter)->tp_descr_get(getter, lock, NULL);
         bool is_spare = left && PyLong_Check(left) && PyObject_IsTrue(left);
@@ -147,7 +149,8 @@ call_lock(Call *call, Thread *thread)
         return call_method(call, thread);
     if (is_inner && !probe.directed)
         return call_inner_lock(call, thread, caller);
-    bool waits = !plain || (role & ROLE_WAITS), is_final = waits || waits_for_good(call), may_block;
+    bool waits = !plain || (role & ROLE_WAITS), may_block;
+    bool is_final = waits || !takes || waits_for_good(call);
     uint32_t site = site_of_caller(thread), lock = approach_lock(thread, call->self, site, &may_block);
     /* A library's own lock, such as a logger's, is seldom held across a switch. */
     if (takes && is_final && thread->own_greenlet && (role & ROLE_TRACED) && call->intercept->is_cython)
@@ -168,7 +171,7 @@ call_lock(Call *call, Thread *thread)
     int op = takes ? (waits ? OP_WAKE : OP_ACQUIRE) : waits ? OP_WAIT : OP_RELEASE;
     int how = (role & ROLE_TRACED ? 0 : TAKING_UNTRACED) | (is_final ? 0 : TAKING_TIMED);
     thread->locks += takes ? 1 : -(thread->locks > 0);
-    emit(thread, op, site, lock, takes ? how : 0, takes && has_spare_permits(call->self));
+    emit(thread, op, site, lock, takes ? how : 0, takes && has_spare_permits(call));
     if (unlikely(probe.directed))
         cue_lock(thread, make_event(op, site, lock, 0, 0));
     return result;
