@@ -114,7 +114,9 @@ class _Trial:
         if not effect:
             return
         unforced, self._doubt = list(self._unforced), f"{effect.text}, but no control run ended"
-        for _ in range(2 if effect.is_output else 1):
+        # No pause could make the finding's own cycle, and a control run may well fall into it.
+        is_own_cycle = forced.deadlock and all(each.access == "request" for each in places)
+        for _ in range(0 if is_own_cycle else 2 if effect.is_output else 1):
             unforced += self._control(script, forced, tactic.jitter)
             if not (proven := self._comparison.effect(forced, unforced)):
                 self._doubt = f"{effect.text}, but runs without the rival differ too"
