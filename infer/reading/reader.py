@@ -16,8 +16,7 @@ from atomicinfer.tracefile.notes import Code
 
 _ANYTHING = ("Exception", "BaseException")
 _FAILED_LOOK_UPS = {"KeyError", "IndexError", "LookupError", "ValueError", "StopIteration"}
-_FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", "Empty"}
-_FAILED_LOOK_UPS |= set(_ANYTHING)
+_FAILED_LOOK_UPS |= {"AttributeError", "TypeError", "NameError", "ZeroDivisionError", *_ANYTHING}
 
 
 class Reading:
@@ -187,7 +186,7 @@ def _facts(found: Found) -> Facts:
         is_checked=is_compared or bool(term.bit & flow.tested),
         is_returned=bool(term.bit & flow.returned.data),
         is_demanded=bool(term.bit & flow.demanded),
-        is_handled=_is_handled(term),
+        is_handled=_is_handled([found]),
         survives_resizing=not {"RuntimeError", *_ANYTHING}.isdisjoint(term.caught),
         has_constant_key=all(map(is_constant, keys)),
         is_top=is_last or (called == "pop" and not keys and term.is_dropped),
@@ -198,8 +197,11 @@ def _facts(found: Found) -> Facts:
     )
 
 
-def _is_handled(term: Term) -> bool:
-    return not _FAILED_LOOK_UPS.isdisjoint(term.caught)
+def _is_handled(path: list[Found]) -> bool:
+    """Whether a failure of the last is caught there, or in the calls that lead to it."""
+    caught = {name for each in path for name in each.term.caught}
+    may_be_empty = syntax.last_name(getattr(path[-1].node, "func", None)) in ("get", "get_nowait")
+    return not _FAILED_LOOK_UPS.isdisjoint(caught) or (may_be_empty and "Empty" in caught)
 
 
 def _are_adjacent(flow: Flow, first: Term, second: Term) -> bool:
@@ -252,7 +254,7 @@ def _dependence(
         claims=any(control & source and not nodes & act.bit for control, nodes in flow.effects),
         memoises=carried and bool(source & flow.returned.data),
         stores_argument=bool(act.stored.plain & PARAMETER) and _stores_argument(later[-1].term),
-        is_handled=any(_is_handled(each.term) for each in later),
+        is_handled=_is_handled(later),
         restores=is_stored and (is_cleanup or (is_changed and is_copy)),
         is_own_id=any(each.operands & flow.identities for each in comparisons),
     )

@@ -27,6 +27,20 @@ class Local:
 """
 
 CASES = {
+    "a-handler-for-another-failure": (
+        "check-then-act items",
+        """
+        import queue
+        items = {"a": 1}
+        def take():
+            try:
+                if "a" in items:
+                    del items["a"]
+            except queue.Empty: pass  # racy
+            except KeyError: pass  # safe
+        in_turn(take, take)
+        """,
+    ),
     "a-queue-that-was-not-empty": (
         "check-then-act jobs",
         """
