@@ -23,6 +23,17 @@ async def main():
             group.create_task(task())
 asyncio.run(main())
 """,
+    "asyncio, all waiting for a lock": """
+async def task(lock):
+    async with lock:
+        await asyncio.sleep(0)
+        tally.add()
+    await asyncio.sleep(0.01)
+async def main():
+    lock = asyncio.Lock()
+    await asyncio.gather(*[task(lock) for _ in range(count)])
+asyncio.run(main())
+""",
     "asyncio, 100 at a time": """
 async def task(lock, results):
     async with lock:

@@ -8,7 +8,6 @@ from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.pairs cimport Pairs
 from atomicinfer.infer.replay.reach cimport Reach
-from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, Section, Thread, Turns
 
 cdef int _VARIABLE, _PLAIN_ITEMS
@@ -21,7 +20,6 @@ cdef class Accesses:
     cdef object _catalog, _reading, _evidence
     cdef set _rebound
     cdef dict _awaited_calls
-    cdef Table _calling
     cdef Heap _heap
     cdef Order _order
     cdef Reach _reach

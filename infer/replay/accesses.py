@@ -11,7 +11,6 @@ from atomicinfer.infer.replay.heap import Heap, Object, Rank
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.pairs import Pairs
 from atomicinfer.infer.replay.reach import Reach
-from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread, Turns
 from atomicinfer.tracefile.events import Op
 
@@ -56,7 +55,6 @@ class Accesses:
         self.calls = Calls(catalog, reading, evidence.calling)
         self.pairs = Pairs(catalog, reading, evidence)
         self._contexts = Contexts(catalog, reading)
-        self._calling = Table()  # by thread, its last access that untraced code made
         self._awaited_calls: dict[int, bool] = {}
 
     def field(
@@ -238,7 +236,7 @@ class Accesses:
 
     def lock(self, thread: Thread, site: int) -> None:
         """The thread has taken a lock, perhaps in the untraced call that made its last access."""
-        context = self._calling.get(thread.number)
+        context = thread.calling
         if context is not None and context.site == site:
             context.locks_inside = True
 
@@ -323,7 +321,7 @@ class Accesses:
             self._reach.spread(target, value)
         self._conflicts.root = target.root
         if context.manner:
-            self._calling.put(thread.number, context)
+            thread.calling = context
         context.after_sharing |= target.is_shared
         group = location.group(context)
         if group is None:
@@ -370,7 +368,7 @@ class Accesses:
         location.step = thread.clock.current_step()
         if context.keyed:
             location.last_write = context
-        location.step.written = [*location.step.written[-MAX_PUBLICATIONS:], token]
+        location.step.written = (*location.step.written[-MAX_PUBLICATIONS:], token)
         whole = (self._heap.get(target.parent) if target.is_container else None) or target
         if context.published and turns.paused > whole.born:
             context.paused_at = turns.paused_at

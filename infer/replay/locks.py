@@ -102,7 +102,8 @@ class Locks:
         if not is_inner:
             if thread.interrupt is not None or lock.section is None:
                 self.holds.take(wait, lock, False, time)
-            self.stalls.block(wait)
+            if not (thread.is_in_crowd and lock.is_for_tasks):  # its wait would keep it in memory
+                self.stalls.block(wait)
 
     def _take(self, thread: Thread, op: int, site: int, lock: Object, how: int, time: int) -> None:
         if thread.held is not None and thread.held.count == MAX_HELD:
@@ -116,7 +117,7 @@ class Locks:
             if thread.worker is not None:
                 self._waiting.take(thread.worker, wait)
         section.lock, section.site, section.start, section.call = number, site, time, thread.call
-        section.depth = thread.waiting.pop(number, 1) if op == _WAKE else 1
+        section.depth = thread.waiting.pop(number, 1) if op == _WAKE and thread.waiting else 1
         thread.take(section)
         lock.owner, lock.section = thread, section
         self._accesses.lock(thread, site)
@@ -131,6 +132,7 @@ class Locks:
     def _give_up(self, thread: Thread, op: int, lock: Object, section: Section) -> None:
         if op == _WAIT:
             self._accesses.calls.block(thread)
+            thread.waiting = thread.waiting or {}
             thread.waiting[lock.number] = section.depth
             self._accesses.pairs.forget_section(thread.number, section.start)
         section.depth = 0 if op == _WAIT else section.depth - 1

@@ -87,7 +87,7 @@ class Replay:
         self._locks = Locks(census, catalog, reading, *parts, self.evidence)
         self._awaits_under_lock = bool(census.awaited_under_lock)
         self._calls = self._accesses.calls
-        self._tasks = Tasks(catalog, self._order, self._accesses.pairs)
+        self._tasks = Tasks(catalog, self._order, self._accesses.pairs, self.evidence)
         self._affinity = Affinity(catalog, self.evidence)
         self._methods = Table()
         self._time = 0
@@ -251,7 +251,7 @@ class Replay:
         if op == _SPAWN:
             if not value & _BARE:
                 thread.last_shared, thread.shared_site = self._time, site
-            self._tasks.spawn(thread, number, key, value & _SOON != 0)
+            self._tasks.spawn(thread, site, number, key, value & _SOON != 0)
         elif op == _DEFAULT and self._reach is not None:
             found = self._heap.get(number)
             if found is not None:

@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from atomicinfer.infer.replay.knowledge cimport Knowledge
+from atomicinfer.infer.replay.table cimport Table
 
 @cython.final
 @cython.no_gc
@@ -17,7 +18,7 @@ cdef class Step:
     cdef Clock clock
     cdef int64_t loop
     cdef Stamp end
-    cdef list written
+    cdef tuple written
 
 @cython.final
 cdef class Clock(Knowledge):
@@ -48,7 +49,8 @@ cdef class Channel:
 @cython.final
 cdef class Order:
     cdef int64_t alive, _slots
-    cdef dict _plain, _channels, _ends, _unjoined, _vacated, _occupied
+    cdef Table _plain
+    cdef dict _channels, _ends, _unjoined, _vacated, _occupied
 
     cdef void admit(self, Clock clock)
     cdef void end(self, Clock clock, handle, bint was_started)
@@ -56,8 +58,9 @@ cdef class Order:
     cdef void join(self, Clock clock, handle)
     @cython.locals(channel=Channel)
     cdef Channel channel(self, number, key)
+    cdef void share(self, number, Channel channel)
     @cython.locals(channels=dict)
-    cdef Channel _find(self, number, key)
+    cdef Channel find(self, number, key)
     cdef Channel signal(self, Clock clock, number, key)
     @cython.locals(channel=Channel)
     cdef void await_signal(self, Clock clock, number, key)

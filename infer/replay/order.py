@@ -7,6 +7,7 @@ from collections import deque
 from typing import Any
 
 from atomicinfer.infer.replay.knowledge import Knowledge
+from atomicinfer.infer.replay.table import Table
 
 
 class Stamp:
@@ -25,7 +26,7 @@ class Step:
         self.clock: Clock | None = clock
         self.loop: int = self.clock.loop
         self.end: Stamp | None = None
-        self.written: list[int] = []  # its last few locations
+        self.written: tuple[int, ...] = ()  # its last few locations
 
 
 class Clock(Knowledge):
@@ -105,7 +106,7 @@ class Order:
         self.alive = unstarted
         """The threads that nobody has joined. While there is just one, nothing can interleave."""
         self._slots = 0
-        self._plain: dict[int, Channel] = {}  # those with no key, which most objects have alone
+        self._plain = Table()  # the channels with no key, which most objects have alone
         self._channels: dict[int, dict[int, Channel]] = {}
         self._vacated: dict[int, deque[Stamp]] = {}
         self._occupied: dict[int, int] = {}
@@ -131,18 +132,24 @@ class Order:
                 clock.learn(stamp)
 
     def channel(self, number: int, key: int) -> Channel:
-        channel = self._find(number, key)
+        channel = self.find(number, key)
         if channel is None:
             channel = Channel()
             if key:
                 self._channels.setdefault(number, {})[key] = channel
             else:
-                self._plain[number] = channel
+                self._plain.put(number, channel)
         return channel
 
-    def _find(self, number: int, key: int) -> Channel | None:
+    def share(self, number: int, channel: Channel) -> None:
+        """Give the object this channel, unless it has one."""
+        if self._plain.get(number) is None:
+            self._plain.put(number, channel)
+
+    def find(self, number: int, key: int) -> Channel | None:
         if not key:
-            return self._plain.get(number)
+            channel: Channel | None = self._plain.get(number)
+            return channel
         channels = self._channels.get(number)
         return None if channels is None else channels.get(key)
 
@@ -152,7 +159,7 @@ class Order:
         return channel
 
     def await_signal(self, clock: Clock, number: int, key: int) -> None:
-        channel = self._find(number, key)
+        channel = self.find(number, key)
         if channel is not None:
             channel.await_by(clock)
 
@@ -163,7 +170,7 @@ class Order:
 
     def receive(self, clock: Clock, queue: int, item: int) -> Any:
         """Give the locks that the sender held."""
-        channel = self._find(queue, item)
+        channel = self.find(queue, item)
         if channel is None:  # a subclass gave out something other than what was put in
             for key in (0, *self._channels.get(queue, ())):
                 self.await_signal(clock, queue, key)
@@ -173,7 +180,7 @@ class Order:
         if channel.items <= 0 and item:
             del self._channels[queue][item]
         elif channel.items <= 0:
-            del self._plain[queue]
+            self._plain.pop(queue)
         return channel.held
 
     def vacate(self, clock: Clock, queue: int, places: int) -> None:
@@ -189,7 +196,7 @@ class Order:
     def forget(self, number: int) -> None:
         self._vacated.pop(number, None)
         self._occupied.pop(number, None)
-        self._plain.pop(number, None)
+        self._plain.pop(number)
         self._channels.pop(number, None)
         if number not in self._unjoined:
             self._ends.pop(number, None)

@@ -1,25 +1,34 @@
 cimport cython
 from libc.stdint cimport int64_t
 
-from atomicinfer.infer.replay.order cimport Channel, Order
+from atomicinfer.infer.replay.order cimport Channel, Clock, Order
 from atomicinfer.infer.replay.pairs cimport Pairs
+from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport LockSet, Section, Thread, Turns
 
-cdef int _COROUTINE, _CALLBACK, _GREENLET, _JOB, _CALL, _MAX_CHAIN
+cdef int _COROUTINE, _CALLBACK, _GREENLET, _JOB, _CALL, _MAX_CHAIN, MAX_ALIKE
+
+cdef bint _is_followed(Thread task) noexcept
+cdef bint _has_run(Thread task) noexcept
 
 @cython.final
 cdef class Tasks:
-    cdef object _catalog
+    cdef object _catalog, _evidence
     cdef Order _order
     cdef Pairs _pairs
     cdef LockSet _no_locks, _no_claims
-    cdef dict _all, _hosts, _jobs, _calls
+    cdef dict _all, _hosts, _jobs, _calls, _members, _clocks
+    cdef Table _alike
+    cdef Channel _crowd
     cdef object _suspended
 
     @cython.locals(thread=Thread)
     cdef Thread find(self, number)
     @cython.locals(earlier=Thread, section=Section)
     cdef Thread activate(self, number, int sort, host_number, int64_t carrier)
+    @cython.locals(member=Thread, clock=Clock)
+    cdef void _relieve(self, Thread thread)
+    cdef void _dismiss(self, Thread member)
     @cython.locals(last=Thread, section=Section)
     cdef void _call(self, Thread thread, int sort, Thread caller)
     cdef void _take_turns(self, Thread thread, int sort, Thread host)
@@ -32,9 +41,12 @@ cdef class Tasks:
     cdef void forget(self, number)
     cdef void start(self, Thread parent, number)
     cdef void end(self, Thread thread, handle)
-    cdef void spawn(self, Thread parent, number, int sort, bint is_soon)
+    @cython.locals(alike=int64_t)
+    cdef Thread _admit(self, number, int64_t birthplace)
+    @cython.locals(child=Thread)
+    cdef void spawn(self, Thread parent, int64_t site, number, int sort, bint is_soon)
     cdef void expect(self, Thread thread, number)
     cdef void go_on(self, Thread thread)
     cdef void await_end(self, Thread thread, number)
-    @cython.locals(found=Thread)
+    @cython.locals(found=Thread, clock=Clock)
     cdef void signal_for(self, number, task)

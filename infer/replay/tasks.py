@@ -1,15 +1,26 @@
-"""The tasks of a replay, and the order that making, hosting and awaiting them puts on them."""
+"""The tasks of a replay, and the order that making, hosting and awaiting them puts on them.
+
+When one line has made too many live tasks, its later ones join the *crowd*. Their events are all
+replayed, but between its steps a member is forgotten, and each step comes after the crowd's earlier
+ones. That only adds order, so it can hide a race but not make one up. A member is known by having
+the crowd's channel for its own, and those that one thread carries have one clock.
+"""
 
 from collections import deque
 
 from atomicinfer.infer.auditing import MAX_SUSPENDED
 from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.dispatch import TASKS
-from atomicinfer.infer.replay.order import Channel, Order
+from atomicinfer.infer.dispatch import IDS, JOBS, TASKS
+from atomicinfer.infer.observations import Evidence
+from atomicinfer.infer.replay.order import Channel, Clock, Order
 from atomicinfer.infer.replay.pairs import Pairs
+from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import LockSet, Thread, Turns
 from atomicinfer.tracefile.events import Sort
 
+MAX_ALIKE = 10_000  # live tasks of one sort and site that are followed from step to step
+
+_TOO_MANY = f"one line made over {MAX_ALIKE:,} live tasks"
 _COROUTINE: int = Sort.COROUTINE
 _CALLBACK: int = Sort.CALLBACK
 _GREENLET: int = Sort.GREENLET
@@ -20,26 +31,35 @@ _CALLED = {_CALLBACK: "callback", Sort.LOOP: "callback", _GREENLET: "greenlet"}
 
 
 class Tasks:
-    def __init__(self, catalog: Catalog, order: Order, pairs: Pairs) -> None:
+    def __init__(self, catalog: Catalog, order: Order, pairs: Pairs, evidence: Evidence) -> None:
         self._catalog = catalog
         self._order = order
         self._pairs = pairs
+        self._evidence = evidence
         self._no_locks, self._no_claims = LockSet((), []), LockSet((), [])
         self._all: dict[int, Thread] = {}
         self._hosts: dict[int, Thread] = {}
         self._jobs: dict[int, Thread] = {}  # by their worker
         self._calls: dict[int, Thread] = {}  # by their caller
         self._suspended: deque[Thread] = deque()
+        self._alike = Table()  # how many live, by birthplace
+        self._crowd = Channel()
+        self._members: dict[int, Thread] = {}  # the one that is running, by its carrier
+        self._clocks: dict[int, Clock] = {}  # likewise
 
     def find(self, number: int) -> Thread:
         thread = self._all.get(number)
         if thread is None:
             thread = self._all[number] = Thread(number, self._no_locks)
+            if TASKS <= number < JOBS and self._order.find(number & IDS, 0) is self._crowd:
+                thread.is_in_crowd, thread.expected = True, self._crowd
         return thread
 
     def activate(self, number: int, sort: int, host_number: int, carrier: int) -> Thread:
         thread = self.find(number)
         thread.carrier = carrier
+        if self._members or thread.is_in_crowd:
+            self._relieve(thread)
         if sort >= _CALL:
             self._call(thread, sort, self.find(host_number))
             return thread
@@ -63,13 +83,39 @@ class Tasks:
             host.left = host.clock.now()
         if sort != _GREENLET or (is_new and thread.origin is None):
             thread.clock.learn(host.left)
-        if sort == _COROUTINE and thread.soonest is not None and thread.soonest.turns is not None:
+        if sort == _COROUTINE and thread.soonest is not None and _has_run(thread.soonest):
             self._join(thread, thread.soonest)
             thread.soonest = None
         if is_new and sort != _GREENLET and host.held is not None:
             for section in host.held.sections():  # as in `with lock: asyncio.run(...)`
                 thread.take(section)
         return thread
+
+    def _relieve(self, thread: Thread) -> None:
+        """Another task has its carrier's turn."""
+        member = self._members.pop(thread.carrier, None)
+        if member is not None and member is not thread:
+            self._crowd.signal(member.clock)
+            if member.call is None:
+                member.clock.pause()
+                self._dismiss(member)
+        if thread.is_in_crowd:
+            self._members[thread.carrier] = thread
+            clock = self._clocks.setdefault(thread.carrier, thread.clock)
+            if clock is not thread.clock:
+                clock.learn(thread.clock.now())
+                thread.clock = clock
+
+    def _dismiss(self, member: Thread) -> None:
+        """Forget it, unless it holds or awaits something that the crowd cannot stand for."""
+        if member.held is not None or member.wait is not None or member.waiting:
+            return
+        if member.turns is not None and member.turns.claims is not None:
+            return
+        if _is_followed(member.expected_task) or _is_followed(member.soonest):
+            return
+        if member.expected is None or member.expected is self._crowd:
+            self._retire(member)
 
     def _call(self, thread: Thread, sort: int, caller: Thread) -> None:
         """Nothing orders the calls of an audit but what they do themselves."""
@@ -111,6 +157,8 @@ class Tasks:
 
     def _retire(self, task: Thread) -> None:
         self._all.pop(task.number, None)
+        if task.birthplace:
+            self._alike.put(task.birthplace, self._alike.get(task.birthplace) - 1)
         self._pairs.forget_thread(task.number)
         self._catalog.sorts.pop(task.number, None)
         task.soonest = task.takes = None
@@ -122,7 +170,8 @@ class Tasks:
             host.departed.signal(task.clock)
             if len(host.guests) > 1:  # one stays, to show that there are some to gather
                 del host.guests[task.number]
-        task.clock.pause()  # last, since an open step and its clock keep each other alive
+        if not task.is_in_crowd:
+            task.clock.pause()  # last, since an open step and its clock keep each other alive
 
     def forget(self, number: int) -> None:
         task = self._all.get(TASKS | number)
@@ -140,11 +189,26 @@ class Tasks:
         self._order.end(thread.clock, handle, thread.number < TASKS)
         self._pairs.forget_thread(thread.number)
 
-    def spawn(self, parent: Thread, number: int, sort: int, is_soon: bool) -> None:
+    def _admit(self, number: int, birthplace: int) -> Thread:
+        alike = self._alike.get(birthplace) or 0
+        if alike >= MAX_ALIKE:
+            self._order.share(number, self._crowd)
+        task = self.find(TASKS | number)
+        if task.is_in_crowd:
+            self._evidence.note_cap(_TOO_MANY, "not followed from one step to the next")
+        else:
+            task.birthplace = birthplace
+            self._alike.put(birthplace, alike + 1)
+        return task
+
+    def spawn(self, parent: Thread, site: int, number: int, sort: int, is_soon: bool) -> None:
         """The child learns only when it runs, since by then the parent's step may be over."""
         if sort == _GREENLET and parent.turns is None:
             self._take_turns(parent, sort, parent)
-        child = self.find(TASKS | number)
+        child = self._all.get(TASKS | number)
+        is_new = child is None
+        if child is None:
+            child = self._admit(number, site << 8 | sort & 255)
         if child is parent:
             return
         if child.origin is None and parent.turns is not None:
@@ -156,10 +220,14 @@ class Tasks:
             child.expected_task = parent.soonest if parent.soonest is not child else None
             parent.soonest = child if is_soon else parent.soonest
         child.borrowed = child.borrowed or parent.held or parent.borrowed
+        if is_new and child.is_in_crowd:
+            self._dismiss(child)
 
     def expect(self, thread: Thread, number: int) -> None:
-        thread.expected = self._order.channel(number, 0)
         thread.expected_task = self._all.get(TASKS | number)
+        if thread.is_in_crowd and thread.expected_task is None:
+            self._order.share(number, self._crowd)
+        thread.expected = self._order.channel(number, 0)
 
     def go_on(self, thread: Thread) -> None:
         """What it expected has happened."""
@@ -178,3 +246,15 @@ class Tasks:
         found = self._all.get(TASKS | task)
         if found is not None:
             self._order.signal(found.clock, number, 0)
+        elif self._order.find(task, 0) is self._crowd:
+            clock = Clock()
+            self._crowd.await_by(clock)
+            self._order.signal(clock, number, 0)
+
+
+def _is_followed(task: Thread | None) -> bool:
+    return task is not None and not task.is_in_crowd
+
+
+def _has_run(task: Thread) -> bool:
+    return task.turns is not None or task.is_in_crowd

@@ -86,11 +86,11 @@ cdef bint _is_open(Section section) noexcept
 cdef class Thread:
     cdef Turns turns
     cdef str entry, private_entry
-    cdef object wait
+    cdef object wait, calling
     cdef dict takes
     cdef Call interrupt
-    cdef int64_t active
-    cdef bint handles_signal, has_ended, is_call, sets_up, is_suspended
+    cdef int64_t active, birthplace
+    cdef bint handles_signal, has_ended, is_call, sets_up, is_suspended, is_in_crowd
     cdef Step origin
     cdef Held borrowed
     cdef Channel expected, departed

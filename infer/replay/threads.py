@@ -182,6 +182,8 @@ class Thread:
         self.handles_signal = self.has_ended = False
         self.is_call = self.sets_up = self.is_suspended = False  # in an audit
         self.entry = self.private_entry = ""  # the function of that call
+        self.birthplace = 0  # its site and sort
+        self.is_in_crowd = False
         self.origin: Step | None = None  # of the task that made it
         self.borrowed: Held | None = None  # what that one held then
         self.expected: Channel | None = None  # it goes on only after this, and
@@ -194,13 +196,14 @@ class Thread:
         self.held: Held | None = None
         self.no_locks = no_locks
         self.locks = no_locks
-        self.waiting: dict[int, int] = {}  # how often it held each lock that it gave up to wait
+        self.waiting: dict[int, int] | None = None  # how often it held each lock that it waits on
         self.last_shared = 0  # when it last started a thread or sent to a queue
         self.shared_site = 0
         self.last_contents_op = 0  # the one that a RESULT event belongs to
         self.importing: Call | None = None
         self.manner = self.manner_site = 0  # of the next access
-        self.generators: dict[int, Call] = {}
+        self.calling: Any = None  # the context of its last access that untraced code made
+        self.generators: dict[int, Call] | None = None
 
     def pause(self, site: int, time: int) -> None:
         if self.turns is not None:
@@ -249,6 +252,8 @@ class Thread:
 
     def resume(self, generator: int, is_resumed: bool) -> None:
         """The scope just entered is a generator's. Its scopes are one call, wherever they run."""
+        if self.generators is None:
+            self.generators = {}
         call, earlier = self.call, self.generators.get(generator)
         if call is None:
             return

@@ -753,3 +753,37 @@ def test_tasks_that_are_gone_leave_nothing_behind_in_the_replay(project):
     with collector.paused():
         survey(list(project.trace.glob("*.atrace")), "evidence", None)
         assert gc.collect() < 500
+
+
+CROWD = """
+    async def member(turn, done, lock):
+        await turn
+        async with lock:
+            await box.slow_bump()
+        done.set_result(await create_task(sleep(0)))
+    async def main():
+        loop, lock = asyncio.get_running_loop(), asyncio.Lock()
+        turns = [loop.create_future() for _ in range(10_050)]
+        tasks = [create_task(member(*pair, lock)) for pair in zip(turns, turns[1:])]
+        await sleep(0)
+        await box.slow_bump()
+        turns[0].set_result(None)
+        await {}
+        await {}
+"""
+
+
+@pytest.mark.parametrize(
+    ("wait", "afterwards", "expected"),
+    [
+        ("tasks[-1]", "box.slow_bump()", []),
+        ("turns[-1]", "box.slow_bump()", []),
+        ("gather(*tasks)", "gather(other.slow_bump(), other.slow_bump())", [["n"]]),
+    ],
+)
+def test_a_crowd_of_tasks_keeps_its_order_and_leaves_other_lines_followed(
+    analyze, wait, afterwards, expected
+):
+    analysis = analyze(CROWD.format(wait, afterwards), f"other = Box(); {RUNNERS['asyncio']}")
+    assert [fields for _, *fields in found(analysis)] == expected
+    assert "one line made over 10,000 live tasks" in " ".join(analysis.recording.caveats)
