@@ -21,6 +21,9 @@ class TraceHook:
                 "has room for one only; turn it off, or use Python 3.12 or later"
             )
 
+    def is_alone(self) -> bool:
+        return True
+
     def hook(self, code: CodeType, traced: bool) -> None:
         """Nothing to ask for: the hook sees every frame."""
 
@@ -41,6 +44,8 @@ class Monitoring:
         if not free:
             raise Error("other tools hold the ids of sys.monitoring; turn one of them off")
         self.tool = free[0]
+        self._others = [tool for tool in range(6) if tool != self.tool]
+        self._get_tool = self._monitoring.get_tool
         self._set_local_events = self._monitoring.set_local_events
         self._events = vars(self._monitoring.events)
         self._everywhere = self._events["PY_START"] | self._events["PY_RESUME"]
@@ -50,6 +55,10 @@ class Monitoring:
             self._by_code |= exceptions
         else:
             self._everywhere |= exceptions
+
+    def is_alone(self) -> bool:
+        """When a tool turns a line's event off, the instruction that begins it goes unseen once."""
+        return not any(map(self._get_tool, self._others))
 
     def hook(self, code: CodeType, traced: bool) -> None:
         events = self._by_code | (traced and self._events["INSTRUCTION"])
@@ -74,5 +83,8 @@ class Monitoring:
         self._monitoring.free_tool_id(self.tool)
 
 
-def choose() -> TraceHook | Monitoring:
+Backend = TraceHook | Monitoring
+
+
+def choose() -> Backend:
     return Monitoring() if hasattr(sys, "monitoring") else TraceHook()

@@ -1,10 +1,10 @@
 cimport cython
 
-cdef int _NONE, _ATTRIBUTE, _NAME, _CELL, _CALL, _PUT, _STORE_ATTR, _EXTENDED_ARG
+cdef int _NONE, _ATTRIBUTE, _NAME, _CELL, _CALL, _STARRED_CALL, _PUT, _STORE_ATTR, _EXTENDED_ARG
 cdef bint _ATTRIBUTE_HAS_FLAG
 cdef list _NAMES
 cdef dict _FIELDS, _effects
-cdef set _CALLS, _NO_FALL_THROUGH, _GIVE_ITEMS
+cdef set _CALLS, _NO_FALL_THROUGH, _GIVE_ITEMS, _MOVES
 cdef frozenset _JUMPS, _VARIABLE_OPCODES, _BUILTINS
 
 @cython.final
@@ -21,11 +21,14 @@ cdef class Step:
 @cython.final
 @cython.no_gc
 cdef class Instruction:
-    cdef long position, subject, key, value, arguments, keywords, result_at, result
+    cdef long position, seen_at, subject, key, value, arguments, keywords, result_at, result
     cdef int action, op
     cdef object name, name_id
 
+    cdef void redirect(self, long slot, long source, long other_slot, long other_source) noexcept
     cpdef tuple fields(self)
+
+cdef long _redirected(long given, long slot, long source, long other_slot, long other_source) noexcept
 
 @cython.locals(raw=bytes, step=Step, first=long, extension=long, opcode=long, argument=long)
 cdef list _decode(code)
@@ -56,9 +59,11 @@ cdef class Reader:
     @cython.locals(names_on_stack=bint)
     cdef Instruction _call(self, Step step, Step before)
     cdef Instruction _operator(self, Step step, Step before)
+    @cython.locals(top=long)
+    cdef void _look_early(self, Instruction found, Step step, Step before)
     cdef bint _reads_builtin(self, Step step, namespace) except -1
-    @cython.locals(step=Step, taker=Step, instruction=Instruction, taken_at=long, later=long)
-    cpdef list instructions(self, namespace)
+    @cython.locals(step=Step, taker=Step, instruction=Instruction, taking=Instruction, taken_at=long, later=long)
+    cpdef list instructions(self, namespace, bint looks_early)
 
 @cython.locals(step=Step, load=Step)
 cpdef list assigned_attributes(code)

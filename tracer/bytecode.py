@@ -89,10 +89,11 @@ _COMPILERS_OWN = (
     *("__class__", "__classdict__", "__doc__"),
     *("__annotations__", "__annotate__", "__conditional_annotations__"),
 )
+_MOVES = {"LOAD_FAST", "LOAD_FAST_LOAD_FAST", "STORE_FAST_LOAD_FAST", "COPY", "SWAP"}
 _STORES = ("STORE_ATTR", "STORE_SUBSCR", "DELETE_SUBSCR")
 _LONGEST_CLAUSE = 6
 _ASYNC = 0x80 | 0x200  # a coroutine, or an asynchronous generator
-_OPTIMIZED = 0x1
+OPTIMIZED = 0x1
 _STORE_ATTR = dis.opmap["STORE_ATTR"]
 _STORE_GLOBAL = dis.opmap["STORE_GLOBAL"]
 _BUILTINS = frozenset(name for name in vars(builtins) if name[0] != "_")
@@ -112,6 +113,7 @@ _ATTRIBUTE: int = Action.ATTRIBUTE
 _NAME: int = Action.NAME
 _CELL: int = Action.CELL
 _CALL: int = Action.CALL
+_STARRED_CALL: int = Action.STARRED_CALL
 _PUT: int = Op.PUT
 _handlers = dis._parse_exception_table  # type: ignore[attr-defined]
 _effects: dict[int, int] = {}
@@ -141,6 +143,7 @@ class Instruction:
 
     def __init__(self, action: int, op: int, name: str) -> None:
         self.position = 0
+        self.seen_at = 0  # the position at which the probe looks, and for which the slots hold
         self.action = action
         self.op = op
         self.name = name  # of the field, or of the special method that the instruction may call
@@ -150,10 +153,16 @@ class Instruction:
         self.result_at = _NONE  # the position at which the result is on the stack
         self.result = _NONE  # the slot of an earlier instruction's result
 
+    def redirect(self, slot: int, source: int, other_slot: int, other_source: int) -> None:
+        self.subject = _redirected(self.subject, slot, source, other_slot, other_source)
+        self.key = _redirected(self.key, slot, source, other_slot, other_source)
+        self.value = _redirected(self.value, slot, source, other_slot, other_source)
+
     def fields(self) -> tuple[object, ...]:
         """As probe/tables.c reads them."""
         return (
             self.position,
+            self.seen_at,
             self.action,
             self.op,
             self.subject,
@@ -166,6 +175,10 @@ class Instruction:
             self.result,
             self.keywords,
         )
+
+
+def _redirected(given: int, slot: int, source: int, other_slot: int, other_source: int) -> int:
+    return source if given == slot else other_source if given == other_slot else given
 
 
 def _decode(code: CodeType) -> list[Step]:
@@ -245,7 +258,7 @@ class Reader:
         self.variables = variables(code)
         self._binds_globals = _STORE_GLOBAL in code.co_code[::2]
         # There the names are the class's own.
-        self._is_class_body = not code.co_flags & _OPTIMIZED and code.co_name != "<module>"
+        self._is_class_body = not code.co_flags & OPTIMIZED and code.co_name != "<module>"
 
     def _slot(self, step: Step, down: int) -> int:
         """The slot of `localsplus` that is `down` from the top of the stack; 1 is the top."""
@@ -340,6 +353,9 @@ class Reader:
         if names_on_stack or before.name == "KW_NAMES":
             found.keywords = len(self.code.co_consts[before.argument])
         found.arguments = step.argument - found.keywords
+        if not found.keywords:  # its last two
+            found.value = self._slot(step, step.argument > 0)
+            found.key = self._slot(step, 2 * (step.argument > 1))
         return found
 
     def _operator(self, step: Step, before: Step) -> Instruction | None:
@@ -354,6 +370,29 @@ class Reader:
         op, method = _OPERATORS[symbol]
         return self._on_stack(step, Action.OPERATOR, op, method, 2, 1)
 
+    def _look_early(self, found: Instruction, step: Step, before: Step) -> None:
+        """The interpreter does not specialise an instruction that is monitored. So if the one
+        before only moves values, the probe looks there, and finds them where they come from."""
+        name, argument, top = before.name, before.argument, len(self.variables) + step.depth - 1
+        if step.is_join or name not in _MOVES or before.depth < 0:
+            return
+        # The probe takes all but the last two arguments of a call from the stack.
+        if found.action == _STARRED_CALL or (found.action == _CALL and found.value == _NONE):
+            return
+        if found.action == _CALL and (name == "SWAP" or (found.key == _NONE and "_LOAD" in name)):
+            return
+        found.seen_at = before.position
+        if name == "LOAD_FAST":
+            found.redirect(top, argument, top, argument)
+        elif name == "LOAD_FAST_LOAD_FAST":
+            found.redirect(top, argument & 15, top - 1, argument >> 4)
+        elif name == "STORE_FAST_LOAD_FAST" and argument & 15 != argument >> 4:
+            found.redirect(top, argument & 15, top, argument & 15)
+        elif name == "COPY":
+            found.redirect(top, top - argument, top, top - argument)
+        elif name == "SWAP":
+            found.redirect(top, top + 1 - argument, top + 1 - argument, top)
+
     def _reads_builtin(self, step: Step, namespace: dict[str, object]) -> bool:
         """Such reads are many, and say nothing unless the module has the name or is to get it."""
         if step.name != "LOAD_GLOBAL":
@@ -361,9 +400,9 @@ class Reader:
         name = self.field_name(step)
         return name in _BUILTINS and not self._binds_globals and not _has(namespace, name)
 
-    def instructions(self, namespace: dict[str, object]) -> list[Instruction]:
+    def instructions(self, namespace: dict[str, object], looks_early: bool) -> list[Instruction]:
         """Those that matter. Bytecode that no compiler writes raises LookupError."""
-        found = []
+        found: list[Instruction] = []
         taken_at = _NONE  # the step before which a result that may be an item is on the stack
         for index in range(1, len(self.steps)):
             step = self.steps[index]
@@ -372,12 +411,18 @@ class Reader:
             instruction = None
             if not self._reads_builtin(step, namespace):
                 instruction = self._instruction(step, self.steps[index - 1])
-            if index == taken_at:
-                instruction = instruction or Instruction(Action.NOTHING, 0, "")
-                instruction.result = self._slot(step, 1)
+            if instruction is None and index == taken_at:
+                instruction = Instruction(Action.NOTHING, 0, "")
             if instruction is None:
                 continue
-            instruction.position = step.position
+            instruction.position = instruction.seen_at = step.position
+            if index == taken_at:
+                instruction.result = self._slot(step, 1)
+            elif looks_early:
+                self._look_early(instruction, step, self.steps[index - 1])
+            if index == taken_at + 1 and instruction.seen_at != step.position:
+                taking = found.pop()  # it has no action, as a move has none
+                instruction.result = taking.result
             found.append(instruction)
             if step.name in _GIVE_ITEMS:
                 later = index + 1 + (step.name == "PRECALL")

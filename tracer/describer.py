@@ -12,6 +12,7 @@ from types import CodeType, ModuleType, TracebackType
 from typing import Any
 
 from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives, sites
+from atomicinfer.tracer.backend import Backend
 from atomicinfer.tracer.bytecode import Instruction, Reader
 from atomicinfer.tracer.naming import Names
 from atomicinfer.tracer.protocol import CodeTable, Effect, Role
@@ -21,11 +22,9 @@ from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.sourceless import may_be_too_new, outline
 
 Namespace = dict[str, object]
-Hook = Callable[[CodeType, bool], None]
 
 _COMPREHENSIONS = ("<listcomp>", "<setcomp>", "<dictcomp>")
 _SUSPENDS = 0x20 | 0x80 | 0x200  # generator, coroutine, asynchronous generator
-_OPTIMIZED = 0x1
 _MAINS = ("__main__", "__mp_main__")
 _HELPER_MODULES = sys.stdlib_module_names | {"atomicinfer"}
 
@@ -91,13 +90,12 @@ def _read_source(path: str, absolute: str, namespace: Namespace) -> bytes | None
 
 
 class Describer:
-    def __init__(self, settings: Settings, hook: Hook) -> None:
-        """`hook` asks the interpreter for a code object's events, and is told if it is traced."""
+    def __init__(self, settings: Settings, backend: Backend) -> None:
         self.names = Names(write_note)
         self.name_id = self.names.number
         self._selection = Selection(settings)
         self._stderr = settings.stderr
-        self._hook = hook
+        self._backend = backend
         self._caveats: set[str] = set()
         self._schedulers = Schedulers(self._caution)
         self._site_ids = count(1)
@@ -119,8 +117,9 @@ class Describer:
         if traced:
             self.names.learn_code(code)
             try:
-                instructions = Reader(code, self.name_id).instructions(namespace)
-                self._hook(code, True)
+                reader = Reader(code, self.name_id)
+                instructions = reader.instructions(namespace, self._backend.is_alone())
+                self._backend.hook(code, True)
             except (LookupError, ValueError, SystemError) as error:
                 if _programs_frames(error):
                     raise
@@ -133,7 +132,7 @@ class Describer:
             fields = tuple(map(Instruction.fields, instructions))
             table = CodeTable(role, table.watches, entry, by_position, fields)
         elif table.watches:
-            self._hook(code, False)
+            self._backend.hook(code, False)
         return table
 
     def _note_source(self, path: str, namespace: Namespace) -> str:
@@ -157,7 +156,7 @@ class Describer:
             "line": code.co_firstlineno,
             "parameters": code.co_varnames[: code.co_argcount + code.co_kwonlyargcount],
             "cells": code.co_cellvars,
-            "is_body": not code.co_flags & _OPTIMIZED,
+            "is_body": not code.co_flags & bytecode.OPTIMIZED,
             "suspends": bool(code.co_flags & _SUSPENDS),
         }
         if not self._is_readable.get(path) and not path.startswith("<"):

@@ -35,7 +35,7 @@ class Session:
             from atomicinfer.tracer.forcing.director import Director
 
             describer = Director
-        self._describer = describer(settings, self._backend.hook)
+        self._describer = describer(settings, self._backend)
         prefix = settings.folder and os.path.join(settings.folder, f"run{settings.run}-")
         thread = _probe.start(
             self._describer,

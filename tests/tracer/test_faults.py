@@ -162,3 +162,43 @@ print([sys.monitoring.get_tool(tool) for tool in (3, 4)])
 """
     assert project.python(project.write("app.py", REGION + source)).stdout == "[None, 'other']\n"
     assert "x" in read(project.trace).written()
+
+
+@monitoring
+def test_looking_a_step_early_sees_what_looking_on_time_does(record):
+    source = """
+        import functools, sys
+        {}
+        class Box:
+            def __init__(self, items): self.items = items; self.count = 0
+            @functools.cached_property
+            def size(self): return len(self.items)
+            @property
+            def first(self): return self.items[0]
+            def __getitem__(self, key): return self.items[key]
+        def work(box, other, table, key, items):
+            box.count += 1; box.count += other.count
+            box.other = other; other.other = box; table[key] = box; table[key].count -= 1
+            for each in (box, other): each.items.append(box)
+            for each in items: box.count
+            for each in items: each.count
+            items[0], items[1] = items[1], items[0]
+            table.setdefault(key, other); setattr(box, key, other); getattr(box, key)
+            take = table.get; take(key); take(key, box); (box if key in table else other).count
+            if items and key not in items and box.size: box.first, box[0], Box(items), [*items]
+            del table[key], box.size
+        def main():
+            for _ in range(100):  # so that instructions are specialised
+                box, other = Box([]), Box([])
+                work(box, other, {{}}, "name", [box, other])
+        main()
+    """
+    early, on_time = (
+        [
+            (event["event"], event["label"], event.get("object"), event.get("value"), event["line"])
+            for event in record(source.format(line)).select(within="work")
+        ]
+        for line in ("sys.monitoring.get_tool(1)", "sys.monitoring.use_tool_id(1, 'other')")
+    )
+    assert early == on_time
+    assert len(early) > 4000

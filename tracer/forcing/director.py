@@ -11,7 +11,8 @@ from types import CodeType, ModuleType
 from atomicinfer.tracefile.events import Layout, Op
 from atomicinfer.tracefile.names import plain_qualname
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.describer import Describer, Hook, Namespace, module_name
+from atomicinfer.tracer.backend import Backend
+from atomicinfer.tracer.describer import Describer, Namespace, module_name
 from atomicinfer.tracer.forcing import tests
 from atomicinfer.tracer.forcing.exclusion import Exclusion
 from atomicinfer.tracer.forcing.script import (
@@ -49,8 +50,8 @@ def _lines(place: Place, code: CodeType) -> set[int]:
 
 
 class Director(Describer):
-    def __init__(self, settings: Settings, hook: Hook) -> None:
-        super().__init__(settings, hook)
+    def __init__(self, settings: Settings, backend: Backend) -> None:
+        super().__init__(settings, backend)
         self._script = Script.decode(_probe.read_file(settings.script) or b"")
         self._marked: dict[int, set[int]] = {}
         self._traced: dict[int, tuple[CodeType, bool]] = {}

@@ -266,17 +266,24 @@ instance_dict(PyObject *object, PyDictValues **inline_values)
     return dict;
 }
 
+/* `index` is -1, or what an earlier call for this class and name left there. */
 static inline PyObject *
-peek_instance(PyObject *object, PyObject *name)
+peek_instance_at(PyObject *object, PyObject *name, int *index)
 {
     PyDictValues *values;
     PyObject *dict = instance_dict(object, &values);
     if (values) {
-        PyTypeObject *type = Py_TYPE(object);
-        Py_ssize_t index = keys_index(((PyHeapTypeObject *)type)->ht_cached_keys, name_hash(name));
-        return index < 0 ? NULL : values->values[index];
+        if (*index < 0)
+            *index = keys_index(((PyHeapTypeObject *)Py_TYPE(object))->ht_cached_keys, name_hash(name));
+        return *index < 0 ? NULL : values->values[*index];
     }
     return dict && PyDict_Check(dict) ? peek_dict(dict, name_hash(name)) : NULL;
+}
+
+static inline PyObject *
+peek_instance(PyObject *object, PyObject *name)
+{
+    return peek_instance_at(object, name, &(int){-1});
 }
 
 #if HAS_MONITORING

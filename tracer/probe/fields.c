@@ -236,6 +236,7 @@ access_by_class(Thread *thread, Instruction *instruction, PyObject *object, PyOb
         instruction->is_method = inherited && PyFunction_Check(inherited);
         bool plain = !inherited || instruction->is_method;
         instruction->plain_version = plain ? type->tp_version_tag : 0;
+        instruction->index = NONE;
     }
     Visit visit = {thread, instruction};
     access_attribute(&visit, instruction->op, object, instruction->name, value, false);
@@ -245,14 +246,13 @@ access_by_class(Thread *thread, Instruction *instruction, PyObject *object, PyOb
 void
 access_instance(Thread *thread, Instruction *instruction, PyObject *object, PyObject *value)
 {
-    unsigned version = object ? Py_TYPE(object)->tp_version_tag : 0;
-    if (unlikely(!version || version != instruction->plain_version)) {
+    if (unlikely(!has_plain_class(instruction, object))) {
         if (!is_plain(object))
             access_by_class(thread, instruction, object, value);
         return;
     }
     int op = instruction->op;
-    PyObject *own = op == OP_GET ? peek_instance(object, instruction->name) : value;
+    PyObject *own = op == OP_GET ? peek_instance_at(object, instruction->name, &instruction->index) : value;
     if (!own && op == OP_GET && instruction->is_method)
         return;
     uint32_t value_id = identify_value(thread, own, instruction->site);

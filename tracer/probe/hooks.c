@@ -38,6 +38,50 @@ visit_contents(Visit *visit, int op, PyObject *subject, PyObject *key, PyObject 
     access_contents(visit, op, subject, key, value, true);
 }
 
+/* Whether it has no contents. If so, its class is noted for the next time. */
+static inline bool
+is_ordinary(Thread *thread, Instruction *instruction, PyObject *object)
+{
+    if (!object || likely(has_plain_class(instruction, object)))
+        return true;
+    PyTypeObject *type = Py_TYPE(object);
+    if (!is_plain(object) && shape_of(thread, object) != SHAPE_OBJECT)
+        return false;
+    instruction->plain_version = type == Py_TYPE(object) ? type->tp_version_tag : 0;
+    return true;
+}
+
+/* The last two may not be on the stack yet. */
+static inline PyObject *
+argument_of(Frame *frame, Instruction *call, int index)
+{
+    int later = call->arguments - 1 - index;
+    int slot = later == 0 ? call->value : later == 1 ? call->key : NONE;
+    return frame_slot(frame, slot == NONE ? call->subject + 2 + index : slot);
+}
+
+static __attribute__((noinline)) void
+visit_call(Thread *thread, Frame *frame, Instruction *instruction)
+{
+    Visit visit = {thread, instruction, false};
+    PyObject *callee[2 + MAX_OPERANDS] = {frame_slot(frame, instruction->subject),
+                                          frame_slot(frame, instruction->subject + 1)};
+    /* Of functions written in Python, only a container's methods are accesses. */
+    bool is_python = callee[0] && PyFunction_Check(callee[0]);
+    if (!is_python || (!is_ordinary(thread, instruction, callee[1])
+                       && shape_of(thread, callee[1]) >= SHAPE_SEQUENCE)) {
+        for (int i = 0; i < Py_MIN(instruction->arguments, MAX_OPERANDS); i++)
+            callee[2 + i] = argument_of(frame, instruction, i);
+        if (access_by_call(&visit, callee, callee + 2, instruction->arguments))
+            return;
+    }
+    for (int i = 0; i < instruction->arguments + instruction->keywords; i++) {
+        PyObject *argument = argument_of(frame, instruction, i);
+        if (argument && PyDict_Check(argument))
+            lend_mapping(&visit, callee[0] ? callee[0] : callee[1], argument);
+    }
+}
+
 static __attribute__((noinline)) void
 run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
 {
@@ -60,7 +104,8 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
         access_cell(&visit, op, subject, value);
         break;
     case ACTION_CONTENTS:
-        visit_contents(&visit, op, subject, key, value);
+        if (!is_ordinary(thread, instruction, subject))
+            visit_contents(&visit, op, subject, key, value);
         break;
     case ACTION_MAKE_ITERATOR:
         /* Each step is the read, but a library's iterator may not lead back to its container. */
@@ -68,28 +113,11 @@ run_instruction(Thread *thread, Frame *frame, Instruction *instruction)
             visit_contents(&visit, OP_SCAN, subject, NULL, NULL);
         break;
     case ACTION_OPERATOR:
-        if (!is_plain(subject) && shape_of(thread, subject) != SHAPE_OBJECT) {
+        if (!is_ordinary(thread, instruction, subject)) {
             visit_contents(&visit, OP_SCAN, key, NULL, NULL);
             visit_contents(&visit, op, subject, NULL, NULL);
         }
         break;
-    case ACTION_CALL: {
-        PyObject *callee[2 + MAX_OPERANDS] = {subject, frame_slot(frame, instruction->subject + 1)};
-        /* Of functions written in Python, only a container's methods are accesses. */
-        bool is_python = subject && PyFunction_Check(subject);
-        if (!is_python || (callee[1] && shape_of(thread, callee[1]) >= SHAPE_SEQUENCE)) {
-            for (int i = 2; i < 2 + Py_MIN(instruction->arguments, MAX_OPERANDS); i++)
-                callee[i] = frame_slot(frame, instruction->subject + i);
-            if (access_by_call(&visit, callee, callee + 2, instruction->arguments))
-                break;
-        }
-        for (int i = 0; i < instruction->arguments + instruction->keywords; i++) {
-            PyObject *argument = frame_slot(frame, instruction->subject + 2 + i);
-            if (argument && PyDict_Check(argument))
-                lend_mapping(&visit, callee[0] ? callee[0] : callee[1], argument);
-        }
-        break;
-    }
     case ACTION_SUSPEND:
         if (!thread->is_suspending && thread->task)
             emit(thread, OP_PAUSE, instruction->site, 0, 0, 0);
@@ -111,7 +139,7 @@ static inline bool
 on_instruction(Thread *thread, Frame *frame, int position)
 {
     Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
-    if (unlikely(!scope || scope->frame != frame || scope->code != frame_code(frame))) {
+    if (unlikely(!scope || !runs_in(scope, frame))) {
         CodeTable *table = code_table(thread, frame_code(frame), frame->f_globals);
         if (!table || !(table->role & ROLE_TRACED) || !(scope = find_scope(thread, frame, table)))
             return false;
@@ -129,7 +157,10 @@ on_instruction(Thread *thread, Frame *frame, int position)
     if (likely(instruction->action == ACTION_ATTRIBUTE))
         access_instance(thread, instruction, frame_slot(frame, instruction->subject),
                         operand(frame, instruction->value));
-    else if (instruction->action != ACTION_NOTHING)
+    else if (instruction->action == ACTION_CALL)
+        visit_call(thread, frame, instruction);
+    else if (instruction->action != ACTION_NOTHING
+             && !has_plain_class(instruction, operand(frame, instruction->subject)))
         run_instruction(thread, frame, instruction);
     reach_moment(thread, MOMENT_STEP);
     return true;
@@ -159,7 +190,7 @@ static inline void
 on_finish(Thread *thread, Frame *frame, int when, PyObject *result)
 {
     Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
-    CodeTable *table = scope && scope->frame == frame && scope->code == frame_code(frame)
+    CodeTable *table = scope && runs_in(scope, frame)
                            ? scope->table
                            : code_table(thread, frame_code(frame), frame->f_globals);
     if (table && (table->role & ROLE_TRACED))
@@ -346,7 +377,7 @@ on_event(PyFrameObject *object, int event, PyObject *argument)
     else if (likely(event == PyTrace_OPCODE)) {
         on_instruction(thread, frame, frame_position(frame));
         Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
-        if (scope && scope->frame == frame && scope->code == frame_code(frame))
+        if (scope && runs_in(scope, frame))
             probe.table = scope->table;
     }
     else if (event == PyTrace_CALL) {

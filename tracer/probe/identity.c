@@ -242,8 +242,8 @@ lend_identity(Thread *thread, PyObject *object, uint32_t site)
     Py_DECREF(dict);
 }
 
-uint32_t
-identify_other_value(Thread *thread, PyObject *value, uint32_t site)
+static __attribute__((noinline)) uint32_t
+identify_by_class(Thread *thread, PyObject *value, uint32_t site)
 {
     Identity *type = find_slot(identities, block_of((PyObject *)Py_TYPE(value)));
     if (likely(type->block && (type->shape & SHAPE_MASK) != SHAPE_LOCK_WRAPPER)) {
@@ -251,7 +251,7 @@ identify_other_value(Thread *thread, PyObject *value, uint32_t site)
             return 0;
         Identity *known = find_slot(identities, block_of(value));
         if (likely(known->block))
-            return known->borrowed ? 0 : known->id;
+            return (known->is_itself = !known->borrowed) ? known->id : 0;
     }
     /* A helper may let another thread run, and that one may drop what was only peeked at. */
     Py_INCREF(value);
@@ -271,4 +271,11 @@ identify_other_value(Thread *thread, PyObject *value, uint32_t site)
     }
     Py_DECREF(value);
     return id;
+}
+
+uint32_t
+identify_other_value(Thread *thread, PyObject *value, uint32_t site)
+{
+    Identity *known = find_slot(identities, block_of(value));
+    return known->block && known->is_itself ? known->id : identify_by_class(thread, value, site);
 }

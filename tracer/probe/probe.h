@@ -100,10 +100,11 @@ typedef struct {
     PyObject *name; /* owned */
     uint32_t site, name_id;
     uint32_t visits; /* with a shared subject; thins the jitter out */
-    /* The version of the last class that left this attribute to its instances, and whether it
-     * has a method of that name. Any change to a class gives it another version. */
+    /* The version of the last class of subject that needed no closer look: it left the attribute
+     * to its instances, or it is no container. Any change to a class gives it another version. */
     unsigned plain_version;
-    bool is_method;
+    bool is_method; /* that class has one of this name */
+    int index;      /* of the attribute among its instances' inline values, or NONE */
     int subject, key, value, arguments, keywords, result_at, result;
     uint8_t action, op;
 } Instruction;
@@ -142,6 +143,12 @@ typedef struct {
     Event pending; /* the operation on contents whose result is due, if its head is set */
     int result_at;
 } Scope;
+
+static inline bool
+runs_in(Scope *scope, Frame *frame)
+{
+    return scope->frame == frame && scope->code == frame_code(frame);
+}
 
 #define MAX_CUES 8
 #define MAX_INNER 4
@@ -311,7 +318,8 @@ typedef struct {
     uint32_t borrowed : 1;  /* `id` is another object's */
     uint32_t shared : 1;
     uint32_t named : 1;   /* a task, lock or default argument that was announced; a checked queue */
-    uint32_t thread : 20; /* the first to touch it */
+    uint32_t is_itself : 1; /* also as a value, where a Condition, say, stands for its lock */
+    uint32_t thread : 19;   /* the first to touch it */
 } Identity;
 
 typedef struct Identities {
@@ -392,6 +400,13 @@ identify_value(Thread *thread, PyObject *value, uint32_t site)
     return is_plain(value) ? 0 : identify_other_value(thread, value, site);
 }
 
+static inline bool
+has_plain_class(Instruction *instruction, PyObject *object)
+{
+    unsigned version = object ? Py_TYPE(object)->tp_version_tag : 0;
+    return version && version == instruction->plain_version;
+}
+
 /* Sometimes lets other threads run before a shared access. If so, what was peeked is stale. */
 static inline bool
 jitter(Thread *thread, Identity *subject, Instruction *instruction)
@@ -399,7 +414,7 @@ jitter(Thread *thread, Identity *subject, Instruction *instruction)
     if (!probe.jitter)
         return false;
     if (!subject->shared) {
-        if (subject->thread == (thread->number & 0xFFFFF))
+        if (subject->thread == (thread->number & 0x7FFFF))
             return false;
         subject->shared = true;
     }
@@ -487,7 +502,7 @@ void approach_inner(Thread *thread, PyObject *lock, Frame *caller);
 void pass_inner(Thread *thread, PyObject *lock, Frame *caller, bool takes);
 void record_inner(Thread *thread, uint32_t site);
 void note_handler(Thread *thread, PyObject *handler);
-void announce_interrupt(Thread *thread, Frame *frame, CodeTable *table);
+void announce_interrupt(Thread *thread, Frame *frame, CodeTable *table, bool is_direct);
 
 /* hooks.c: where the interpreter calls in */
 

@@ -115,10 +115,12 @@ access_cached(Visit *visit, int op, Frame *frame, Frame *caller, PyObject *resul
 {
     Thread *thread = visit->thread;
     CodeTable *table = code_table(thread, frame_code(caller), caller->f_globals);
-    Instruction *read = table ? table->at[frame_position(caller)] : NULL;
+    Instruction *read = NULL;
+    for (int at = frame_position(caller); table && at >= 0 && !read; at--)
+        read = table->at[at]; /* it may have been seen a step early */
     PyObject *descriptor = frame_argument(frame, 0), *owner = frame_argument(frame, 1);
-    if (!read || read->action != ACTION_ATTRIBUTE || !descriptor || Py_TYPE(descriptor)->tp_descr_set
-        || is_plain(owner) || shape_of(thread, owner) != SHAPE_OBJECT)
+    if (!read || read->action != ACTION_ATTRIBUTE || read->site != visit->instruction->site
+        || !descriptor || Py_TYPE(descriptor)->tp_descr_set || is_plain(owner) || shape_of(thread, owner) != SHAPE_OBJECT)
         return;
     uint32_t value = identify_value(thread, result, read->site);
     uint32_t id = identify(thread, owner, read->site)->id;

@@ -223,22 +223,22 @@ static bool
 read_instruction(CodeTable *table, PyObject *description)
 {
     Instruction next = {0};
-    int position;
-    if (!PyArg_ParseTuple(description, "ibbiiiiUIiii", &position, &next.action, &next.op,
+    int position, seen_at;
+    if (!PyArg_ParseTuple(description, "iibbiiiiUIiii", &position, &seen_at, &next.action, &next.op,
                           &next.subject, &next.key, &next.value, &next.arguments, &next.name,
                           &next.name_id, &next.result_at, &next.result, &next.keywords))
         return false;
     int slots = table->code->co_nlocalsplus + table->code->co_stacksize;
     int highest = Py_MAX(Py_MAX(next.subject + next.arguments + next.keywords, next.key),
                          Py_MAX(next.value, next.result));
-    if (position < 0 || position >= Py_SIZE(table->code) || highest >= slots)
+    if (seen_at < 0 || seen_at > position || position >= Py_SIZE(table->code) || highest >= slots)
         return false;
     Py_INCREF(next.name);
     next.site = table->sites[position];
     if (next.action == ACTION_GLOBAL && next.op != OP_GET)
         mark_rebound(next.name_id);
-    table->at[position] = &table->instructions[table->instruction_count++];
-    *table->at[position] = next;
+    table->at[seen_at] = &table->instructions[table->instruction_count++];
+    *table->at[seen_at] = next;
     return true;
 }
 

@@ -70,6 +70,13 @@ sleep_for_jitter(Thread *thread, Instruction *instruction)
     return true;
 }
 
+static inline uint32_t
+site_in(Scope *scope)
+{
+    int position = frame_position(scope->frame);
+    return position >= 0 ? scope->table->sites[position] : scope->table->entry;
+}
+
 /* Where the innermost traced frame is, or 0 if there is none. */
 uint32_t
 site_of_caller(Thread *thread)
@@ -77,23 +84,21 @@ site_of_caller(Thread *thread)
     if (!thread->depth)
         return 0;
     Scope *scope = &thread->scopes[thread->depth - 1];
-    for (Frame *frame = current_frame(thread->tstate); frame; frame = frame->previous) {
-        if (frame == scope->frame && frame_code(frame) == scope->code) {
-            int position = frame_position(frame);
-            return position >= 0 ? scope->table->sites[position] : scope->table->entry;
-        }
-    }
+    for (Frame *frame = current_frame(thread->tstate); frame; frame = frame->previous)
+        if (runs_in(scope, frame))
+            return site_in(scope);
     return 0;
 }
 
-static uint32_t
-identify_argument(Thread *thread, Frame *frame, CodeTable *table, int index, uint32_t site)
+static inline uint32_t
+identify_argument(Thread *thread, Frame *frame, int index, uint32_t site, bool *any_callable)
 {
-    PyObject *argument = index < table->parameters ? frame_argument(frame, index) : NULL;
+    PyObject *argument = frame_argument(frame, index);
+    if (is_plain(argument))
+        return 0;
+    *any_callable |= Py_TYPE(argument)->tp_call != NULL;
     /* A receiver is itself, even if as a value it would be the lock inside it. */
-    if (index == 0 && !is_plain(argument))
-        return identify(thread, argument, site)->id;
-    return identify_value(thread, argument, site);
+    return index ? identify_other_value(thread, argument, site) : identify(thread, argument, site)->id;
 }
 
 static void
@@ -147,8 +152,10 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         thread->capacity = 2 * thread->capacity + 16;
     }
     /* Scopes that are not on the stack belong to a greenlet that is no task. */
-    uint32_t caller;
-    while (!(caller = site_of_caller(thread)) && thread->depth)
+    Scope *outer = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
+    bool is_direct = outer && runs_in(outer, frame->previous);
+    uint32_t caller = is_direct ? site_in(outer) : 0;
+    while (!caller && thread->depth && !(caller = site_of_caller(thread)))
         unwind_to(thread, thread->depth - 1, false);
     if (unlikely(thread->inner_count))
         record_inner(thread, caller);
@@ -167,19 +174,21 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
     if (table->role & ROLE_INLINE)
         return;
     uint32_t site = caller ? caller : table->entry;
-    uint32_t first = identify_argument(thread, frame, table, 0, site);
-    uint32_t second = identify_argument(thread, frame, table, 1, site);
+    bool any_callable = false; /* as a weak reference is */
+    uint32_t first = table->parameters > 0 ? identify_argument(thread, frame, 0, site, &any_callable) : 0;
+    uint32_t second = table->parameters > 1 ? identify_argument(thread, frame, 1, site, &any_callable) : 0;
     emit(thread, OP_ENTER, table->entry, first, caller, second);
     if (table->role & ROLE_RESUMES)
         emit(thread, OP_ARGUMENT, table->entry, 0,
              (opaque_key((uintptr_t)frame) & ~1u) | has_run_before(frame), 0);
     for (int index = 2; index < table->parameters; index++) {
-        uint32_t argument = identify_argument(thread, frame, table, index, site);
+        uint32_t argument = identify_argument(thread, frame, index, site, &any_callable);
         if (argument)
             emit(thread, OP_ARGUMENT, table->entry, 0, index, argument);
     }
     announce_defaults(thread, frame, table);
-    announce_interrupt(thread, frame, table);
+    if (unlikely(any_callable || !is_direct || (table->role & ROLE_HANDLES_SIGNALS)))
+        announce_interrupt(thread, frame, table, is_direct);
 }
 
 static int

@@ -134,12 +134,9 @@ is_dead_reference(PyObject *value)
 
 /* A weak reference's callback is known by its argument. `__del__` is known by its name. */
 void
-announce_interrupt(Thread *thread, Frame *frame, CodeTable *table)
+announce_interrupt(Thread *thread, Frame *frame, CodeTable *table, bool is_direct)
 {
-    bool is_plain_call =
-        thread->depth > 1 && thread->scopes[thread->depth - 2].frame == frame->previous;
-    bool finalises =
-        !is_plain_call && (role_of(thread, python_frame(frame->previous)) & ROLE_FINALISES);
+    bool finalises = !is_direct && (role_of(thread, python_frame(frame->previous)) & ROLE_FINALISES);
     for (int index = 0; index < Py_MIN(table->parameters, 3); index++)
         finalises |= is_dead_reference(frame_argument(frame, index));
     if (finalises || (table->role & ROLE_HANDLES_SIGNALS))
