@@ -2,10 +2,10 @@
 
 import signal
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from rich.console import Console
 
@@ -14,6 +14,9 @@ from atomicinfer.errors import Error
 from atomicinfer.infer.model import Analysis, Finding, alarms_among
 from atomicinfer.reports.text import counted
 from atomicinfer.tracer.launch import Program
+
+if TYPE_CHECKING:
+    from atomicinfer.confirm.trials import Progress
 
 
 def choose(analysis: Analysis, ids: Sequence[str]) -> list[Finding]:
@@ -30,7 +33,7 @@ def choose(analysis: Analysis, ids: Sequence[str]) -> list[Finding]:
 
 
 @contextmanager
-def _progress() -> Iterator[Callable[[int, Finding], None]]:
+def _progress() -> Iterator["Progress"]:
     if not sys.stderr.isatty():
         begun: set[str] = set()
 

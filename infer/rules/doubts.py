@@ -7,7 +7,7 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Party, Position, attribute_of, short
+from atomicinfer.infer.model import Finding, Party, Position, attribute_of, short
 from atomicinfer.infer.observations import Use
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.sharing import Sharing
@@ -20,6 +20,13 @@ class Doubt(NamedTuple):
     fix: str = ""
     """In place of the kind's own, if that would be wrong."""
     position: Position | None = None
+
+
+class Doubted(NamedTuple):
+    """A finding that comes from no hazard, before its doubt is written into it."""
+
+    finding: Finding
+    doubt: Doubt
 
 
 BY_TESTS = Doubt("Test code does this, so it may be the test's own affair.")

@@ -11,7 +11,7 @@ from atomicinfer.infer.annotations import Annotations, by_field
 from atomicinfer.infer.model import Finding, Severity, Step, fingerprint, listed
 from atomicinfer.infer.rules import audit, candidates, doubts, excuses, formation
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.doubts import Doubt
+from atomicinfer.infer.rules.doubts import Doubt, Doubted
 from atomicinfer.infer.rules.hazards import Harm, Hazard, Sets, Story
 from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.infer.rules.locking import Locking
@@ -198,6 +198,13 @@ def _place(finding: Finding, harm: int, *, is_doubted: bool) -> tuple[object, ..
     return severity, is_doubted, finding.needs_free_threading, harm, finding.position, finding.id
 
 
+def _whole(told: Finding | Doubted) -> _Placed:
+    finding, doubt = told if isinstance(told, Doubted) else (told, None)
+    if doubt:
+        finding = replace(finding, severity="warning", message=f"{finding.message} {doubt.reason}")
+    return _place(finding, _HARMS.index(Harm.EXCEPTION), is_doubted=bool(doubt)), finding
+
+
 def _for_confirming(finding: Finding, tests: Mapping[str, set[tuple[str, bool]]]) -> Finding:
     """With a few other interleavings, each in other lines, and the tests that may show any."""
     distinct: dict[object, tuple[Step, ...]] = {}
@@ -235,11 +242,8 @@ def infer(
     placed = [
         *teller.alarms(alarms, silenced),
         *teller.notes([each for each in hazards if alarming.isdisjoint(each.candidate.fields)]),
+        *(_whole(each) for kind in KINDS.values() for each in kind.findings(sharing)),
     ]
-    for finding in (each for kind in KINDS.values() for each in kind.findings(sharing)):
-        is_doubted = doubts.BY_TESTS.reason in finding.message
-        harm = _HARMS.index(Harm.EXCEPTION)
-        placed.append((_place(finding, harm, is_doubted=is_doubted), finding))
     tests = defaultdict(set)
     for function, test, is_other in sharing.evidence.calling.tests:
         tests[function].add((test, is_other))

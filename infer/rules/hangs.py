@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, owner_of, short
 from atomicinfer.infer.observations import Cycle, Example, Nesting, Stall
-from atomicinfer.infer.rules.doubts import BY_TESTS, is_test
+from atomicinfer.infer.rules.doubts import BY_TESTS, Doubted, is_test
 from atomicinfer.infer.rules.sharing import Sharing
 
 _AWAITED = {
@@ -123,19 +123,18 @@ def of_cycles(
     locks: set[str],
     found: list[Cycle],
     sharing: Sharing,
-) -> Finding:
+) -> Finding | Doubted:
     cycle, *others = found
-    if _is_doubted(cycle):
-        severity, words = "warning", (f"{words[0]} {BY_TESTS.reason}", words[1])
     parties = [nesting.example.party(nesting.locks) for nesting in cycle.nestings]
     functions = {n.example.stack[0].function for each in found for n in each.nestings}
-    return replace(
+    whole = replace(
         finding(kind, severity, locks, words, parties, _steps(cycle), observed=cycle.observed),
         fields=_fields(sharing, locks, cycle),
         functions=tuple(sorted(functions)),
         other_steps=tuple(map(_steps, others)),
         created_at=next(iter(cycle.created_at), None),
     )
+    return Doubted(whole, BY_TESTS) if _is_doubted(cycle) else whole
 
 
 def stalls_on(sharing: Sharing, lock: str, ending: str) -> list[Stall]:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.model import AtomicSet, Finding, Position, Severity, Step, short
 from atomicinfer.infer.rules.candidates import Candidate
+from atomicinfer.infer.rules.doubts import Doubted
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words, step
 from atomicinfer.tracefile.events import Manner, Op
@@ -89,7 +90,7 @@ class Kind:
         """What is worth knowing, though it is no candidate."""
         return ()
 
-    def findings(self, sharing: Sharing) -> Iterable[Finding]:
+    def findings(self, sharing: Sharing) -> Iterable[Finding | Doubted]:
         """Those that come from no hazard, whole."""
         return ()
 

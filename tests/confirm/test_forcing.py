@@ -208,6 +208,12 @@ def test_a_bug_is_made_to_fail(subject, kind):
     assert effect in program.outcomes()[0][2]
 
 
+def test_a_finding_s_own_cycle_needs_no_control_run(subject):
+    done = subject(BUGS["lock-order"][1]).confirm()
+    assert done.returncode == 1, done.stdout + done.stderr
+    assert "done in 2 runs" in done.stderr
+
+
 COUNTER = """
     calls = 0
     def count():

@@ -3,6 +3,7 @@ from collections.abc import Iterator
 from atomicinfer.infer.model import Finding, Severity, short
 from atomicinfer.infer.observations import Cycle, Nesting
 from atomicinfer.infer.rules import hangs
+from atomicinfer.infer.rules.doubts import Doubted
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
 
@@ -14,7 +15,7 @@ class WaitUnderLock(Kind):
     name, title, precedence = "wait-under-lock", "Waiting under a lock", 81
     meaning = "A thread holds a lock while it waits for another, which needs that lock."
 
-    def findings(self, sharing: Sharing) -> Iterator[Finding]:
+    def findings(self, sharing: Sharing) -> Iterator[Finding | Doubted]:
         for locks, cycles in hangs.cycles(sharing, of_locks=False):
             cycle, first = cycles[0], cycles[0].nestings[0]
             severity: Severity = "error" if first.awaits in _SURE or cycle.observed else "warning"
