@@ -1,4 +1,20 @@
-"""Decodes a chunk of events; the encoder is tracer/probe/writer.c."""
+"""Decodes a chunk of events; the encoder is tracer/probe/writer.c.
+
+Events are coded by prediction, which costs far less than zlib and needs no library to build. A
+chunk starts with 4,096 zeroed predictors and a zeroed last event. A head's predictor is number
+`(head * 0x9E3779B1 mod 2**32) >> 20`. It holds the two heads that most recently followed that head,
+and the three operands that it last had. An event is a control byte, then what was not predicted:
+
+    Bits  For     0                1                        2                       3
+    0-1   head    the first guess  the second guess         4 bytes follow          (as 2)
+    2-3   object  the predictor's  the last event's object  the last event's value  a difference
+    4-5   key     the predictor's  0                        the last event's key    a difference
+    6-7   value   the predictor's  0                        the last event's value  a difference
+
+The guesses are those of the last event's head. Unless the head was the first guess, it becomes
+that, and the old one the second. A difference is from the predictor's operand, modulo 2**32,
+zigzag-coded, 7 bits to a byte with the low bits first.
+"""
 
 from array import array
 

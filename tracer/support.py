@@ -23,7 +23,7 @@ def require_supported_python() -> None:
 
 
 def load_probe() -> None:
-    """The probe needs the GIL. Loading it turns that on for good, unless it was forbidden."""
+    """The probe's buffer and tables need the GIL. Loading it turns that on, unless forbidden."""
     require_supported_python()
     if not IS_FREE_THREADED or vars(sys)["_is_gil_enabled"]():
         return
