@@ -5,7 +5,7 @@ from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import NEEDS_ITEM, Harm, Kind, Sets, Story
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Words
-from atomicinfer.tracefile.events import Op
+from atomicinfer.tracefile.events import Manner, Op
 
 
 def _is_one_change(pair: Pair, sharing: Sharing) -> bool:
@@ -13,6 +13,8 @@ def _is_one_change(pair: Pair, sharing: Sharing) -> bool:
     first, second = pair.first, pair.second
     if not (first.writes and second.writes and pair.together):
         return False
+    if Manner.FILL in (first.manner, second.manner):
+        return False  # to the program it is a read, and any other reader would fill it too
     # A section that writes both fields is a change of its own, not half of one with the next.
     is_half = not sharing.written_with.isdisjoint([(first, second.field), (second, first.field)])
     return bool(pair.held) or (pair.relation.adjacent and not is_half)

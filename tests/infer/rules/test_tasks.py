@@ -12,7 +12,7 @@ from atomicinfer.infer.survey import survey
 from support import alarms, attributes, sets_of
 
 PRELUDE = """\
-import asyncio, contextlib, queue, threading, time
+import asyncio, contextlib, functools, queue, threading, time
 from asyncio import create_task, gather, sleep
 from concurrent.futures import ThreadPoolExecutor
 class Box:
@@ -87,6 +87,19 @@ ASYNC = {
     ),
     "callbacks-run-in-turn": (
         "asyncio.get_running_loop().call_soon(box.bump); await sleep(0); await box.slow_bump()",
+        [],
+    ),
+    "cached-property-is-no-half-of-a-change": (
+        """
+        class Till:
+            cash = 0
+            @functools.cached_property
+            def prices(self): return {"tea": 3}
+            async def take(self): self.cash = await sleep(0, self.prices["tea"])
+            async def show(self): await sleep(0); return self.cash + self.prices["tea"]
+        till = Till()
+        await gather(till.take(), till.show())
+        """,
         [],
     ),
     "creation": ("await box.slow_bump(); await create_task(box.slow_bump())", []),
