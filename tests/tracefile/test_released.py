@@ -13,6 +13,7 @@ from atomicinfer.tracefile import listing, reader
 from support import alarms, sets_of
 
 VERSION_1 = Path(__file__).parent / "version1"
+VERSION_2 = Path(__file__).parent / "version2"
 
 
 def test_a_version_1_trace():
@@ -46,9 +47,21 @@ def assert_contains(whole, part):
         assert whole == part
 
 
-def test_a_version_1_analysis():
-    accepted = storage.load_analysis(VERSION_1 / "analysis.json")
-    assert_contains(
-        msgspec.to_builtins(accepted), json.loads((VERSION_1 / "analysis.json").read_text())
-    )
-    assert comparison.compare(atomicinfer.analyze(VERSION_1 / "shop.atrace"), accepted) == ([], [])
+@pytest.mark.parametrize("trace", [VERSION_1 / "shop.atrace", VERSION_2 / "till.atrace"])
+def test_an_analysis(trace):
+    path = trace.with_name("analysis.json")
+    accepted = storage.load_analysis(path)
+    assert_contains(msgspec.to_builtins(accepted), json.loads(path.read_text()))
+    assert comparison.compare(atomicinfer.analyze(trace), accepted) == ([], [])
+
+
+@pytest.mark.parametrize("name", ["till.atrace", "till.seen"])
+def test_version_2(name):
+    analysis = atomicinfer.analyze(VERSION_2 / name)
+    assert analysis.complete
+    assert analysis.events == storage.load_analysis(VERSION_2).events
+    assert sorted((finding.kind, *finding.fields) for finding in alarms(analysis)) == [
+        ("lost-update", "till.Till.cash"),
+        ("lost-update", "till.Till.sales"),
+        ("wait-under-lock", "till.Till.lock"),
+    ]
