@@ -8,14 +8,22 @@ DECLARATIONS = $(shell find infer tracefile tracer -name '*.pxd')
 COMPILED = pyproject.toml setup.py tracefile/events.py tracer/protocol.py \
 	$(wildcard tracer/probe/*) $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
 
-.PHONY: demo test dev lint bench schema clean
+.PHONY: demo test dev oldest lint bench schema clean
 
 demo: $(VENV)/.built
 	$(BIN)/atomicinfer run -o build/downloads.trace samples/downloads.py
 	$(BIN)/atomicinfer run -o build/counter.trace --no-jitter --confirm samples/unlocked/counter.py
+	PYTHONPATH=samples/audited $(BIN)/python -m pytest -q samples/audited \
+		--atomicinfer-output build/units.trace --atomicinfer-audit units --atomicinfer-confirm
 
 test: $(VENV)/.built $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto $(TESTS)
+
+# Puts the oldest versions that pyproject.toml accepts into the environment, until the next `dev`.
+oldest: $(VENV)/.built $(VENV)/.test
+	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"], sep="\n")' > $(VENV)/.downgraded
+	sed 's/>=/==/' $(VENV)/.downgraded > $(VENV)/oldest.txt
+	$(BIN)/python -m pip install -q -r $(VENV)/oldest.txt
 
 lint: dev
 	$(BIN)/ruff check .
@@ -34,6 +42,7 @@ schema: $(VENV)/.built
 
 # The folders install under one package, and editors and checkers need to see them that way.
 dev: $(VENV)/.built $(VENV)/.test $(VENV)/.lint
+	@[ ! -e $(VENV)/.downgraded ] || { $(BIN)/python -m pip install -qU -r $(VENV)/.downgraded && rm $(VENV)/.downgraded; }
 	@[ $(VENV) = .venv ] || [ -e .venv -a ! -L .venv ] || ln -sfn $(VENV) .venv
 	@rm -rf build/typed && mkdir -p build/typed/atomicinfer
 	@cd build/typed/atomicinfer && ln -s $(addprefix ../../../,$(PACKAGES) api/*.py api/py.typed) .

@@ -52,7 +52,7 @@ SUPPORT = "tracefile/_cython"
 # Each level compiles a third more slowly than the last, so a module gets what its loops repay.
 LEVELS = {
     "-O2": "codec dispatch table",
-    "-O1": "census machine accesses conflicts contexts heap knowledge pairs threads",
+    "-O1": "census machine accesses conflicts contexts heap knowledge occurrences pairs threads",
 }
 
 

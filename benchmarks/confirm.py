@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""What it costs to confirm one finding, and how often runs that force nothing fail as well."""
+"""What it costs to settle a finding, in recorded runs, and how often its proof repeats."""
 
 import argparse
 import json
@@ -7,31 +7,51 @@ import statistics
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import score
 
 
-def measure(path: Path, options: argparse.Namespace) -> tuple[float, int, int, int] | None:
-    """The cost in recorded runs, and the failures of confirm, of plain runs and of jitter."""
+class Row(NamedTuple):
+    search: float
+    """For the bug's alarm alone, from an analysis without its schedule."""
+    shared: float
+    """For each finding and suspect, when all are tried at once."""
+    stored: float
+    proofs: int
+    repeats: int
+
+
+def measure(path: Path, options: argparse.Namespace) -> Row | None:
     case = score.load(path)
     with tempfile.TemporaryDirectory() as folder:
         runner = score.Runner(case, "requires", Path(folder), options)
         runner.prepare(own_source=False)
-        found = score.alarms_on(case["racy"], runner.analyze())
+        analysis, file = runner.analyze(), runner.folder / "analysis.json"
+        found = score.alarms_on(case["racy"], analysis)
         if not found:
             return None
-        costs, forced, plain, jittered = [], 0, 0, 0
-        for seed in range(options.repeats):
-            plain += not runner.run(runner.python, *runner.program()).startswith("0 problems")
+        fresh, only = file.read_bytes(), ("--finding", found[0]["id"])
+
+        def confirm(*words: str) -> tuple[float, bool]:
             start = time.monotonic()
-            jittered += not runner.record(seed).startswith("0 problems")
-            middle = time.monotonic()
-            words = "--finding", found[0]["id"], "analysis.json", *runner.program()
-            runner.run(options.tool, "confirm", *words, check=False)
-            costs.append((time.monotonic() - middle) / (middle - start))
-            findings = json.loads((runner.folder / "analysis.json").read_text())["findings"]
-            forced += bool(score.failed(findings))
-    return statistics.median(costs), forced, plain, jittered
+            runner.run(options.tool, "confirm", *words, file.name, *runner.program(), check=False)
+            seconds = time.monotonic() - start
+            return seconds, bool(score.failed(json.loads(file.read_text())["findings"]))
+
+        recorded, searches, stored = [], [], []
+        for seed in range(options.repeats):
+            start = time.monotonic()
+            runner.record(seed)
+            recorded.append(time.monotonic() - start)
+            file.write_bytes(fresh)
+            searches.append(confirm(*only))
+            stored.append(confirm(*only))
+        file.write_bytes(fresh)
+        shared = confirm()[0] / (len(analysis["findings"]) + len(analysis["suspects"]))
+    search, again = (statistics.median(each[0] for each in runs) for runs in (searches, stored))
+    costs = (seconds / statistics.median(recorded) for seconds in (search, shared, again))
+    return Row(*costs, sum(each[1] for each in searches), sum(each[1] for each in stored))
 
 
 def main() -> None:
@@ -41,13 +61,14 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=10)
     parser.set_defaults(rules="evidence", seed=1, timeout=600, confirm=False)
     options = parser.parse_args()
-    print(f"{'failures in ' + str(options.repeats):30} cost confirm plain jitter")
-    costs = []
+    print(f"{'':30}", *(f"{name:>7}" for name in Row._fields))
+    rows = []
     for path in (path for root in options.cases for path in score.find(root)):
         if row := measure(path, options):
-            costs.append(row[0])
-            print("{:30} {:4.1f} {:7} {:5} {:6}".format(path.parent.name, *row), flush=True)
-    print(f"median cost: {statistics.median(costs):.1f} recorded runs")
+            rows.append(row)
+            name = path.parent.name if path.name == "case.json" else path.stem
+            print(f"{name:30}", *(f"{each:7.3g}" for each in row), flush=True)
+    print(f"{'median':30}", *(f"{statistics.median(e):7.3g}" for e in zip(*rows, strict=True)))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 
@@ -12,12 +13,14 @@ from atomicinfer.cli import files
 from atomicinfer.cli.confirming import Again, choose
 from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
-from atomicinfer.infer import analysis as inference
-from atomicinfer.infer import comparison, gathering, storage
+from atomicinfer.infer import comparison, storage
 from atomicinfer.infer.model import Analysis, Rules, Scope
-from atomicinfer.infer.survey import Progress, Survey
-from atomicinfer.reports import terminal
+from atomicinfer.reports import advice, terminal
+from atomicinfer.reports.text import counted
 from atomicinfer.tracefile.reader import find_files
+
+if TYPE_CHECKING:
+    from atomicinfer.infer.survey import Progress, Survey
 
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
 _OURS = re.compile(rb'"format": ?"atomicinfer-analysis"|\xc2\xb7 atomicinfer</title>')
@@ -26,7 +29,7 @@ _WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
 @contextmanager
-def _progress(paths: list[Path]) -> Iterator[Progress | None]:
+def _progress(paths: list[Path]) -> Iterator["Progress | None"]:
     if not sys.stderr.isatty() or sum(path.stat().st_size for path in paths) < _WORTH_A_BAR:
         yield None
         return
@@ -37,11 +40,17 @@ def _progress(paths: list[Path]) -> Iterator[Progress | None]:
         yield lambda share: bar.advance(task, share)
 
 
-def _survey(paths: list[Path], rules: Rules, scope: Scope | None, how: Replaying) -> Survey:
+def _infer(
+    paths: list[Path], rules: Rules, scope: Scope | None, how: Replaying
+) -> tuple[Analysis, "Survey"]:
+    """`confirm` needs none of this, and starts sooner without it."""
+    from atomicinfer.infer import analysis, gathering
+
     with _progress(paths) as progress:
-        return gathering.gather(
+        merged = gathering.gather(
             paths, rules, scope=scope, jobs=how.jobs, scheduler=how.scheduler, progress=progress
         )
+    return analysis.infer(merged, how.ignore), merged
 
 
 def _verdict(analysis: Analysis, how: Replaying, *, fails: bool) -> int:
@@ -49,19 +58,23 @@ def _verdict(analysis: Analysis, how: Replaying, *, fails: bool) -> int:
     if not fails and not analysis.complete and not how.allow_incomplete:
         raise Error(
             f"cannot pass an incomplete trace ({analysis.recording.problems[0]}); "
-            f"record it again, or give {how.flag_prefix}allow-incomplete"
+            f"record it again, or give {advice.option(how.command, 'allow-incomplete')}"
         )
     return int(fails)
 
 
-def _render(label: str, analysis: Analysis) -> bytes:
+def _render(label: str, analysis: Analysis, command: advice.Command = "analyze") -> bytes:
     """Each renderer is imported only if it is needed."""
     if label == "Report":
         from atomicinfer.reports.html import document
 
-        return document.render(analysis).encode()
-    from atomicinfer.reports import jsonfile, sarif
+        return document.render(analysis, command).encode()
+    from atomicinfer.reports import jsonfile, safety, sarif
 
+    if label == "Markdown":
+        if not analysis.audit:
+            raise Error(f"only an audit has a page; give {advice.option(command, 'audit PACKAGE')}")
+        return safety.markdown(analysis.audit).encode()
     return sarif.render(analysis) if label == "SARIF" else jsonfile.render(analysis)
 
 
@@ -88,6 +101,7 @@ def _outputs(first: Path, asked: Reporting) -> dict[str, Path]:
         "SARIF": asked.sarif,
         "Analysis": _default(folder / "analysis.json") if by_default else asked.json,
         "Report": asked.html or (_default(folder / "report.html") if needs_report else None),
+        "Markdown": asked.markdown,
     }
     return {label: path for label, path in wanted.items() if path}
 
@@ -108,24 +122,30 @@ def analyze(
     console: Console | None = None,
 ) -> int:
     """Write the files, print the summary, and give the exit status."""
+    from atomicinfer.infer.gathering import scope_of
+
     paths, outputs = find_files(traces), _outputs(traces[0], asked)
     _refuse_overwriting(paths, outputs)
-    merged = _survey(paths, asked.rules, gathering.scope_of(how.audit, how.shared), how)
-    analysis = inference.infer(merged, how.ignore)
-    is_interrupted = False
-    if again and (again.asked.confirm or asked.fail_on == "confirmed"):
-        analysis, is_interrupted = again.confirm(analysis, ())
+    analysis, merged = _infer(paths, asked.rules, scope_of(how.audit, how.shared), how)
+    is_interrupted, error, quoting = False, "", None
+    if again and (again.asked.confirm or again.asked.emit_tests or asked.fail_on == "confirmed"):
+        analysis, _, is_interrupted, error, quoting, _ = again.confirm(analysis, ())
     for label, path in outputs.items():
         is_survey = label == "Observations"
         files.write(
-            path, storage.encode_observations(merged) if is_survey else _render(label, analysis)
+            path,
+            storage.encode_observations(merged)
+            if is_survey
+            else _render(label, analysis, how.command),
         )
-    terminal.summarize(analysis, console or Console(), outputs)
+    terminal.summarize(quoting or analysis, console or Console(), outputs, how.command)
     if asked.open:
         import webbrowser
 
         if not webbrowser.open(outputs["Report"].resolve().as_uri()):
             say(f"found no browser; open {outputs['Report']} yourself")
+    if error:
+        raise Error(error)
     if is_interrupted or not asked.fail_on:
         return _INTERRUPTED * is_interrupted
     if asked.fail_on != "confirmed":
@@ -149,10 +169,15 @@ def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: Again) -> i
     }
     outputs = {label: each for label, each in wanted.items() if each}
     _refuse_overwriting([], outputs)
-    analysis, is_interrupted = again.confirm(analysis, ids)
-    for label, each in outputs.items():
-        files.write(each, _render(label, analysis))
-    tried = choose(analysis, ids)
+    analysis, _, is_interrupted, error, quoting, _ = again.confirm(analysis, ids)
+    if not error or any(each.has_failed for each in analysis.findings):
+        for label, each in outputs.items():
+            files.write(each, _render(label, analysis))
+    if error:
+        raise Error(error)
+    analysis = quoting or analysis
+    unshared = (*analysis.suspects, *(analysis.audit.supposed if analysis.audit else ()))
+    tried = [each for each in choose(analysis, ids) if each not in unshared]
     terminal.summarize_confirmation(analysis, tried, Console(), outputs)
     return 1 if any(each.has_failed for each in tried) else _INTERRUPTED * is_interrupted
 
@@ -160,8 +185,13 @@ def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: Again) -> i
 def check(traces: list[Path], against: Path, how: Replaying) -> int:
     accepted = storage.load_analysis(against)
     scope = accepted.audit.scope if accepted.audit else None
-    analysis = inference.infer(_survey(find_files(traces), accepted.rules, scope, how), how.ignore)
+    analysis, _ = _infer(find_files(traces), accepted.rules, scope, how)
     found = comparison.compare(analysis, accepted)
     status = _verdict(analysis, how, fails=bool(found.findings or found.breaches))
     terminal.summarize_check(analysis, found.findings, found.breaches, against, Console())
+    if count := len(comparison.overlooked(analysis, accepted)):
+        say(
+            f"this release finds {counted(count, 'more alarm')} than the one that wrote {against}, "
+            "in code that has not changed; see them with: atomicinfer analyze TRACE"
+        )
     return status

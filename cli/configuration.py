@@ -55,6 +55,7 @@ KEYS = {
     "html": _PATH,
     "json": _PATH,
     "sarif": _PATH,
+    "markdown": _PATH,
     "rules": _one_of("evidence", "paper"),
     "fail-on": _one_of("error", "warning", "confirmed"),
     "budget": _SECONDS,

@@ -3,26 +3,30 @@
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from rich.console import Console
 
+from atomicinfer.cli import files
 from atomicinfer.cli.options import Confirming, say
 from atomicinfer.errors import Error
-from atomicinfer.infer.model import Analysis, Finding, alarms_among
+from atomicinfer.infer.model import Analysis, Finding
 from atomicinfer.reports.text import counted
 from atomicinfer.tracer.launch import Program
+from atomicinfer.tracer.supervision import handling
 
 if TYPE_CHECKING:
-    from atomicinfer.confirm.trials import Progress
+    from atomicinfer.confirm.search import Progress, Result
 
 
 def choose(analysis: Analysis, ids: Sequence[str]) -> list[Finding]:
-    """Every alarm, unless some findings are named."""
+    """Unless some are named: the alarms, the notes, the suspects, and an audit's supposed ones."""
     if not ids:
-        return alarms_among(analysis.findings)
+        real = sorted((*analysis.findings, *analysis.suspects), key=lambda f: f.severity == "note")
+        return [*real, *(analysis.audit.supposed if analysis.audit else ())]
     known = {each.id: each for each in (*analysis.findings, *analysis.suppressed)}
     for name in ids:
         if name not in known:
@@ -35,11 +39,9 @@ def choose(analysis: Analysis, ids: Sequence[str]) -> list[Finding]:
 @contextmanager
 def _progress() -> Iterator["Progress"]:
     if not sys.stderr.isatty():
-        begun: set[str] = set()
 
         def announce(runs: int, finding: Finding) -> None:
-            if finding.id not in begun:
-                begun.add(finding.id)
+            if finding.severity != "note":
                 say(f"forcing {finding.id}")
 
         yield announce
@@ -50,16 +52,23 @@ def _progress() -> Iterator["Progress"]:
         yield lambda runs, finding: status.update(Text(f"Run {runs + 1}: forcing {finding.id!a}"))
 
 
-@contextmanager
-def endings_as_interrupts() -> Iterator[None]:
+def endings_as_interrupts() -> AbstractContextManager[None]:
     """The program has a session of its own, so it would outlive us."""
-    endings = signal.SIGTERM, signal.SIGHUP
-    before = {number: signal.signal(number, signal.default_int_handler) for number in endings}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+    return handling((signal.SIGTERM, signal.SIGHUP), signal.default_int_handler)
+
+
+def _write_tests(result: "Result", folder: Path) -> None:
+    from atomicinfer.confirm import emitting
+
+    for finding, text, why in result.tests:
+        path = folder / f"{emitting.name_of(finding)}.py"
+        if text and path.exists() and path.read_bytes() != text.encode():
+            why = f"{path} is there already, and differs"
+        if why:
+            say(f"no test for {finding.id}: {why}")
+        else:
+            files.write(path, text.encode())
+            say(f"wrote {path}")
 
 
 class Again(NamedTuple):
@@ -68,20 +77,24 @@ class Again(NamedTuple):
     program: Program
     asked: Confirming
 
-    def confirm(self, analysis: Analysis, ids: Sequence[str]) -> tuple[Analysis, bool]:
-        """The analysis with the outcomes in it, and whether the user stopped the runs."""
+    def confirm(self, analysis: Analysis, ids: Sequence[str]) -> "Result":
+        from atomicinfer.confirm import search
+
         (program, asked), findings = self, choose(analysis, ids)
         if not findings:
-            return analysis, False
-        from atomicinfer.confirm import trials
-
+            return search.Result(analysis, 0)
         say(
-            f"running {program.name} several times to force {counted(len(findings), 'finding')}, "
+            f"running {program.name} several times to try {counted(len(findings), 'place')}, "
             f"for at most {asked.budget:g} s; Ctrl-C keeps the outcomes so far"
         )
         with endings_as_interrupts(), _progress() as progress:
-            analysis, runs, is_interrupted = trials.confirm(
-                analysis, findings, program, asked.budget, progress
+            emits = asked.emit_tests is not None
+            result = search.confirm(
+                analysis, findings, program, asked.budget, progress, emits=emits
             )
-        say(f"{'interrupted after' if is_interrupted else 'done in'} {counted(runs, 'run')}")
-        return analysis, is_interrupted
+        if not result.error:
+            ending = "interrupted after" if result.is_interrupted else "done in"
+            say(f"{ending} {counted(result.runs, 'run')}")
+        if asked.emit_tests:
+            _write_tests(result, asked.emit_tests)
+        return result

@@ -71,7 +71,9 @@ def run(**given: Any) -> None:
     scope_of(given["audit"], given["shared"])  # so that a wrong name costs no run
     plan = recording.Plan(take(Recording, given | {"include": given["include"] + given["audit"]}))
     status = plan.run()
-    how, asked = take(Replaying, given), take(Reporting, given)
+    if status and given["jitter"] and not plan.was_stopped:
+        options.say(options.JITTER_HINT.format("--"))
+    how, asked = take(Replaying, given | {"command": "run"}), take(Reporting, given)
     again = confirming.Again(plan.program, take(Confirming, given))
     if plan.was_stopped:  # who stops a program wants no more runs of it
         again, asked = again._replace(asked=Confirming()), replace(asked, fail_on=None)
@@ -122,15 +124,16 @@ def analyze(traces: tuple[Path, ...], **given: Any) -> None:
 
 @main.command(cls=options.AnalysisThenProgram, context_settings=_PROGRAM)
 @click.option(
-    "--finding", "ids", metavar="ID", multiple=True, help="Force this one.  [default: every alarm]"
+    "--finding", "ids", metavar="ID", multiple=True, help="Try this one.  [default: all, and notes]"
 )
 @options.budget
+@options.emit_tests
 @options.html
 @options.sarif
 @click.argument("analysis", type=click.Path(path_type=Path))
 @click.argument("words", metavar="PROGRAM [ARG]...", nargs=-1, type=click.UNPROCESSED)
 def confirm(analysis: Path, ids: tuple[str, ...], words: tuple[str, ...], **given: Any) -> None:
-    """Make findings happen: run the program several times, and force each interleaving.
+    """Prove findings: run the program many times, and compare interleavings with serial orders.
 
     PROGRAM is a script, a console script or -m MODULE, as for `record`. The outcomes are written
     into ANALYSIS and the report beside it. The exit status is 1 if a finding was made to fail.

@@ -13,6 +13,7 @@ F = TypeVar("F", bound=Callable[..., object])
 G = TypeVar("G", "Recording", "Replaying", "Reporting", "Confirming")
 
 _OUTPUT = click.Path(path_type=Path, dir_okay=False)
+JITTER_HINT = "jitter added thread switches; if that is why it failed, turn it off with {}no-jitter"
 
 
 def say(text: str) -> None:
@@ -146,7 +147,7 @@ class Replaying:
     allow_incomplete: bool = False
     jobs: int | None = None
     scheduler: str | None = None
-    flag_prefix: str = "--"
+    command: Literal["run", "analyze", "pytest"] = "analyze"
     audit: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
 
@@ -194,6 +195,7 @@ class Reporting:
     html: Path | None = None
     json: Path | None = None
     sarif: Path | None = None
+    markdown: Path | None = None
     save: Path | None = None
     rules: Literal["evidence", "paper"] = "evidence"
     fail_on: Literal["error", "warning", "confirmed"] | None = None
@@ -208,6 +210,12 @@ reporting = _all_of(
     html,
     click.option("--json", metavar="FILE", type=_OUTPUT, help="Write the analysis here."),
     sarif,
+    click.option(
+        "--markdown",
+        metavar="FILE",
+        type=_OUTPUT,
+        help="Also write an audit's page as Markdown, for the package's docs.",
+    ),
     click.option(
         "--save",
         metavar="FILE",
@@ -234,6 +242,7 @@ reporting = _all_of(
 class Confirming:
     confirm: bool = False
     budget: float = 300
+    emit_tests: Path | None = None
 
 
 budget = click.option(
@@ -244,11 +253,18 @@ budget = click.option(
     show_default=True,
     help="Stop confirming after this long, and keep the outcomes so far.",
 )
+emit_tests = click.option(
+    "--emit-tests",
+    metavar="FOLDER",
+    type=click.Path(path_type=Path, file_okay=False),
+    help="Write a pytest file here for each proof of an audit's finding.",
+)
 confirming = _all_of(
     click.option(
-        "--confirm", is_flag=True, help="Run the program several times more, to force each alarm."
+        "--confirm", is_flag=True, help="Run the program many times more, to prove findings."
     ),
     budget,
+    emit_tests,
 )
 
 

@@ -1,8 +1,13 @@
 """`pytest --atomicinfer`. Every pytest run loads this module, so it imports nothing of ours."""
 
 import sys
+from argparse import Namespace
+from collections.abc import Generator
+from pathlib import Path
 
 import pytest
+
+_RECORDER = "atomicinfer-recorder"
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -36,6 +41,12 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         action="append",
         help="in an audit: threads are meant to share instances of this class",
     )
+    group.addoption(
+        "--atomicinfer-markdown",
+        metavar="FILE",
+        type=Path,
+        help="also write an audit's page as Markdown, for the package's docs",
+    )
     group.addoption("--atomicinfer-seed", metavar="N", type=int, help="the seed of the jitter")
     group.addoption(
         "--atomicinfer-no-jitter",
@@ -52,7 +63,13 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     group.addoption(
         "--atomicinfer-confirm",
         action="store_true",
-        help="record, then run the tests that reached each alarm again, and force it",
+        help="record, then run the tests that reached each finding again, to prove it",
+    )
+    group.addoption(
+        "--atomicinfer-emit-tests",
+        metavar="FOLDER",
+        type=Path,
+        help="confirm, and write a pytest file here for each proof of an audit's finding",
     )
     group.addoption(
         "--atomicinfer-allow-incomplete",
@@ -62,10 +79,24 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     )
 
 
-def pytest_configure(config: pytest.Config) -> None:
+def _begin(config: pytest.Config, options: Namespace) -> None:
+    switches = ("", "_confirm", "_audit", "_shared", "_emit_tests")
+    is_asked = any(getattr(options, f"atomicinfer{each}") for each in switches)
     is_forced_run = "_atomicinfer_tests" in sys.modules
-    switches = ("", "_confirm", "_audit", "_shared")
-    if not is_forced_run and any(config.getoption(f"atomicinfer{each}") for each in switches):
+    has_begun = config.pluginmanager.has_plugin(_RECORDER)
+    if is_asked and not (is_forced_run or has_begun or options.help or options.version):
         from atomicinfer.cli.pytest_session import Recorder
 
-        config.pluginmanager.register(Recorder(config))
+        config.pluginmanager.register(Recorder(config, options), _RECORDER)
+
+
+# Outermost: before a conftest.py imports the code under test, and before output is captured.
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_load_initial_conftests(early_config: pytest.Config) -> Generator[None, object, object]:
+    _begin(early_config, early_config.known_args_namespace)
+    return (yield)
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    """In case it is a conftest.py that loads this plugin."""
+    _begin(config, config.option)

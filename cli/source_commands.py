@@ -26,7 +26,7 @@ def _for_reading(patch: bytes) -> str:
     type=click.Choice(["runtime", "locks"]),
     default="runtime",
     show_default=True,
-    help="Decorators of atomicinfer.runtime, or plain locks for the alarms.",
+    help="Decorators of atomicinfer.runtime, or plain Python that ends the alarms.",
 )
 @click.option("--write", is_flag=True, help="Change the files, where they were recorded.")
 @click.option("--verify", is_flag=True, help="Keep only what passes when PROGRAM runs on a copy.")
@@ -37,7 +37,7 @@ def annotate(
     write: bool,
     verify: bool,
 ) -> None:
-    """Print a patch that puts annotations, or plain locks, into the source.
+    """Print a patch that puts annotations into the source, or mends its alarms.
 
     ANALYSIS is an analysis.json, or the trace folder that holds it. What is left for you to do
     goes to standard error.

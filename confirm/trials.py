@@ -1,231 +1,284 @@
-"""Tries each finding's interleavings with one tactic after another, until the program fails."""
+"""Tries one finding's interleavings, and lets the serial orders judge each.
 
-import tempfile
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
+A difference is a proof only if it is there again in runs from another start, and is gone when the
+switch is moved across the finding's step.
+"""
 
-from msgspec.structs import replace
+from collections.abc import Sequence
 
-from atomicinfer.confirm.effects import Comparison
-from atomicinfer.confirm.runs import OutOfTime, Run, Runner
-from atomicinfer.infer.model import Analysis, Confirmation, Finding, Step, short
-from atomicinfer.tracer.forcing.script import (
-    AWAIT,
-    BLOCK,
-    SWITCH,
-    Note,
-    Part,
-    Pause,
-    Place,
-    Script,
-    Tactic,
-)
-from atomicinfer.tracer.launch import Program
+from atomicinfer.confirm import evidence, outcomes, proofs
+from atomicinfer.confirm.hazards import Hazard
+from atomicinfer.confirm.operations import Extent
+from atomicinfer.confirm.outcomes import Difference, Outcome
+from atomicinfer.confirm.runs import Run, Runner
+from atomicinfer.confirm.schedules import Interleaving
+from atomicinfer.infer.model import Analysis, Confirmation, Finding, Proof, listed, short
+from atomicinfer.tracer.scheduling.outcome import FIELD
+from atomicinfer.tracer.scheduling.plan import Ending, Note, Plan, Schedule
 
-_FIRST_TACTICS = Tactic(lead=0), Tactic(lead=1, holds_rival=True)
-_NEVER_FORCED = ("wrong-thread", "interrupted-lock", "leaked-lock", "lock-across-fork", "hang")
-_LEAST_LIMIT = 6.0  # seconds after which a run may be taken to hang; more than all its pauses
-
-Progress = Callable[[int, Finding], None]
-"""Is told the number of runs so far, and what the next is for."""
+_MOST_FOR_ALARM, _MOST_FOR_NOTE = 40, 5
+_MOST_UNMET = 8  # with parties that could not be made to begin together
+_MOST_DOUBTS = 4  # differences that do not stand up
 
 
-def _places(steps: Sequence[Step], texts: Mapping[str, str]) -> tuple[Place, ...]:
-    """None unless the steps can be forced."""
-    steps = [step for step in steps if step.access not in (AWAIT, SWITCH)]
-    is_cycle = all(step.access in ("request", BLOCK, "provide") for step in steps)
-    if len(steps) < 3 or not all(step.access for step in steps):
-        return ()
+def _has_interleaved(run: Run, tried: Interleaving) -> bool:
+    """Whether the rival took its step, on an object of the first party's, while that was held.
 
-    needed = {lock for step in steps if step.party != steps[0].party for lock in step.locks}
-
-    def place(at: int, step: Step) -> Place:
-        if is_cycle:
-            part = Part.FIRST if at < len(steps) / 2 else Part.SECOND
-        else:
-            part = Part.RIVAL if step.party != steps[0].party else Part.SECOND if at else Part.FIRST
-        position = step.position
-        lines = texts.get(position.file, "").split("\n")
-        text = "".join(lines[position.line - 1 : position.line]).strip()
-        is_shut = step.access != "request" and not needed.isdisjoint(step.locks)
-        return Place(part, position.function, position.line, text, step.access, step.field, is_shut)
-
-    places = tuple(place(at, step) for at, step in enumerate(steps))
-    return places if is_cycle or places[1].part == Part.RIVAL else ()
-
-
-def _turns(steps: Sequence[Step]) -> tuple[str, bool]:
-    """How the first party gives way, if it is a task; and whether it leaves the rest to another."""
-    ways = (step for step in steps if step.access in (AWAIT, SWITCH))
-    return next(((step.access, bool(step.field)) for step in ways), ("", False))
-
-
-def _paused(run: Run) -> list[Pause]:
-    return [Pause(*each) for each in run.notes[Note.PAUSED]]
+    Within a wide operation any step will do: a flag that is set too early turns the rival away.
+    """
+    if run.notes(Note.SPOILED):
+        return False
+    hazard = tried.hazard
+    own, rival = hazard.parties
+    wanted = hazard.places if tried.extent == Extent.WIDE else rival
+    is_on_fields = all(place.field for place in hazard.places)
+    objects = [{each[2] for each in run.notes(Note.STEP) if each[0] == role} for role in (0, 1)]
+    held: set[int] = set()  # both may run the same code, and the rival be the one that is split
+    for note, about in run.log:
+        if note == Note.TURN and about[1] == Ending.END:
+            held.discard(about[0])
+        elif note == Note.TURN and about[:2] == (0, Ending.POINT):
+            held.add(0)
+        elif note == Note.STEP:
+            role, place, subject = about[0], hazard.places[about[1]], about[2]
+            if (
+                1 - role in held
+                and place in wanted
+                and (subject in objects[1 - role] or not is_on_fields)
+            ):
+                return True
+            if role == 1 and place == own[0] != own[-1] and 0 in held:
+                held.add(1)
+    return False
 
 
-class _Trial:
-    """All the runs for one finding."""
+def _is_own_hang(run: Run, hazard: Hazard) -> bool:
+    """Each party's wait is where a thread is stuck."""
+    functions = [{frame.function for frame in stack} for stack in outcomes.stuck(run)]
+    has_steps = {about[0] for about in run.notes(Note.STEP)} == set(range(len(hazard.parties)))
+    waits = (own[-1].function for own in hazard.parties)
+    return has_steps and all(any(wait in each for each in functions) for wait in waits)
 
-    def __init__(self, finding: Finding, texts: Mapping[str, str], runner: Runner) -> None:
-        self.finding, self._runner = finding, runner
-        self._turns = _turns(finding.steps)
-        alike = (s for s in (finding.steps, *finding.other_steps) if _turns(s) == self._turns)
-        every = (_places(steps, texts) for steps in alike if not finding.shared_because)
-        self._hazards = list(dict.fromkeys(filter(None, every)))
-        functions = {place.function for places in self._hazards for place in places}
-        self._packages = sorted({name.partition(".")[0] for name in functions})
-        self._operations = tuple(sorted({*functions, *finding.functions}))
-        self._unforced: list[Run] = []
-        stacks = (position for party in finding.threads for position in party.stack)
-        self._comparison = Comparison([*(step.position for step in finding.steps), *stacks])
-        self._runs: dict[tuple[Place, ...], list[Run]] = {each: [] for each in self._hazards}
-        self._doubt = ""
-        self.failure = ""
 
-    def _run(self, script: Script, *, jitter: bool = False) -> Run:
-        usual = max((run.seconds for run in self._unforced), default=float("inf"))
-        script = script._replace(tests=self.finding.tests, operations=self._operations)
-        script = script._replace(turns=self._turns[0], hands_on=self._turns[1])
-        if not script.tactic:
-            others = (
-                each for places in self._hazards if places != script.places for each in places
-            )
-            script = script._replace(places=(*script.places, *others))
-        return self._runner.run(script, self._packages, jitter, _LEAST_LIMIT + 5 * usual)
+def _place_of(failure: str) -> str:
+    """The function and line, if it is an exception of an operation."""
+    return failure.rpartition(" ")[2]
 
-    def _control(self, script: Script, forced: Run, jitter: bool) -> Iterator[Run]:
-        """As long in the same threads; and all at once, if they did not come that far."""
-        pauses = _paused(forced)
-        total = sum(each.seconds for each in pauses)
-        script = script._replace(tactic=None, pauses=tuple(pauses))
-        yield (control := self._run(script, jitter=jitter))
-        if sum(each.seconds for each in _paused(control)) < 0.8 * total:
-            yield self._run(script._replace(pauses=(Pause(0, 0, 0, total),)), jitter=jitter)
 
-    def _force(self, places: tuple[Place, ...], tactic: Tactic) -> None:
-        script = Script("", (), places, tactic)
-        if not self._unforced:
-            self._unforced.append(self._run(script._replace(tactic=None)))
-        forced = self._run(script, jitter=tactic.jitter)
-        self._runs[places].append(forced)
-        effect = forced.notes[Note.REACHED] and self._comparison.effect(forced, self._unforced)
-        if not effect:
-            return
-        unforced, self._doubt = list(self._unforced), f"{effect.text}, but no control run ended"
-        # No pause could make the finding's own cycle, and a control run may well fall into it.
-        is_own_cycle = forced.deadlock and all(each.access == "request" for each in places)
-        for _ in range(0 if is_own_cycle else 2 if effect.is_output else 1):
-            unforced += self._control(script, forced, tactic.jitter)
-            if not (proven := self._comparison.effect(forced, unforced)):
-                self._doubt = f"{effect.text}, but runs without the rival differ too"
-                return
-            effect = proven
-        lines = ", ".join(f"{short(each.function)}:{each.line}" for each in places)
-        self.failure = effect.text + f"; the steps were at {lines}" * (places != self._hazards[0])
+def _is_raised(failure: str) -> bool:
+    return outcomes.sort_of(failure) == outcomes.RAISED
 
-    def _last_tactics(self, places: tuple[Place, ...]) -> Iterator[Tactic]:
-        def noted(note: Note) -> list[int]:
-            return [each for run in self._runs[places] for each in run.notes[note]]
 
-        if len(set(noted(Note.FOUND))) < len(places) and places != self._hazards[0]:
-            return
-        yield Tactic(lead=2, is_patient=not noted(Note.REACHED))
-        if places != self._hazards[0] or not noted(Note.FOUND):
-            return
-        if not noted(Note.REACHED):
-            yield Tactic(lead=1, holds_rival=True, is_patient=True)
-        if (windows := max(noted(Note.WINDOWS), default=0)) > 1:
-            yield Tactic(lead=1, skips=windows // 2)
-        yield Tactic(jitter=True)
+def _is_fatal(failure: str) -> bool:
+    return outcomes.sort_of(failure) in (outcomes.UNCAUGHT, outcomes.TEST, outcomes.STATUS)
 
-    def attempts(self) -> Iterator[Callable[[], None]]:
-        for tactic in _FIRST_TACTICS:
-            for places in self._hazards:
-                yield lambda: self._force(places, tactic)  # noqa: B023
-        for places in self._hazards:
-            for tactic in self._last_tactics(places):
-                yield lambda: self._force(places, tactic)  # noqa: B023
 
-    def _obstacle(self) -> str:
-        places = self._hazards[0]
-        runs = self._runs[places]
-        found, came, barred, windows = (
-            [each for run in runs for each in run.notes[note]]
-            for note in (Note.FOUND, Note.CAME, Note.BARRED, Note.WINDOWS)
+class Trial:
+    def __init__(
+        self, finding: Finding, analysis: Analysis, runner: Runner, idle: set[str]
+    ) -> None:
+        self.finding, self._analysis, self._runner = finding, analysis, runner
+        self._is_alarm = evidence.is_alarm(finding)
+        self._fields = evidence.watched(finding, analysis)
+        self._idle, self._unread = idle, idle & set(finding.fields)
+        self._others = evidence.others_steps(finding, analysis)
+        self._serials: dict[tuple[Schedule, Hazard, bool], Run] = {}
+        self._apart: set[Schedule] = set()  # the starts at which the parties did not meet
+        self._judged: set[Hazard] = set()
+        self._tries = self._held = self._doubts = 0
+        self._remark = self._obstacle = ""
+        self._has_met = False
+        self.proved: tuple[Hazard, str, Proof] | None = None
+        self.is_order_violation = False
+
+    def _plan(self, tried: Interleaving, schedule: Schedule) -> Plan:
+        return self._base._replace(
+            places=tried.hazard.places,
+            operations=(),
+            schedule=schedule,
+            fields=self._fields,
+            is_ordered=self._is_alarm,
+            has_changes=self._is_alarm or evidence.is_about_event(tried.hazard),
+            limit=self._base.limit + 2 * schedule.patience,
         )
+
+    def _run(self, tried: Interleaving, schedule: Schedule, *, is_repeat: bool = False) -> Run:
+        return self._runner.run(self._plan(tried, schedule), is_repeat=is_repeat)
+
+    def _serial(self, tried: Interleaving, first: int, *, is_repeat: bool = False) -> Run:
+        key = tried.serial(first), tried.hazard, is_repeat
+        if key not in self._serials:
+            self._serials[key] = self._run(tried, key[0], is_repeat=is_repeat)
+        return self._serials[key]
+
+    def _orders(self, tried: Interleaving, runs: int) -> list[list[Outcome]]:
+        """Parties that cannot be made to meet have only the order in which they come."""
+        return [
+            [outcomes.of(self._serial(tried, first, is_repeat=bool(at))) for at in range(runs)]
+            for first in range(1 + tried.schedule.meets)
+        ]
+
+    def _difference(self, tried: Interleaving, forced: Sequence[Outcome]) -> Difference:
+        if any(
+            _place_of(key) in self._others
+            for key in {*forced[0].failures} - {*self._usual.failures}
+        ):
+            self._remark = "what went wrong is at another finding's step"
+            return {}
+        counts = evidence.counting(self.finding, self._analysis, tried, self._idle)
+        has_values = (counts("\t") or bool(self._unread)) and bool(forced[0].values)
+        if not has_values and not outcomes.new_failure(forced, [self._usual], counts):
+            return {}
+        orders = self._orders(tried, len(forced))
+        others = [self._usual, *(each for runs in orders for each in runs)]
+        if failure := outcomes.new_failure(forced, others, counts):
+            return failure
+        if not has_values or len(orders) < 2:
+            return {}
+        if all(each.is_followed for runs in orders for each in runs):
+            self._judged.add(tried.hazard)
+        unread = {f"{FIELD} {field}\t" for field in self._unread}
+        difference = outcomes.new_values(forced, orders, counts, is_joint=self._is_alarm)
+        if not difference and outcomes.new_values(
+            forced, orders, unread.__contains__, is_joint=False
+        ):
+            self._remark = f"{listed(self._unread)} goes wrong, but nothing reads it"
+            self._doubts += _MOST_DOUBTS * self._unread.issuperset(self.finding.fields)
+        return difference
+
+    def _is_of_its_steps(self, tried: Interleaving, difference: Difference) -> bool:
+        own = {f"{place.function}:{place.line}" for place in tried.hazard.places}
+        if not tried.control or not own.isdisjoint(map(_place_of, difference)):
+            return True
+        return not outcomes.shows(outcomes.of(self._run(tried, tried.control)), difference)
+
+    def _prove(
+        self, tried: Interleaving, schedule: Schedule, difference: Difference, effect: str
+    ) -> None:
+        proof = proofs.make(self._plan(tried, schedule), difference, self._files)
+        self.proved = tried.hazard, effect, proof
+
+    def _judge(self, tried: Interleaving, run: Run) -> None:
+        forced = [outcomes.of(run)]
+        if not self._difference(tried, forced):
+            return
+        self._doubts += 1
+        self._orders(tried, 2)  # first, so that a clock cannot agree with itself by chance
+        again = self._run(tried, tried.schedule, is_repeat=True)
+        difference = self._difference(tried, [*forced, outcomes.of(again)])
+        if not difference or not _has_interleaved(again, tried):
+            self._remark = self._remark or "what differed did not do so again"
+        elif not self._is_of_its_steps(tried, difference):
+            self._remark = "what differed does so also with its steps kept together"
+        else:
+            serials = [runs[0] for runs in self._orders(tried, 1)]
+            functions = [each.operation.function for each in tried.schedule.parties]
+            self._prove(
+                tried, tried.schedule, difference, outcomes.in_words(difference, serials, functions)
+            )
+
+    def _judge_hang(self, tried: Interleaving, run: Run) -> None:
+        hangs_anyway = outcomes.HANG in map(outcomes.sort_of, self._usual.failures)
+        if _is_own_hang(run, tried.hazard) and not hangs_anyway:
+            self._held += 1
+            if _is_own_hang(self._run(tried, tried.schedule, is_repeat=True), tried.hazard):
+                difference = dict([next(iter(outcomes.of(run).failures.items()))])
+                self._prove(
+                    tried, tried.schedule, difference, outcomes.in_words(difference, [], [])
+                )
+        elif [ending for _, ending, _ in run.notes(Note.TURN)[:1]] == [Ending.POINT]:
+            self._held += len({about[0] for about in run.notes(Note.STEP)}) > 1
+
+    def _judge_order(self, tried: Interleaving) -> None:
+        """Nothing orders the two, so it is a bug if the program dies of one of their orders.
+
+        An order that a sleep or a time-out brings about is taken to be meant.
+        """
+        for first in (1, 0):
+            run = self._serial(tried, first)
+            is_natural = not run.notes(Note.TIMER) and not any(
+                e == Ending.GAVE_UP for _, e, _ in run.notes(Note.TURN)
+            )
+            if not (run.notes(Note.RAISED) and is_natural):
+                continue
+            orders = self._orders(tried, 2)
+            others = [self._usual, *orders[1 - first]]
+            raised = outcomes.new_failure(orders[first], others, _is_raised)
+            if raised and outcomes.new_failure(orders[first], others, _is_fatal):
+                who = short(tried.schedule.parties[first].operation.function)
+                self._prove(
+                    tried,
+                    tried.serial(first),
+                    raised,
+                    f"{outcomes.in_words(raised, [], [])}, if {who} comes first",
+                )
+                self.is_order_violation = True
+                return
+
+    def _attempt(self, tried: Interleaving) -> bool:
+        """Whether the parties met, and the first then came to its switch."""
+        self._tries += 1
+        run = self._run(tried, tried.schedule)
+        self._has_met = bool(run.notes(Note.MET))
+        for cause in run.notes(Note.FAULT):
+            self._obstacle = f"the scheduler broke down ({cause})"
+            return True
+        barred = [where for _, ending, where in run.notes(Note.TURN) if ending == Ending.BARRED]
+        if tried.hazard.is_hang:
+            self._judge_hang(tried, run)
+        elif _has_interleaved(run, tried):
+            self._held += 1
+            self._judge(tried, run)
+            is_bare = all(len(each) == 1 for each in tried.hazard.parties)
+            if is_bare and tried.schedule.meets and not self.proved:
+                self._judge_order(tried)
         if barred:
-            return f"the rival waits in {barred[0]} for a lock that the held thread has"
-        for at, place in enumerate(places):
-            status = self._unforced[0].status
-            ending = f", and the program exits with {status} by itself" * bool(status)
-            if at not in found:
-                return f"{short(place.function)} did not run{ending}"
-            if at not in came and (not windows or place.part == Part.RIVAL):
-                return f"no thread came to its step in {short(place.function)}{ending}"
-        if not windows:
-            return "no thread took both of its steps on one object"
-        return "no other thread or task came to the same object while one was held"
+            self._obstacle = (
+                f"the rival waits in {short(barred[0])} for a lock that the held thread has"
+            )
+        return self._has_met and (0, Ending.POINT, "") in run.notes(Note.TURN)
 
-    def confirmation(self, stop: str) -> Confirmation:
+    def search(
+        self, interleavings: list[Interleaving], census: Run, plan: Plan, files: list[str]
+    ) -> None:
+        """`census` ran under `plan`, with nobody held."""
+        self._base, self._usual, self._files = plan, outcomes.of(census), files
+        most = _MOST_FOR_ALARM if self._is_alarm else _MOST_FOR_NOTE
+        done, loose = set(), 0
+        while interleavings and self._tries < most and self._doubts < _MOST_DOUBTS:
+            tried = interleavings.pop(0)
+            is_needless = tried.extent == Extent.NARROW and tried.hazard in self._judged
+            is_apart = {tried.start, tried.schedule} & self._apart
+            if is_apart and self._is_alarm and not tried.hazard.is_hang:
+                tried = tried.loosened()
+            if is_needless or tried.start in self._apart or (tried.hazard, tried.schedule) in done:
+                continue
+            loose += not (tried.schedule.meets or tried.hazard.is_hang)
+            if loose > _MOST_UNMET and not tried.schedule.meets:
+                continue
+            done.add((tried.hazard, tried.schedule))
+            if not self._attempt(tried):
+                self._apart.add(tried.schedule if self._has_met else tried.start)
+                interleavings.insert(1, tried)
+            if self.proved:
+                return
+
+    def confirmation(self, obstacle: str, stop: str) -> Confirmation:
         """`stop` says why there may have been fewer attempts than planned."""
-        runs = [run for each in self._runs.values() for run in each]
-        if self.failure:
-            return Confirmation("failed", self.failure)
         then = f"; then {stop}" * bool(stop)
-        if any(run.notes[Note.REACHED] for run in runs):
-            is_sound = all(run.status == 0 and not run.deadlock for run in self._unforced)
-            same = "nothing visible changed" + ", in a program that fails anyway" * (not is_sound)
-            return Confirmation("reached", (self._doubt or same) + then)
-        if runs:
-            return Confirmation("not-reached", self._obstacle() + then)
-        if self._hazards:
-            return Confirmation("not-tried", stop)
-        if self.finding.shared_because:
-            why = "an audit predicts it from calls in one thread, so there is no rival to let in"
-            return Confirmation("not-tried", why)
-        is_bare = not any(step.access for step in self.finding.steps)
-        if is_bare and self.finding.kind not in _NEVER_FORCED:
-            return Confirmation("not-tried", "an older release wrote this analysis; analyze again")
-        return Confirmation("not-tried", "it has no interleaving that can be forced")
-
-
-def _in_turn(trials: list[_Trial], runner: Runner, progress: Progress) -> None:
-    """So that a finding that never fails does not use up the others' time."""
-    waiting = [(trial, trial.attempts()) for trial in trials]
-    while waiting:
-        trial, attempts = waiting.pop(0)
-        if attempt := next(attempts, None):
-            progress(runner.count, trial.finding)
-            attempt()
-            waiting += [] if trial.failure else [(trial, attempts)]
-
-
-def confirm(
-    analysis: Analysis,
-    findings: Sequence[Finding],
-    program: Program,
-    budget: float,
-    progress: Progress,
-) -> tuple[Analysis, int, bool]:
-    """The analysis with the outcomes in it, the number of runs, and whether Ctrl-C ended them."""
-    texts = {source.path: source.text for source in analysis.sources}
-    stop, is_interrupted = "", False
-    with tempfile.TemporaryDirectory(prefix="atomicinfer-confirm-") as folder:
-        runner = Runner(program, Path(folder), time.monotonic() + budget)
-        trials = [_Trial(finding, texts, runner) for finding in findings]
-        try:
-            _in_turn(trials, runner, progress)
-        except OutOfTime:
-            stop = f"the budget of {budget:g} s ran out"
-        except KeyboardInterrupt:
-            stop, is_interrupted = "confirm was interrupted", True
-    outcomes = {trial.finding.id: trial.confirmation(stop) for trial in trials}
-
-    def updated(listed: Sequence[Finding]) -> tuple[Finding, ...]:
-        new = (replace(f, confirmation=outcomes.get(f.id, f.confirmation)) for f in listed)
-        return tuple(sorted(new, key=lambda each: not each.has_failed))
-
-    findings, suppressed = updated(analysis.findings), updated(analysis.suppressed)
-    return replace(analysis, findings=findings, suppressed=suppressed), runner.count, is_interrupted
+        if self.proved:
+            return Confirmation("failed", self.proved[1])
+        if self._held:
+            count = f"{self._held} interleaving{'s' * (self._held > 1)}"
+            remark = self._remark or "the program fails anyway" * bool(self._usual.failures)
+            return Confirmation(
+                "reached", f"it held in {count}" + f"; {remark}" * bool(remark) + then
+            )
+        if self._tries:
+            obstacle = (
+                self._obstacle
+                or "no other thread or task came to the same object while one was held"
+            )
+        if obstacle:
+            return Confirmation("not-reached", obstacle + then)
+        return Confirmation("not-tried", stop)

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from atomicinfer.infer import suppression
 from atomicinfer.infer.annotations import by_field
+from atomicinfer.infer.audit import verdicts as audit
 from atomicinfer.infer.model import (
     Access,
     Analysis,
@@ -17,14 +18,17 @@ from atomicinfer.infer.model import (
     Recording,
     Source,
     owner_of,
+    whole,
 )
 from atomicinfer.infer.observations import Use
 from atomicinfer.infer.paper import formation as paper_rules
-from atomicinfer.infer.rules import audit, guards, views
 from atomicinfer.infer.rules import findings as evidence_rules
+from atomicinfer.infer.rules import guards, views
 from atomicinfer.infer.rules.functions import Functions
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.survey import Survey
+
+EDITION = 1  # raise it in a release whose rules find more, or `check` would fail unchanged programs
 
 
 def _accesses(sharing: Sharing, fields: set[str]) -> list[Access]:
@@ -73,7 +77,8 @@ def _sources(analysis: Analysis, merged: Survey) -> tuple[Source, ...]:
         *(each.position for each in analysis.functions if each.sets or each.name in units),
         *(place for each in analysis.witnesses for place in (each.access, each.write)),
     ]
-    for finding in analysis.findings:
+    supposed = analysis.audit.supposed if analysis.audit else ()
+    for finding in (*analysis.findings, *analysis.suspects, *supposed):
         positions += filter(None, (finding.position, finding.created_at))
         positions += (s.position for steps in (finding.steps, *finding.other_steps) for s in steps)
         positions += (position for party in finding.threads for position in party.stack)
@@ -111,18 +116,20 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
     rules = merged.rules
     sharing = Sharing(merged.evidence)
     findings: list[Finding] = []
+    suspects: list[Finding] = []
     verdicts = None
     silenced = suppression.Suppression(sorted(merged.sources), ignore)
     if rules == "paper":
-        annotations = paper_rules.form(merged.paper, sharing.guard_of, sharing.changes)
+        annotations = paper_rules.form(merged.paper, sharing.guard_of, sharing.active)
     else:
-        annotations, findings, supposed = evidence_rules.infer(sharing, silenced)
+        inferred = evidence_rules.infer(sharing, silenced)
+        annotations, findings, suspects = inferred.annotations, inferred.findings, inferred.suspects
         if merged.scope:
-            verdicts = audit.judge(merged.scope, sharing, findings, supposed)
+            verdicts = audit.judge(merged.scope, sharing, inferred)
     non_atomic = {witness.field for witness in annotations.witnesses}
     fields = non_atomic | {field for each in annotations.atomic_sets for field in each.fields}
     constants = sharing.constants() - fields
-    fields |= constants | {field for finding in findings for field in finding.fields}
+    fields |= constants | {field for finding in findings for field in whole(finding.fields)}
     owners = _owners(merged, fields)
     sets = by_field(annotations.atomic_sets)
     functions = Functions(sharing, sets)
@@ -147,5 +154,7 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         owners=tuple(owners),
         accesses=tuple(_accesses(sharing, fields)),
         audit=verdicts,
+        suspects=tuple(suspects),
+        edition=EDITION,
     )
     return suppression.apply(replace(analysis, sources=_sources(analysis, merged)), silenced)

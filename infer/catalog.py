@@ -1,5 +1,7 @@
 """Turns the numbers of one trace into static names, which mean the same in every trace."""
 
+from collections.abc import Callable
+
 from msgspec import Struct
 
 from atomicinfer.infer.dispatch import CALLS, IDS, JOBS, TASKS
@@ -32,6 +34,8 @@ class Function:
         self.parameters = code.parameters
         self.is_constructor = self.short_name in CONSTRUCTORS
         self.builds_receiver = self.is_constructor and self.short_name != "__new__"  # of a class
+        self.opens = self.short_name in ("__enter__", "__aenter__")
+        self.closes = self.short_name in ("__exit__", "__aexit__")
         self.is_finaliser = self.short_name == "__del__"
         is_special = self.short_name.endswith("__") or "<locals>" in qualname
         self.is_private = self.short_name.startswith("_") and not is_special
@@ -40,7 +44,9 @@ class Function:
 
 
 class Catalog:
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: Trace, is_ours: Callable[[str], bool] | None = None) -> None:
+        """In an audit, `is_ours` tells the package's modules."""
+        self.is_ours = is_ours
         self.tables = trace.tables
         self._directory = trace.process.directory.rstrip("/") + "/"
         self.functions = {
@@ -137,6 +143,9 @@ class Catalog:
             return self.tables.modules.get(key, "<unknown>")
         declared = name.strip("<>")  # the lock of a declared set goes where its first field does
         owner = next((cls for cls in reversed(lineage) if declared in cls.fields), lineage[0])
+        if self.is_ours and not self.is_ours(owner.module):  # it stands for any user's subclass
+            later = lineage[lineage.index(owner) :]
+            owner = next((cls for cls in later if self.is_ours(cls.module)), owner)
         return f"{owner.module}.{owner.name}"
 
     def _cell_owner(self, site: int, name: str) -> str:

@@ -7,7 +7,7 @@ from array import array
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 
-from atomicinfer.infer.auditing import Auditor
+from atomicinfer.infer.audit.calls import Auditor
 from atomicinfer.infer.dispatch import CALLS, IDS, TASKS, Dispatcher
 from atomicinfer.tracefile.events import Awaited, Key, Layout, Op, Sort
 from atomicinfer.tracefile.reader import Trace
@@ -121,6 +121,8 @@ class Census:
         """The names of the fields that were written after their object was shared."""
         self.awaited_under_lock: set[int] = set()
         """Each object, shifted, with what was awaited of it."""
+        self.kept: set[int] = set()
+        """The locks that were taken once at most, and then neither released nor asked for."""
         self.switches = 0
         self.events = 0
         """How many events are sound. Replay stops at the first that is not."""
@@ -285,6 +287,9 @@ class Census:
         holders = self._holders.get(number)
         if holders is None:
             holders = self._holders[number] = []
+            self.kept.add(number)
+        elif holders or op != _ACQUIRE:
+            self.kept.discard(number)
         is_plain = self.classes[number] in self._plain_locks
         holder = self._carrier if is_plain else self._thread
         if op == _ACQUIRE:

@@ -1,13 +1,22 @@
 """Holds an analysis against an accepted one.
 
 Everything goes by names and never by lines, and nothing that is merely absent counts, so neither
-moved code nor a shorter run can fail.
+moved code nor a shorter run can fail. Nor does what only newer rules find in unchanged code.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Access, Analysis, AtomicSet, Breach, Finding, alarms_among
+from atomicinfer.infer.baseline import Baseline
+from atomicinfer.infer.model import (
+    Access,
+    Analysis,
+    AtomicSet,
+    Breach,
+    Finding,
+    alarms_among,
+    whole,
+)
 
 _HANGS = ("lock-order", "wait-under-lock", "interrupted-lock", "leaked-lock", "lock-across-fork")
 
@@ -28,7 +37,7 @@ def _is_accepted(finding: Finding, accepted: list[Finding]) -> bool:
     fields = {field for each in related for field in each.fields}
     functions = {name for each in related for name in each.functions}
     functions |= {step.position.function for each in related for step in each.steps}
-    return fields.issuperset(finding.fields) and functions.issuperset(finding.functions)
+    return fields.issuperset(whole(finding.fields)) and functions.issuperset(finding.functions)
 
 
 def _unguarded(analysis: Analysis, sets: dict[str, AtomicSet]) -> Iterator[Access]:
@@ -57,7 +66,19 @@ def _breaches(analysis: Analysis, accepted: Analysis) -> Iterator[Breach]:
             yield Breach(witness.access, witness.field, sets[witness.field], lacks_guard=False)
 
 
-def compare(analysis: Analysis, accepted: Analysis) -> Comparison:
+def _new_alarms(analysis: Analysis, accepted: Analysis) -> list[Finding]:
     alarms = alarms_among((*accepted.findings, *accepted.suppressed))
-    new = [each for each in alarms_among(analysis.findings) if not _is_accepted(each, alarms)]
-    return Comparison(new, sorted(set(_breaches(analysis, accepted))))
+    return [each for each in alarms_among(analysis.findings) if not _is_accepted(each, alarms)]
+
+
+def overlooked(analysis: Analysis, accepted: Analysis) -> list[Finding]:
+    """The alarms that were there to find when older rules made the accepted analysis."""
+    return list(filter(Baseline(accepted, analysis).had_finding, _new_alarms(analysis, accepted)))
+
+
+def compare(analysis: Analysis, accepted: Analysis) -> Comparison:
+    baseline = Baseline(accepted, analysis)
+    return Comparison(
+        [each for each in _new_alarms(analysis, accepted) if not baseline.had_finding(each)],
+        sorted({each for each in _breaches(analysis, accepted) if not baseline.had_breach(each)}),
+    )

@@ -6,8 +6,8 @@ that holds it. Every list without an order of its own is sorted.
 """
 
 import hashlib
-from collections.abc import Iterable
-from typing import Final, Literal
+from collections.abc import Collection, Iterable
+from typing import Any, Final, Literal
 
 from msgspec import Struct
 
@@ -17,8 +17,11 @@ VERSION: Final = 1
 Rules = Literal["evidence", "paper"]
 Confidence = Literal["high", "medium", "low"]
 Severity = Literal["error", "warning", "note"]
+Outcome = Literal["failed", "reached", "not-reached", "not-tried"]
 OwnerKind = Literal["class", "module", "function"]
 
+PROMOTED: Final = ("atomicity-violation", "order-violation")
+"""The kinds that `confirm` gives to notes and suspects that fail."""
 CONSTRUCTORS: Final = frozenset({"__init__", "__new__", "__post_init__", "__setstate__"})
 
 
@@ -146,9 +149,23 @@ class Step(Struct, frozen=True):
 class Confirmation(Struct, frozen=True):
     """What came of forcing a finding's interleaving."""
 
-    outcome: Literal["failed", "reached", "not-reached", "not-tried"]
+    outcome: Outcome
     effect: str
     """How the program failed, or what stood in the way."""
+
+
+class Proof(Struct, frozen=True):
+    """The schedule that made a finding fail."""
+
+    turns: tuple[str, ...]
+    """The schedule in words."""
+    plan: dict[str, Any]
+    """The same for `confirm`, which searches anew if it cannot follow this."""
+    shows: dict[str, str]
+    """The parts of the outcome that no serial order gave."""
+    files: tuple[str, ...]
+    digest: str
+    """Of those files, since with other code the same outcome could be right."""
 
 
 class Finding(Struct, frozen=True):
@@ -161,6 +178,7 @@ class Finding(Struct, frozen=True):
     observed: bool
     """The interleaving happened in the recording; otherwise it is predicted."""
     fields: tuple[str, ...]
+    """An item with a constant key is listed after its container, as `app.stats.hits`."""
     functions: tuple[str, ...]
     message: str
     fix: str
@@ -173,7 +191,7 @@ class Finding(Struct, frozen=True):
     needs_free_threading: bool = False
     """With the GIL, threads cannot switch between its steps."""
     excuse: str | None = None
-    """For a note, the name of the reason why it is harmless."""
+    """For a note, the name of the reason why it is no alarm."""
     other_steps: tuple[tuple[Step, ...], ...] = ()
     """Other interleavings with the same cause."""
     tests: tuple[str, ...] = ()
@@ -181,6 +199,9 @@ class Finding(Struct, frozen=True):
     confirmation: Confirmation | None = None
     shared_because: str | None = None
     """If an audit found it, rather than real threads: why its object counts as shared."""
+    proof: Proof | None = None
+    is_set_up: bool = False
+    """One of its calls looks like set-up, which a program makes before it starts threads."""
 
     @property
     def has_failed(self) -> bool:
@@ -278,7 +299,16 @@ class Scope(Struct, frozen=True):
     """The classes whose instances threads are meant to share."""
 
 
-Safety = Literal["unsafe", "guarded", "no-race", "unchanged", "configured", "not-exercised"]
+Safety = Literal[
+    "unsafe",
+    "configured",
+    "racy-cache",
+    "guarded",
+    "no-race",
+    "unchanged",
+    "confined",
+    "not-exercised",
+]
 
 
 class Verdict(Struct, frozen=True, order=True):
@@ -291,6 +321,14 @@ class Verdict(Struct, frozen=True, order=True):
     """Why it is unsafe, which locks guard it, what changes, or what configures it."""
     finding: str | None = None
     """The id of the alarm, if it is shared by nature or by request."""
+    public_name: str = ""
+    """A shorter name that users import it by, if there is one."""
+    supposed: str | None = None
+    """The id of the alarm that there would be, if it were shared."""
+    fields: tuple[str, ...] = ()
+    """What changes in it, if no race was found there."""
+    outcome: Outcome | None = None
+    """What came of trying that alarm."""
 
 
 class Audit(Struct, frozen=True):
@@ -302,6 +340,12 @@ class Audit(Struct, frozen=True):
     """How many public functions and methods the modules that ran have."""
     unreached: tuple[str, ...]
     """Those of them that did not run."""
+    set_up: tuple[str, ...] = ()
+    """The calls to make before threads start, as a user writes them."""
+    unsafe_calls: tuple[str, ...] = ()
+    """Likewise, those that race on global state."""
+    supposed: tuple[Finding, ...] = ()
+    """The alarms behind the verdicts on classes that nothing says are shared."""
 
 
 class Analysis(Struct, frozen=True, kw_only=True):
@@ -332,6 +376,10 @@ class Analysis(Struct, frozen=True, kw_only=True):
     accesses: tuple[Access, ...] = ()
     sources: tuple[Source, ...] = ()
     audit: Audit | None = None
+    suspects: tuple[Finding, ...] = ()
+    """What only `confirm` looks at. One that is made to fail moves to `findings`."""
+    edition: int = 0
+    """Of the rules that made it. A later edition may find more in the same program."""
 
 
 class Breach(Struct, frozen=True, order=True):
@@ -356,6 +404,11 @@ def fingerprint(kind: str, names: Iterable[str]) -> str:
 def owner_of(field: str) -> str:
     """The class, module or function that a field belongs to."""
     return field.rpartition(".")[0].removesuffix(".<locals>")
+
+
+def whole(fields: Collection[str]) -> list[str]:
+    """A finding's fields, without the items that they hold."""
+    return [each for each in fields if owner_of(each) not in fields]
 
 
 def attribute_of(field: str) -> str:

@@ -31,8 +31,9 @@ class Facts(Struct, frozen=True, order=True):
     """A constant other than a number."""
     stores_none: bool = False
     stores_clock: bool = False
-    stores_key: bool = False
-    """What it stores is its own key."""
+    stores_argument: bool = False
+    keeps_stored: bool = False
+    """The function goes on with the value whether or not it was stored."""
     is_checked: bool = False
     """It is tested or compared, and not only returned."""
     is_returned: bool = False
@@ -43,6 +44,8 @@ class Facts(Struct, frozen=True, order=True):
     survives_resizing: bool = False
     """A RuntimeError is caught."""
     has_constant_key: bool = False
+    key: str = ""
+    """That key, if it is a string that could be an attribute's name."""
     is_top: bool = False
     """It is `items[-1]`, or a `pop()` whose result is dropped."""
     is_sole_loop: bool = False
@@ -71,6 +74,8 @@ class Relation(Struct, frozen=True, order=True):
     orders: bool = False
     claims: bool = False
     """The first decides on other work besides."""
+    precedes_work: bool = False
+    """Some of that work comes after the second."""
     memoises: bool = False
     """What the first finds is returned."""
     stores_argument: bool = False
@@ -81,7 +86,7 @@ class Relation(Struct, frozen=True, order=True):
     restores: bool = False
     """The second puts back what the first read, after the thread's own change."""
     brackets: bool = False
-    """They are in the entry and the exit of a context manager."""
+    """The second is in the exit of a `with` statement, and the first in its entry."""
     is_own_id: bool = False
     """The first is compared with the thread's own identity."""
     is_uninterrupted: bool = False
@@ -185,6 +190,8 @@ class Conflict(Struct, frozen=True, order=True):
     """The flags that each of those had tested and set, and its locks."""
     roots: tuple[Root, ...] = ()
     """One, if they are calls in an audit."""
+    building: str = ""
+    """A call that writes here, of a function that an import or a constructor calls too."""
 
 
 class ConflictSummary(Struct, frozen=True, order=True):
@@ -195,6 +202,8 @@ class ConflictSummary(Struct, frozen=True, order=True):
     created_at: tuple[Position, ...]
     premature: bool
     """A read came before the write that was to finish building its object."""
+    path: tuple[str, ...] = ()
+    """In an audit, the fields that lead to the object."""
 
     def join(self, other: Self) -> "ConflictSummary":
         return min(self, other, key=lambda summary: (not summary.premature, summary))
@@ -250,6 +259,15 @@ class PairSummary(Struct, frozen=True):
         )
 
 
+class Promise(Struct, frozen=True, order=True):
+    """A flag is stored before its work, and a thread that finds it set goes on to use that work."""
+
+    pair: Pair
+    """The flag and the work, which may be in different objects."""
+    test: Use
+    use: Use
+
+
 class IndirectUse(Struct, frozen=True, order=True):
     """An access to an object that the field `holder` of another holds."""
 
@@ -280,6 +298,8 @@ class Nesting(Struct, frozen=True, order=True):
     """What is awaited of `taken`, such as its "end", unless that is a lock."""
     provides: str = ""
     """Likewise for `held`."""
+    is_timed: bool = False
+    """The wait ends by itself, but only after seconds."""
 
 
 class Cycle(Struct, frozen=True, order=True):
@@ -323,6 +343,14 @@ class Hold(Struct, frozen=True, order=True):
     parties: tuple[Example, ...]
     label: int
     """For the last two: tells the lock from others of its name."""
+
+
+class Closing(Struct, frozen=True, order=True):
+    """A thread went on because an Event was not set, and another set it."""
+
+    name: str
+    test: Example
+    setter: Example
 
 
 class Trespass(Struct, frozen=True, order=True):
@@ -388,6 +416,12 @@ class Auditing(Struct):
     """A piece of global state, and a function that sets it up."""
     matched: set[str] = field(default_factory=set)
     """The classes to share that were found."""
+    exports: set[tuple[str, str]] = field(default_factory=set)
+    """A class or function, and a shorter name that users can import it by."""
+    bases: set[tuple[str, str]] = field(default_factory=set)
+    """A class and a base of it in the package, by their source."""
+    plain: set[str] = field(default_factory=set)
+    """The classes that define no method."""
 
 
 class Evidence(Struct):
@@ -412,6 +446,8 @@ class Evidence(Struct):
     stalls: set[Stall] = field(default_factory=set)
     holds: set[Hold] = field(default_factory=set)
     auditing: Auditing = field(default_factory=Auditing)
+    closings: set[Closing] = field(default_factory=set)
+    promises: set[Promise] = field(default_factory=set)
 
     def note_cap(self, excess: str, fate: str) -> None:
         self.caveats.add(f"{excess}; the rest were {fate}")
@@ -420,10 +456,12 @@ class Evidence(Struct):
         """Raise ValueError unless it holds together as replay's own does. For loaded files."""
         uses = {use for c in self.conflicts for use in (c.first, c.second)}
         uses |= {use for pair in self.pairs for use in (pair.first, pair.second)}
+        uses |= {use for p in self.promises for use in (p.pair.first, p.pair.second, p.test, p.use)}
         uses |= {each.use for each in self.indirect}
         uses |= {each.use for each in self.calling.parameter_uses}
         nestings = [nesting for cycle in self.cycles for nesting in cycle.nestings]
         groups = [each.parties for each in self.trespasses] + [h.parties for h in self.holds]
+        groups += [(each.test, each.setter) for each in self.closings]
         groups += [(link.example, *link.holders) for each in self.stalls for link in each.links]
         if not (
             uses <= self.uses.keys()

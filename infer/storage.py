@@ -3,6 +3,7 @@
 import struct
 import zlib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -10,7 +11,9 @@ from atomicinfer import _limited
 from atomicinfer.errors import Error
 from atomicinfer.infer.model import FORMAT, VERSION, Analysis
 from atomicinfer.infer.rules.kinds import KINDS
-from atomicinfer.infer.survey import Survey
+
+if TYPE_CHECKING:
+    from atomicinfer.infer.survey import Survey
 
 MAX_BYTES = 256 << 20  # of an analysis, and of observations once unpacked
 
@@ -62,13 +65,15 @@ def holds_observations(path: Path) -> bool:
         return False  # the reader of traces says what is wrong
 
 
-def encode_observations(survey: Survey) -> bytes:
+def encode_observations(survey: "Survey") -> bytes:
     return _HEADER.pack(_MAGIC, _OBSERVATIONS_VERSION) + zlib.compress(
         msgspec.msgpack.encode(survey)
     )
 
 
-def load_observations(path: Path) -> Survey:
+def load_observations(path: Path) -> "Survey":
+    from atomicinfer.infer.survey import Survey  # with all of replay, which `confirm` can spare
+
     content = _read(path).ljust(_HEADER.size)
     again = "save them again with: atomicinfer analyze TRACE --save FILE"
     if not 1 <= _HEADER.unpack_from(content)[1] <= _OBSERVATIONS_VERSION:

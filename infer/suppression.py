@@ -3,11 +3,12 @@
 import re
 from collections.abc import Collection, Iterable, Sequence
 from fnmatch import fnmatchcase
+from itertools import filterfalse
 from pathlib import Path
 
 import msgspec
 
-from atomicinfer.infer.model import Analysis, Position, Source
+from atomicinfer.infer.model import PROMOTED, Analysis, Finding, Position, Source
 
 _COMMENT = re.compile(r"#\s*atomicinfer:\s*ignore(?:\[([^\]]*)\])?(?![\w\[-])")
 _LARGEST_SOURCE = 1 << 24
@@ -58,14 +59,19 @@ class Suppression:
 
 
 def apply(analysis: Analysis, suppression: Suppression) -> Analysis:
-    suppressed = tuple(
-        each
-        for each in analysis.findings
-        if suppression.covers(
-            each.kind,
-            (each.kind, each.id, each.position.file, *each.fields, *each.functions),
-            (each.position, *(step.position for step in each.steps)),
-        )
+    def is_silenced(each: Finding) -> bool:
+        """A note also by the kinds that it could become."""
+        names = each.id, each.position.file, *each.fields, *each.functions
+        positions = each.position, *(step.position for step in each.steps)
+        kinds = each.kind, *(PROMOTED if each.severity == "note" else ())
+        return any(suppression.covers(kind, (kind, *names), positions) for kind in kinds)
+
+    suppressed = tuple(filter(is_silenced, analysis.findings))
+    accepted = {field for each in suppressed for field in each.fields}
+    suspects = (each for each in analysis.suspects if not accepted.issuperset(each.fields))
+    return msgspec.structs.replace(
+        analysis,
+        findings=tuple(filterfalse(is_silenced, analysis.findings)),
+        suppressed=suppressed,
+        suspects=tuple(filterfalse(is_silenced, suspects)),
     )
-    kept = tuple(finding for finding in analysis.findings if finding not in suppressed)
-    return msgspec.structs.replace(analysis, findings=kept, suppressed=suppressed)

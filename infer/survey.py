@@ -3,23 +3,24 @@
 import gc
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 from msgspec import Struct, field
 
-from atomicinfer.infer import auditing, collector
+from atomicinfer.infer import collector
+from atomicinfer.infer.audit import calls, surface
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census
 from atomicinfer.infer.model import Owner, Rules, Scope, Source
 from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
 from atomicinfer.infer.paper.observations import PaperObservations
-from atomicinfer.infer.reading import surface
 from atomicinfer.infer.reading.pieces import Pieces
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay import machine
 from atomicinfer.tracefile import notes
+from atomicinfer.tracefile.names import is_audited
 from atomicinfer.tracefile.reader import Trace, decode_note
 
 Progress = Callable[[float], None]
@@ -75,7 +76,7 @@ def _owners(catalog: Catalog) -> set[Owner]:
 
 def _audit(census: Census, catalog: Catalog, reading: Reading, scope: Scope) -> Evidence:
     evidence = machine.observe(census, catalog, reading, scope)
-    own = [f for f in catalog.functions.values() if auditing.is_audited(f.code.module, scope)]
+    own = [f for f in catalog.functions.values() if is_audited(f.code.module, scope.packages)]
     evidence.auditing.ran = {function.name for function in own}
     files = {f.code.module: f.file for f in own if f.file.endswith(".py")}
     trees = {module: tree for module, file in files.items() if (tree := reading.tree(file))}
@@ -113,8 +114,8 @@ def _replay(
         if progress:
             progress(size * events / total)
 
-    catalog = Catalog(trace)
-    census = Census(trace, advance, True, auditing.roles(catalog, scope) if scope else None)
+    catalog = Catalog(trace, partial(is_audited, packages=scope.packages) if scope else None)
+    census = Census(trace, advance, True, calls.roles(catalog, scope) if scope else None)
     sources = {
         Source(catalog.shown_path(recorded_at), recorded_at, text_of(note))
         for recorded_at, note in trace.tables.sources.items()

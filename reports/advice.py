@@ -5,11 +5,13 @@ from typing import Final, Literal, get_args
 
 from msgspec import Struct
 
-from atomicinfer.infer.model import Analysis, Confirmation, Severity, short
+from atomicinfer.infer.model import Analysis, Confirmation, Finding, Severity, short
 from atomicinfer.reports import safety
 from atomicinfer.reports.text import counted
 
 Level = Literal["good", "caution", "problem"]
+Command = Literal["run", "analyze", "pytest"]
+"""What the user ran, whose options the advice names."""
 
 
 class Advice(Struct, frozen=True):
@@ -30,12 +32,19 @@ OUTCOMES: Final = {
     "not-reached": "Not reached",
     "not-tried": "Not tried",
 }
-THINGS_TO_TRY: Final = (
-    "Trace the code that holds the state with `--include NAME`. Installed packages and the "
-    "standard library are left out by default.",
-    "Record a workload in which at least two threads use the same objects.",
-    "Record several schedules with `--runs N`.",
-)
+UNPROVED: Final = {
+    "reached": "Tried, and held",
+    "not-reached": "Not reached",
+    "not-tried": "Not tried",
+}
+
+
+def option(command: Command, words: str) -> str:
+    """How the user gives this option: to the command in use, if it has one."""
+    if command == "pytest":
+        return "`--atomicinfer-seed N`" if words == "runs N" else f"`--atomicinfer-{words}`"
+    is_for_recording = command == "analyze" and words.startswith(("include", "runs"))
+    return f"`{'atomicinfer record ' * is_for_recording}--{words}`"
 
 
 def headline(analysis: Analysis) -> str:
@@ -52,18 +61,31 @@ def is_clean(analysis: Analysis) -> bool:
     return is_quiet and analysis.rules == "evidence"
 
 
-def blind_spots(analysis: Analysis) -> list[str]:
+def blind_spots(analysis: Analysis, command: Command) -> list[str]:
     """What the silence of a clean run does not cover. Without sharing, it covers nothing."""
     recording = analysis.recording
     if not is_clean(analysis) or not recording.shared_objects:
         return []
-    spots = ["Code that did not run, and the insides of packages that `--include` did not name."]
+    include = option(command, "include")
+    spots = [f"Code that did not run, and the insides of packages that {include} did not name."]
     if alone := [short(name) for name in recording.single_threaded]:
         names = ", ".join(alone[:3]) + f" and {len(alone) - 3:,} more" * (len(alone) > 3)
         spots.append(f"{counted(len(alone), 'method')} that ran in one thread at most: {names}.")
     if recording.runs < 2 and not analysis.audit:
-        spots.append("What other schedules reach. Record more with `--runs N`.")
+        spots.append(f"What other schedules reach. Record more with {option(command, 'runs N')}.")
     return spots
+
+
+def was_run(finding: Finding) -> bool:
+    """Whether `confirm` brought its interleaving about."""
+    return finding.confirmation is not None and finding.confirmation.outcome in (
+        "failed",
+        "reached",
+    )
+
+
+def evidence(finding: Finding) -> str:
+    return "proved" if finding.has_failed else "observed" if finding.observed else "predicted"
 
 
 def outcome(confirmation: Confirmation) -> str:
@@ -98,14 +120,23 @@ def sharing(analysis: Analysis) -> str:
     return f"{found}, each guarded by a lock"
 
 
-def things_to_try(analysis: Analysis) -> tuple[str, ...]:
+def things_to_try(analysis: Analysis, command: Command) -> tuple[str, ...]:
     """How to get a result, if this run gave none."""
     found = (
         analysis.audit
         or analysis.findings
         or (analysis.recording.shared_objects and analysis.atomic_sets)
     )
-    return () if found else THINGS_TO_TRY
+    if found:
+        return ()
+    return (
+        f"Audit a package with {option(command, 'audit PACKAGE')}. That needs no threads: each "
+        "call into it is taken to run beside every other.",
+        f"Trace the code that holds the state with {option(command, 'include NAME')}. Installed "
+        "packages and the standard library are left out by default.",
+        "Record a workload in which at least two threads use the same objects.",
+        f"Record other schedules with {option(command, 'runs N')}.",
+    )
 
 
 def incompleteness(analysis: Analysis) -> Advice | None:
@@ -125,7 +156,7 @@ def caveats(analysis: Analysis) -> Advice | None:
     return Advice("caution", "What may be missing", details=found) if found else None
 
 
-def trust(analysis: Analysis) -> list[Advice]:
+def trust(analysis: Analysis, command: Command) -> list[Advice]:
     """The strengths and limits of the recording, the worst first."""
     recording = analysis.recording
     notes = [incompleteness(analysis) or Advice("good", "Every trace is complete")]
@@ -136,13 +167,16 @@ def trust(analysis: Analysis) -> list[Advice]:
         parties = f"{counted(recording.threads, 'thread')} and {counted(recording.tasks, 'task')}"
         notes.append(Advice("good", f"{parties} ran traced code"))
     elif recording.threads < 2:
-        action = "Start a second thread, or trace the code that it runs with `--include NAME`."
+        include = option(command, "include NAME")
+        action = f"Start a second thread, or trace the code that it runs with {include}."
         title = "Only one thread ran traced code" if recording.threads else "No traced code ran"
         notes.append(Advice("problem", title, action))
     else:
         notes.append(Advice("good", f"{recording.threads:,} threads ran traced code"))
     if recording.runs < 2 and not analysis.audit:
-        action = "Other schedules can reach other code. Record more with `--runs N`."
+        action = (
+            f"Other schedules can reach other code. Record more with {option(command, 'runs N')}."
+        )
         notes.append(Advice("caution", "Only one run was recorded", action))
     elif recording.runs > 1:
         notes.append(Advice("good", f"{counted(recording.runs, 'run')} were merged"))

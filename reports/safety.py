@@ -1,8 +1,8 @@
 """The words of an audit, and its page as Markdown."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from typing import Final, get_args
 
 from atomicinfer.infer.model import Audit, Safety, Verdict
@@ -12,11 +12,14 @@ TITLES: Final = {"class": "Classes", "module": "Modules", "global": "Mutable glo
 LABELS: Final[dict[Safety, str]] = {
     "unsafe": "Unsafe to share",
     "guarded": "Guarded",
+    "racy-cache": "May compute twice",
     "no-race": "No race found",
+    "confined": "Lives within one call",
     "unchanged": "Unchanged after construction",
-    "configured": "Set up once",
+    "configured": "Set up first",
     "not-exercised": "Not exercised",
 }
+_MOST_NAMES: Final = 6
 _MARKUP: Final = re.compile(r"[\\`*_\[\]<>|&~]")
 
 
@@ -28,8 +31,11 @@ def label(verdict: Verdict) -> str:
 
 
 def detail(verdict: Verdict) -> str:
-    forms = {"guarded": "By {}.", "configured": "By {}, so call that before threads start."}
-    return forms.get(verdict.safety, "{}").format(verdict.detail)
+    forms = {"guarded": "By {}.", "configured": "Call {} before threads start."}
+    text = forms.get(verdict.safety, "{}").format(verdict.detail)
+    if verdict.outcome and verdict.safety == "unsafe":
+        text += " A trial proved it." if verdict.outcome == "failed" else " No trial proved it."
+    return text
 
 
 def of_kind(audit: Audit, kind: str) -> list[Verdict]:
@@ -39,9 +45,51 @@ def of_kind(audit: Audit, kind: str) -> list[Verdict]:
     return sorted(own, key=lambda each: order.index(each.safety))
 
 
+def name(verdict: Verdict) -> str:
+    return verdict.public_name or verdict.name
+
+
+def rows(audit: Audit, kind: str) -> list[list[Verdict]]:
+    """Those with one verdict for one reason share a row."""
+    grouped: dict[tuple[Safety, str], list[Verdict]] = defaultdict(list)
+    for each in of_kind(audit, kind):
+        grouped[each.safety, detail(each)].append(each)
+    return [sorted(each, key=name) for each in grouped.values()]
+
+
 def tally(verdicts: Sequence[Verdict]) -> str:
     counts = Counter(label(each).lower() for each in verdicts)
     return ", ".join(f"{count:,} {text}" for text, count in counts.items()) or "none"
+
+
+def _some(names: Sequence[str], quote: Callable[[str], str]) -> str:
+    shown = [quote(each) for each in sorted(names, key=lambda n: (n.count("."), n))[:_MOST_NAMES]]
+    if len(names) > _MOST_NAMES:
+        shown.append(counted(len(names) - _MOST_NAMES, "other"))
+    return " and ".join(filter(None, (", ".join(shown[:-1]), shown[-1])))
+
+
+def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
+    """What a user of the package must know, a sentence each. `quote` marks a name up."""
+
+    def classes(*safeties: Safety) -> list[str]:
+        return [name(each) for each in of_kind(audit, "class") if each.safety in safeties]
+
+    forms = (
+        (
+            "These calls can race on global state, so hold one lock around them: {}.",
+            audit.unsafe_calls,
+        ),
+        ("Call {} before threads start.", audit.set_up),
+        ("Give each thread its own {}, or hold a lock around every use.", classes("unsafe")),
+        ("Threads may share {}: all that changes there is under a lock.", classes("guarded")),
+        ("No race was found in sharing {}.", classes("unchanged", "no-race")),
+        ("Finish setting up {} before threads share it.", classes("configured")),
+        ("Threads that share {} may compute a cached value twice.", classes("racy-cache")),
+    )
+    is_quiet = all(each.safety != "unsafe" for each in audit.verdicts if each.kind == "global")
+    quiet = ["No race was found on global state."] * (is_quiet and not audit.unsafe_calls)
+    return quiet + [form.format(_some(names, quote)) for form, names in forms if names]
 
 
 def title(audit: Audit) -> str:
@@ -59,15 +107,21 @@ def _text(text: str) -> str:
     return _MARKUP.sub(r"\\\g<0>", visible(text))
 
 
+def _code(text: str) -> str:
+    """Only what cannot end the span, or the table's cell, is set as code."""
+    return f"`{text}`" if re.fullmatch(r"[\w.()]+", text) else _text(text)
+
+
 def markdown(audit: Audit) -> str:
-    """For the package's own docs."""
-    basis = f"Predicted by atomicinfer from one run of the tests. {coverage(audit)}"
-    lines = [f"## {_text(title(audit))}", "", basis]
+    """A section for the package's own docs."""
+    lines = [f"## {_text(title(audit))}", "", *(f"- {each}" for each in summary(audit, _code))]
+    lines += ["", f"This was predicted by atomicinfer from one run of the tests. {coverage(audit)}"]
     for kind, heading in TITLES.items():
-        rows = [
-            f"| {_text(each.name)} | {label(each)} | {_text(detail(each))} |"
-            for each in of_kind(audit, kind)
+        table = [
+            f"| {', '.join(_code(name(each)) for each in row)} | {label(row[0])} | "
+            f"{_text(detail(row[0]))} |"
+            for row in rows(audit, kind)
         ]
-        table = ["| Name | Verdict | Why |", "|---|---|---|", *rows] if rows else ["None was seen."]
-        lines += ["", f"### {heading}", "", *table]
+        if table:
+            lines += ["", f"### {heading}", "", "| Name | Verdict | Why |", "|---|---|---|", *table]
     return "\n".join(lines) + "\n"

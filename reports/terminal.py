@@ -28,6 +28,7 @@ from atomicinfer.infer.model import (
 )
 from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports import advice, safety
+from atomicinfer.reports.advice import Command
 from atomicinfer.reports.locator import Locator, Place
 from atomicinfer.reports.text import counted, relative, source_lines, visible
 
@@ -41,11 +42,14 @@ _MOST_COLUMNS: Final = 120
 
 
 def summarize(
-    analysis: Analysis, console: Console, written: Mapping[str, Path] | None = None
+    analysis: Analysis,
+    console: Console,
+    written: Mapping[str, Path] | None = None,
+    command: Command = "run",
 ) -> None:
     """Print what needs attention, what was inferred, and the files that were written."""
     summary = _Summary(analysis, console)
-    summary.print()
+    summary.print(command)
     summary.files(written or {})
 
 
@@ -56,8 +60,9 @@ def summarize_confirmation(
     counts = Counter[str](each.confirmation.outcome for each in tried if each.confirmation)
     parts = [f"{counts[o]:,} {text.lower()}" for o, text in advice.OUTCOMES.items() if o in counts]
     summary.line(0, (", ".join(parts) or "No findings to confirm", "bold"))
-    for finding in sorted(tried, key=lambda each: not each.has_failed):
-        summary.finding(finding)
+    summary.outcomes(tried)
+    if analysis.audit:
+        summary.unshared(analysis.audit, "analyze")
     summary.files(written)
 
 
@@ -99,14 +104,14 @@ class _Summary:
         texts = {source.path: source.text for source in analysis.sources}
         self.lines = cache(lambda path: source_lines(texts.get(path, "")))
 
-    def print(self) -> None:
+    def print(self, command: Command) -> None:
         analysis = self.analysis
         self.line(0, (advice.headline(analysis), "bold"))
         self.extent()
         self.findings()
         if analysis.audit:
-            self.audit(analysis.audit)
-        self.section("What it could not see", advice.blind_spots(analysis), self.bullet)
+            self.audit(analysis.audit, command)
+        self.section("What it could not see", advice.blind_spots(analysis, command), self.bullet)
         sets = sorted(analysis.atomic_sets, key=lambda each: bool(each.guarded_by))
         self.section("Atomic sets", sets, self.atomic_set)
         self.section("Aliases", [a for a in analysis.aliases if not a.ambiguous], self.alias)
@@ -120,7 +125,7 @@ class _Summary:
         guards = sorted(analysis.guards, key=lambda each: each.suggested)
         self.section("Method guards", guards, self.guard)
         self.section("Non-atomic fields", analysis.non_atomic, self.non_atomic)
-        self.section("What to try", advice.things_to_try(analysis), self.bullet)
+        self.section("What to try", advice.things_to_try(analysis, command), self.bullet)
 
     def files(self, written: Mapping[str, Path]) -> None:
         if written:
@@ -149,33 +154,72 @@ class _Summary:
         if len(items) > _MOST_ITEMS:
             self.line(2, (f"and {len(items) - _MOST_ITEMS:,} more", "dim"))
 
-    def audit(self, audit: Audit) -> None:
+    def audit(self, audit: Audit, command: Command) -> None:
         self.console.print()
         self.line(0, (safety.title(audit), "bold"))
-        self.line(2, (safety.coverage(audit), ""))
-        for kind, title in safety.TITLES.items():
-            self.line(2, (f"{title}:", "cyan"), (safety.tally(safety.of_kind(audit, kind)), ""))
-        classes = safety.of_kind(audit, "class")
-        unsafe = [each for each in classes if each.safety == "unsafe" and not each.finding]
-        self.section(
-            "Unsafe only if shared; `--shared CLASS` makes that an alarm", unsafe, self.verdict
-        )
+        for sentence in safety.summary(audit):
+            self.bullet(sentence)
+        self.line(2, (safety.coverage(audit), "dim"))
+        self.unshared(audit, command)
 
-    def verdict(self, verdict: Verdict) -> None:
-        self.item(self.locator.owner(verdict.name), (verdict.name, "cyan"))
-        self.line(4, (verdict.detail, ""))
+    def unshared(self, audit: Audit, command: Command) -> None:
+        rows = (row for row in safety.rows(audit, "class") if row[0].safety == "unsafe")
+        unsafe = [row for row in rows if not row[0].finding]
+        shared = advice.option(command, "shared CLASS")
+        self.section(f"Unsafe only if shared; {shared} makes that an alarm", unsafe, self.verdicts)
+
+    def verdicts(self, row: Sequence[Verdict]) -> None:
+        names = _listed([safety.name(each) for each in row], ", ")
+        self.item(self.locator.owner(row[0].name), (names, "cyan"))
+        self.line(4, (safety.detail(row[0]), ""))
+        for each in self.analysis.audit.supposed if self.analysis.audit else ():
+            if each.id == row[0].supposed and each.confirmation and each.proof:
+                self.line(4, (advice.outcome(each.confirmation), "red"))
 
     def bullet(self, sentence: str) -> None:
         self.line(2, ("-", "dim"), (sentence, ""))
 
+    def outcomes(self, tried: Sequence[Finding]) -> None:
+        """What was proved comes first and in full. The rest takes a line each."""
+        for each in tried:
+            if each.has_failed:
+                self.finding(each)
+        for outcome, title in advice.UNPROVED.items():
+            found = [f for f in tried if f.confirmation and f.confirmation.outcome == outcome]
+            if found:
+                self.console.print()
+                self.line(0, (title, "bold"))
+            left = [each for each in found if outcome == "not-tried" and each.severity == "note"]
+            for each in (each for each in found if each not in left):
+                self.brief(each)
+            for why, count in Counter(
+                f.confirmation.effect for f in left if f.confirmation
+            ).items():
+                self.line(2, (f"{counted(count, 'note')}: {why}", "dim"))
+
+    def brief(self, finding: Finding) -> None:
+        about = (
+            f"{KINDS[finding.kind].title.lower()} on {listed(finding.fields or finding.functions)}"
+        )
+        text = Text.assemble(
+            (self.printable(f"  {Place.of(finding.position)}: "), "bold"),
+            self.printable(f"{finding.severity}: {about}: "),
+            self.printable(finding.confirmation.effect if finding.confirmation else ""),
+            (self.printable(f" ({finding.id})"), "dim"),
+        )
+        self.console.print(text, soft_wrap=True)
+
     def findings(self) -> None:
-        """Every alarm, as CI may show nothing else; notes are only counted."""
-        alarms = alarms_among(self.analysis.findings)
-        for each in alarms:
+        """Every alarm, as CI may show nothing else. Notes that were not run are only counted."""
+        findings = self.analysis.findings
+        self.outcomes([each for each in findings if advice.was_run(each)])
+        rest = [each for each in findings if not advice.was_run(each)]
+        for each in alarms_among(rest):
             self.finding(each)
-        if notes := len(self.analysis.findings) - len(alarms):
+        if notes := len(rest) - len(alarms_among(rest)):
             self.console.print()
-            self.line(0, (f"{counted(notes, 'note')} on harmless races, in the report", "dim"))
+            what = f"{counted(notes, 'note')} on races not known to matter"
+            self.line(0, (f"{what}, in the report", "dim"))
         if suppressed := len(self.analysis.suppressed):
             self.console.print()
             self.line(0, (f"{counted(suppressed, 'finding')} suppressed", "dim"))
@@ -187,16 +231,20 @@ class _Summary:
             (f"{Place.of(finding.position)}:", "bold"),
             (f"{finding.severity}:", "bold red" if finding.severity == "error" else "bold yellow"),
             (KINDS[finding.kind].title.lower(), "bold"),
-            ("(observed)" if finding.observed else "(predicted)", "dim"),
+            (f"({advice.evidence(finding)})", "dim"),
         )
+        if finding.confirmation and finding.has_failed:
+            self.line(2, (advice.outcome(finding.confirmation), "bold red"))
         self.line(2, (finding.message, ""))
         if finding.needs_free_threading:
             self.line(2, (advice.NEEDS_FREE_THREADING, "dim"))
         width = max((cell_len(str(Place.of(each.position))) for each in finding.steps), default=0)
         for step in finding.steps:
             self.step(step, width, finding.threads[step.party : step.party + 1])
-        if finding.confirmation:
-            self.line(2, (advice.outcome(finding.confirmation), "bold red" * finding.has_failed))
+        if finding.proof:
+            self.line(2, ("Schedule:", "cyan"), (f"{'; '.join(finding.proof.turns)}.", ""))
+        if finding.confirmation and not finding.has_failed:
+            self.line(2, (advice.outcome(finding.confirmation), ""))
         self.line(2, ("Fix:", "green"), (finding.fix, ""))
         self.line(2, (f"Id: {finding.id}", "dim"))
 

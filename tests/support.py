@@ -29,14 +29,14 @@ class Project:
         file.write_text(textwrap.dedent(source).lstrip("\n"), encoding="utf-8")
         return file
 
-    def execute(self, *words, env=None, **options):
+    def execute(self, *words, env=None, timeout=TIMEOUT, **options):
         done = subprocess.run(
             list(map(str, words)),
             cwd=self.path,
             env=os.environ | {"COLUMNS": "200"} | (env or {}),
             capture_output=True,
             text=True,
-            timeout=TIMEOUT,
+            timeout=timeout,
             **options,
         )
         # Each recording on a free-threaded build says this; tests/tracer/test_versions.py checks.

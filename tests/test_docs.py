@@ -10,6 +10,7 @@ import pytest
 
 from atomicinfer.cli import configuration
 from atomicinfer.cli.main import main
+from atomicinfer.infer import storage
 from atomicinfer.infer.rules.kinds import KINDS
 from support import ROOT
 
@@ -78,8 +79,11 @@ def test_the_command_lines_parse():
 def test_each_kind_of_finding_has_an_example_of_it(project, kind):
     page = (ROOT / "docs/findings.md").read_text()
     source = re.search(rf"^## {kind}$.*?^```python\n(.*?)^```", page, flags=re.M | re.S)[1]
-    project.command("record", "-o", project.trace, project.write("app.py", source + TWO_THREADS))
-    assert [finding.kind for finding in project.analysis().findings] == [kind]
+    options, threads = [], TWO_THREADS
+    if kind.endswith("-violation"):  # nothing may keep `confirm` from changing their order
+        options, threads = ["--confirm", "--no-jitter"], threads.replace("os.read(reader, 1)", "0")
+    project.command("run", "-o", project.trace, *options, project.write("app.py", source + threads))
+    assert [finding.kind for finding in storage.load_analysis(project.trace).findings] == [kind]
 
 
 def test_the_tutorial(project):

@@ -68,7 +68,7 @@ class Op(IntEnum):
     SPAWN = 37  # task `object`, of Sort `key`, is made or scheduled; `value` has Spawn bits
     PAUSE = 38  # the task is suspended here, or could be: by waiting for `object`, if there is one
     EXPECT = 39  # likewise, and it goes on only when the future or task `object` is done
-    CLEAR = 40  # the event `object` is cleared
+    CLEAR = 40  # the event `object` is cleared; or if `key` is 1, found not to be set
     POKE = (
         41  # traced code does what only the thread of `object`'s loop may; `key` 1: it is another
     )
@@ -77,7 +77,7 @@ class Op(IntEnum):
     DEFAULT = 43  # `object` is a default argument of the scope just entered
 
     # Waiting.
-    BLOCK = 44  # as REQUEST, for what is Awaited `key` of `object`; `value` is 1 under a lock
+    BLOCK = 44  # as REQUEST, for what is Awaited `key` of `object`; `value` has Blocking bits
     BEGIN = 45  # it now runs the Thread or the future `object`; `key` is 1 for a daemon
     INTERRUPT = 46  # the scope just entered is a signal handler if `key` is 1, else a finaliser
     FORK = 47  # `key` is 1 in the child
@@ -89,6 +89,13 @@ class Taking(IntEnum):
 
     UNTRACED = 1
     TIMED = 2  # it would have given up
+
+
+class Blocking(IntEnum):
+    """Of a wait, a bit each."""
+
+    UNDER_LOCK = 1
+    TIMED = 2  # it would give up, but only after so long that a user sees a hang
 
 
 class Awaited(IntEnum):
@@ -103,6 +110,7 @@ class Awaited(IntEnum):
     DONE = 6  # with every item of a queue
     NOTICE = 7  # on the lock of a Condition
     PERMIT = 8
+    CHANGE = 9  # of a field that a loop polls; replay finds these
 
 
 class Spawn(IntEnum):

@@ -97,6 +97,8 @@ class Class(_Note, frozen=True):
     """Those that its own body or methods assign."""
     is_value: bool = False
     """Its instances compare and hash by value, and so are taken never to change."""
+    is_bound: bool = True
+    """Its module had it under its name when it was first seen; else it was still being made."""
 
 
 class Module(_Note, frozen=True):

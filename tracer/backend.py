@@ -8,6 +8,9 @@ from atomicinfer.errors import Error
 from atomicinfer.tracer import _probe
 from atomicinfer.tracer.bytecode import UNWINDS_BY_CODE
 
+# 3 and 4 are unassigned; 5 and 2 are for optimisers and profilers, which are rarely there.
+_TOOLS = (4, 3, 5, 2)
+
 
 class TraceHook:
     """The probe sets the C trace hook itself, on every thread."""
@@ -30,17 +33,11 @@ class TraceHook:
     def attach(self) -> None:
         """Nothing to do beyond the probe's own attaching."""
 
-    def detach(self, hooked: list[CodeType]) -> None:
-        """Nothing to do beyond the probe's own stopping."""
-
 
 class Monitoring:
-    # 3 and 4 are unassigned; 5 and 2 are for optimisers and profilers, which are rarely there.
-    _TOOLS = (4, 3, 5, 2)
-
     def __init__(self) -> None:
         self._monitoring: Any = vars(sys)["monitoring"]
-        free = [tool for tool in self._TOOLS if self._monitoring.get_tool(tool) is None]
+        free = [tool for tool in _TOOLS if self._monitoring.get_tool(tool) is None]
         if not free:
             raise Error("other tools hold the ids of sys.monitoring; turn one of them off")
         self.tool = free[0]
@@ -71,20 +68,24 @@ class Monitoring:
         self._monitoring.set_events(self.tool, self._everywhere)
         self._monitoring.restart_events()  # an earlier recording disabled what it had no use for
 
-    def detach(self, hooked: list[CodeType]) -> None:
-        if self._monitoring.get_tool(self.tool) != "atomicinfer":
-            return
-        # Freeing the id alone would leave all of this in place (gh-111963).
-        self._monitoring.set_events(self.tool, 0)
-        for code in hooked:
-            self._set_local_events(self.tool, code, 0)
-        for name in _probe.CALLBACKS:
-            self._monitoring.register_callback(self.tool, self._events[name], None)
-        self._monitoring.free_tool_id(self.tool)
-
 
 Backend = TraceHook | Monitoring
 
 
 def choose() -> Backend:
     return Monitoring() if hasattr(sys, "monitoring") else TraceHook()
+
+
+def detach(hooked: list[CodeType]) -> None:
+    """The probe takes the trace hook off by itself."""
+    monitoring = vars(sys).get("monitoring")
+    if monitoring is None:
+        return
+    for tool in (each for each in _TOOLS if monitoring.get_tool(each) == "atomicinfer"):
+        # Freeing the id alone would leave all of this in place (gh-111963).
+        monitoring.set_events(tool, 0)
+        for code in hooked:
+            monitoring.set_local_events(tool, code, 0)
+        for name in _probe.CALLBACKS:
+            monitoring.register_callback(tool, vars(monitoring.events)[name], None)
+        monitoring.free_tool_id(tool)

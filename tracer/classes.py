@@ -34,6 +34,7 @@ _SHAPES = {
     "asyncio.locks.Condition": Shape.LOCK_WRAPPER,
     "_queue.SimpleQueue": Shape.OBJECT,
     "_contextvars.Context": Shape.OBJECT,
+    "_contextvars.ContextVar": Shape.OBJECT,
     "gevent._gevent_clocal.local": Shape.THREAD_LOCAL,
     "gevent._gevent_c_abstract_linkable.AbstractLinkable": Shape.OBJECT,
     "gevent._gevent_cqueue.SimpleQueue": Shape.OBJECT,
@@ -120,7 +121,7 @@ def _has_odd_keys(cls: type) -> bool:
 def _library_container(cls: type) -> Shape | None:
     """The shape of a class such as WeakSet or UserDict, told by its methods."""
     names = {name for base in order(cls) for name in members(base)}
-    if "__len__" not in members(cls) or "__iter__" not in names:
+    if {"__len__", "__setitem__"}.isdisjoint(members(cls)) or not {"__len__", "__iter__"} <= names:
         return None
     if {"add", "discard"} <= names:
         return Shape.SET

@@ -8,15 +8,16 @@ import sys
 from collections.abc import Callable
 from itertools import count
 from json.encoder import c_make_encoder, encode_basestring_ascii  # type: ignore[attr-defined]
-from types import CodeType, ModuleType, TracebackType
+from types import CodeType, FrameType, ModuleType, TracebackType
 from typing import Any
 
+from atomicinfer.tracefile.names import is_tests
 from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives, sites
 from atomicinfer.tracer.backend import Backend
 from atomicinfer.tracer.bytecode import Instruction, Reader
 from atomicinfer.tracer.naming import Names
 from atomicinfer.tracer.protocol import CodeTable, Effect, Role
-from atomicinfer.tracer.schedulers import Schedulers
+from atomicinfer.tracer.schedulers import DATABASE_UNSEEN, Schedulers
 from atomicinfer.tracer.selection import Selection
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.sourceless import may_be_too_new, outline
@@ -67,6 +68,13 @@ def _loaded(name: str) -> Namespace:
     return _namespace_of(module) if is_module else {"__name__": name}
 
 
+def _is_bound(cls: type, home: str) -> bool:
+    """A nested class counts if the one around it is there."""
+    name, dot, rest = classes.qualname(cls).partition(".")
+    found = dict.get(_loaded(home), name)
+    return found is cls or (bool(dot) and found is not None and "<locals>" not in rest)
+
+
 def _programs_frames(error: BaseException) -> TracebackType | None:
     """The part of the traceback that is in a signal handler, if one raised the error."""
     traceback = error.__traceback__
@@ -99,7 +107,11 @@ class Describer:
         self._caveats: set[str] = set()
         self._schedulers = Schedulers(self._caution)
         self._site_ids = count(1)
+        self._generated: set[int] = set()
         self._is_readable: dict[str, bool] = {}
+
+    def prepare(self) -> None:
+        """The probe is ready, and the program has not begun."""
 
     def describe_code(self, code: CodeType, namespace: Namespace) -> CodeTable:
         module = module_name(namespace)
@@ -109,6 +121,8 @@ class Describer:
         # Generated code, such as a dataclass's, belongs to its module.
         home = path if path.endswith(".py") else _text(namespace, "__file__") or path
         traced = self._selection.traces(module, home)
+        if module == "<unknown>" and path.startswith("<") and not traced:
+            traced = self._was_made_by_traced(code)
         role = primitives.role(module, qualname, traced=traced)
         if not traced and code.co_name in effects.METHOD_NAMES and not code.co_flags & _SUSPENDS:
             is_trusted = module.partition(".")[0] in sys.stdlib_module_names
@@ -129,11 +143,25 @@ class Describer:
             entry, by_position = self._note_code(code, module, path, instructions)
             role |= Role.TRACED | (Role.INLINE if code.co_name in _COMPREHENSIONS else 0)
             role |= Role.RESUMES if code.co_flags & _SUSPENDS and code.co_name != "<genexpr>" else 0
+            role |= Role.TESTS if is_tests(module) else 0
             fields = tuple(map(Instruction.fields, instructions))
             table = CodeTable(role, table.watches, entry, by_position, fields)
         elif table.watches:
             self._backend.hook(code, False)
         return table
+
+    def _was_made_by_traced(self, code: CodeType) -> bool:
+        """Of code that `exec` runs in a namespace of its own, and the functions in it."""
+        is_traced = id(code) in self._generated
+        frame: FrameType | None = sys._getframe() if code.co_name == "<module>" else None
+        while frame and frame.f_code is not code:
+            frame = frame.f_back
+        if frame and frame.f_back:
+            names = frame.f_back.f_globals
+            is_traced = self._selection.traces(module_name(names), _text(names, "__file__"))
+        inner = {id(each) for each in code.co_consts if type(each) is CodeType}
+        (self._generated.update if is_traced else self._generated.difference_update)(inner)
+        return is_traced
 
     def _note_source(self, path: str, namespace: Namespace) -> str:
         absolute = self._selection.absolute(path)
@@ -159,7 +187,9 @@ class Describer:
             "is_body": not code.co_flags & bytecode.OPTIMIZED,
             "suspends": bool(code.co_flags & _SUSPENDS),
         }
-        if not self._is_readable.get(path) and not path.startswith("<"):
+        # What dataclasses and the like generate is plentiful, and only copies and compares.
+        is_boilerplate = path.startswith("<") and code.co_name.endswith(("__", ">"))
+        if not self._is_readable.get(path) and not is_boilerplate:
             fields["outline"] = outline(code, by_position)
         write_note("code", fields, f'"sites":{spans},')
         return entry, by_position
@@ -181,6 +211,7 @@ class Describer:
             "bases": [_probe.class_id(base) for base in classes.order(cls) if base is not cls],
             "fields": declared,
             "is_value": classes.is_value(cls),
+            "is_bound": _is_bound(cls, home),
         }
         self.names.learn([*classes.members(cls), *declared])
         write_note("class", fields, inherited=False)
@@ -208,8 +239,12 @@ class Describer:
         """The module and the field for a state of the process, which `manager` may be changing."""
         is_error = classes.qualname(manager) == "redirect_stderr"
         module, _, name = ("sys.stderr" if is_error else effects.STATES[index]).partition(".")
+        return _loaded(module), self.spell(name)
+
+    def spell(self, name: str) -> int:
+        """Number a name that is known to be code's, and not data."""
         self.names.learn([name])
-        return _loaded(module), self.name_id(name)
+        return self.name_id(name)
 
     def _caution(self, text: str) -> bool:
         """Whether it is news."""
@@ -218,6 +253,9 @@ class Describer:
         self._caveats.add(text)
         write_note("caveat", {"text": text}, inherited=False)
         return True
+
+    def use_database(self) -> None:
+        self._caution(DATABASE_UNSEEN)
 
     def check_child(self, command: object, environment: object) -> None:
         cause = children.obstacle(command, environment)

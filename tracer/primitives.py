@@ -12,6 +12,7 @@ from atomicinfer.tracer import schedulers
 from atomicinfer.tracer.bytecode import variables
 from atomicinfer.tracer.effects import STATES
 from atomicinfer.tracer.protocol import NONE, Hook, Operand, Role, Watch, When
+from atomicinfer.tracer.schedulers import ABANDONS, FAILS
 
 _SIGNAL = Watch(When.START, Op.SIGNAL)
 _AWAIT = Watch(When.START, Op.AWAIT)
@@ -22,9 +23,6 @@ _BLOCKS = (Watch(When.START, Op.AWAIT, subject=NONE),)
 _SELECTORS = ("Select", "_PollLike", "Epoll", "Kqueue")
 _VIEWS = "atomicinfer.runtime._views.locks"
 _CALLBACKS = 1  # a future's second channel: from adding a callback to running it
-_ABANDONED = 2  # from giving a queue or a barrier up to the exception that this causes
-_ABANDONS = Watch(When.START, Op.SIGNAL, key=_ABANDONED)
-_FAILS = Watch(When.RAISE, Op.AWAIT, key=_ABANDONED)
 _TAKES_ITEM = Watch(When.START, Op.REMOVE)
 _QUEUES = ("Queue", "LifoQueue", "PriorityQueue")
 _CACHING = re.compile(r"(?i).*(cache|memo|lazy|reify)\w*\.__get__")
@@ -44,6 +42,16 @@ def _override(manager: str, state: str) -> dict[str, tuple[Watch, ...]]:
     write = read._replace(op=Op.PUT)
     restore = write._replace(manner=Manner.RESTORE)
     return {f"{manager}.__enter__": (read, write), f"{manager}.__exit__": (restore,)}
+
+
+def _patch(entry: str, end: str, target: str, name: str = "") -> dict[str, tuple[Watch, ...]]:
+    """A `mock.patch` of an attribute, or else of a dict. A test's own is its set-up."""
+    looks, changes = (Op.GET, Op.PUT) if name else (Op.SCAN, Op.REWRITE)
+    read = Watch(
+        When.RETURN, looks, Operand.PATCHED, unless=Role.TESTS, through=target, amount=name
+    )
+    write = read._replace(op=changes)
+    return {entry: (read, write), end: (write._replace(when=When.START, manner=Manner.RESTORE),)}
 
 
 _BLOCKS_FOR_EACH = _blocks(Awaited.RESULT, 1)._replace(subject=Operand.EACH_DONE)
@@ -70,7 +78,10 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
             _blocks(Awaited.EVENT, 1, unless=Role.PLUMBING),
             Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),
         ),
-        "Event.is_set": (Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),),
+        "Event.is_set": (
+            Watch(When.TRUE, Op.AWAIT, unless=Role.PLUMBING),
+            Watch(When.FALSE, Op.CLEAR, key=1, unless=Role.PLUMBING),
+        ),
         "Semaphore.acquire": (
             _blocks(Awaited.PERMIT, 2, unless=Role.PLUMBING),
             Watch(When.TRUE, Op.ACQUIRE, unless=Role.PLUMBING, amount="_value"),
@@ -81,20 +92,20 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Barrier._enter": (Watch(When.RETURN, Op.SIGNAL),),
         "Barrier._release": (_AWAIT, Watch(When.RETURN, Op.SIGNAL)),
         "Barrier._exit": (_AWAIT,),
-        "Barrier._break": (_ABANDONS,),
-        "Barrier.reset": (_ABANDONS,),
-        "Barrier.wait": (_FAILS,),
+        "Barrier._break": (ABANDONS,),
+        "Barrier.reset": (ABANDONS,),
+        "Barrier.wait": (FAILS,),
     },
     "queue": {
         "Queue.put": (
             Watch(When.START, Op.SEND, item=1),
             _blocks(Awaited.ROOM, 3)._replace(amount="maxsize"),
-            _FAILS,
+            FAILS,
         ),
-        "Queue.get": (_TAKES_ITEM, _blocks(Awaited.ITEM, 2), schedulers.RECEIVES, _FAILS),
+        "Queue.get": (_TAKES_ITEM, _blocks(Awaited.ITEM, 2), schedulers.RECEIVES, FAILS),
         "Queue.get_nowait": (_TAKES_ITEM,),
         **{f"Queue.{name}": (Watch(When.START, Op.SIZE),) for name in ("empty", "full", "qsize")},
-        "Queue.shutdown": (_ABANDONS, _SIGNAL),
+        "Queue.shutdown": (ABANDONS, _SIGNAL),
         # These run under the queue's lock, so their order is that of the items.
         **{f"{name}._put": (Watch(When.START, Op.OCCUPY, amount="maxsize"),) for name in _QUEUES},
         **{f"{name}._get": (Watch(When.START, Op.VACATE, amount="maxsize"),) for name in _QUEUES},
@@ -142,6 +153,8 @@ _WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         ("nlargest", "nsmallest"), (Watch(When.START, Op.SCAN, subject=1, manner=Manner.STEPS),)
     ),
     "contextlib": _override("_RedirectStream", "sys.stdout") | _override("chdir", "os.cwd"),
+    "unittest.mock": _patch("_patch.__enter__", "_patch.__exit__", "target", "attribute")
+    | _patch("_patch_dict._patch_dict", "_patch_dict._unpatch_dict", "in_dict"),
     "random": {
         "Random.choice": _READS_SECOND,
         "Random.sample": _READS_SECOND,
@@ -181,7 +194,13 @@ _ROLES: dict[str, dict[str, int]] = {
 
 # An executor's idle semaphore would order each task after some earlier one, by accident.
 _PLUMBING = {"threading", "concurrent.futures._base", "concurrent.futures.thread"}
-_MUTED = _PLUMBING | {"queue", "importlib._bootstrap", "_frozen_importlib", _VIEWS}
+_MUTED = _PLUMBING | {
+    "queue",
+    "gevent._threading",
+    "importlib._bootstrap",
+    "_frozen_importlib",
+    _VIEWS,
+}
 # What these call is the program's choice, as in Timer(1, event.set).
 _RUNNERS = ("Thread.run", "Timer.run", "_WorkItem.run", "WorkerContext.", "serialize_iterator.")
 

@@ -81,6 +81,8 @@ class Role(IntEnum):
     STEPS = 1024  # a method of a library's container that makes several changes
     FINALISES = 2048  # what it calls is a finaliser
     HANDLES_SIGNALS = 4096
+    REPORTED = 8192  # the scheduler hears when it starts
+    TESTS = 16384  # it is in a module of tests
 
 
 class When(IntEnum):
@@ -98,10 +100,11 @@ class Operand(IntEnum):
     """Operands of a watch other than arguments."""
 
     RESULT = -2
-    EACH_DONE = -3  # each member of the result or of `result[0]`; at the start, of the argument
+    EACH_DONE = -3  # each member of the result or of `result[0]`; if none, of the argument
     FUTURE = -4  # the caller's receiver, if the caller has that role
     PROCESS = -5  # the state of the process that `key` is the index of
     CACHED = -6  # the attribute that the caller is reading, of the second argument
+    PATCHED = -7  # what the receiver has in `through`, or the attribute of that named by `amount`
 
 
 class Watch(NamedTuple):
@@ -109,7 +112,9 @@ class Watch(NamedTuple):
 
     Op.SIGNAL's `item` is the task that it is made for, and Op.SPAWN's the callback; the
     `manner` of that is a Spawn bit.
-    Op.BLOCK is dropped unless its `item`, a time-out, is None, and what comes before not False.
+    Op.AWAIT with no subject and `key` 1 waits for all the tasks of its thread.
+    Op.BLOCK's `item` is its time-out, and what comes before says whether to wait at all. It is
+    dropped if there is a time-out, unless that is long and the thread holds a lock.
     Op.SIZE and Op.REMOVE take a queue. The second counts only once there has been a first.
     Op.POKE with `key` 1 takes a loop, and is dropped unless that runs in another thread.
     Op.START stands for no event: the subject is the Thread that is running, and gives its name.
@@ -152,23 +157,36 @@ class Hook(IntEnum):
     ADD_CALLBACK = 17
     SWITCH = 18
     RESET_LOCK = 19
+    DATABASE = 20
+    REPORT = 21  # only tell the scheduler
     # These are asked, not intercepted.
-    GET_LOOP = 20
-    GET_TASK = 21
-    GET_GREENLET = 22
-    IS_DONE = 23
+    GET_LOOP = 22
+    GET_TASK = 23
+    GET_GREENLET = 24
+    IS_DONE = 25
     # These are slots of classes.
-    NEW_TASK = 24
-    NEW_GREENLET = 25
-    AWAIT_FUTURE = 26
+    NEW_TASK = 26
+    NEW_GREENLET = 27
+    AWAIT_FUTURE = 28
 
 
 class Moment(IntEnum):
-    """Where a thread is when the director hears of it."""
+    """Where a thread is when the scheduler hears of it."""
 
-    STEP = 0  # before an instruction of traced code, or at the end of its function
-    CALL = 1  # at the start of any function
-    LOCK = 2  # before it takes a lock, or after it took or gave up one
+    INSTRUCTION = 0  # before it
+    START = 1
+    RESUME = 2
+    EXCEPTION = 3  # it may yet be caught
+    YIELD = 4
+    RETURN = 5
+    RAISE = 6
+
+
+class Follow(IntEnum):
+    """A depth below which the scheduler hears of every moment."""
+
+    NONE = 0
+    ALL = 1 << 30  # also in code that is not traced
 
 
 class CodeTable(NamedTuple):

@@ -1,33 +1,81 @@
 """Records a stretch of a running program."""
 
+import json
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
-from atomicinfer.tracer import folder, session
+from atomicinfer.tracer import children, folder, session
+from atomicinfer.tracer.describer import write_note
+from atomicinfer.tracer.selection import Selection
 from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
 from atomicinfer.tracer.support import IS_FREE_THREADED
 
+_RESTARTED = "ATOMICINFER_RESTARTED"  # holds the variables as they were before
+
 
 @contextmanager
-def recording(settings: Settings) -> Iterator[None]:
-    """Record this process, and the children that it starts meanwhile, into a prepared folder."""
-    variables = settings._replace(is_child=True).variables(IS_FREE_THREADED)
-    before = {name: os.environ.get(name) for name in variables}
-    started = session.start(settings)
+def _ending(before: Mapping[str, str | None]) -> Iterator[None]:
     try:
-        os.environ.update(variables)
-        started.adopt_running_frames()
         yield
     finally:
-        started.stop()
+        session.stop()
         for name, value in before.items():
             if value is None:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
+
+
+@contextmanager
+def recording(settings: Settings, missed: str = "") -> Iterator[None]:
+    """Record this process, and the children that it starts meanwhile, into a prepared folder."""
+    variables = settings._replace(is_child=True).variables(IS_FREE_THREADED)
+    before = {name: os.environ.get(name) for name in variables}
+    started = session.start(settings)
+    with _ending(before):
+        if missed:
+            text = f"{missed} was imported before the recording began; what it made then is unknown"
+            write_note("caveat", {"text": text})
+        os.environ.update(variables)
+        started.adopt_running_frames()
+        yield
+
+
+def imported_already(settings: Settings) -> str:
+    """A module that is to be traced, and whose import a recording from now on would miss."""
+    selection = Selection(settings)
+    for name, module in list(sys.modules.items()):
+        if type(module) is ModuleType and name not in ("__main__", "__mp_main__"):
+            path = vars(module).get("__file__")
+            if isinstance(path, str) and selection.traces(name, path):
+                return name
+    return ""
+
+
+def restart(settings: Settings) -> None:
+    """Begin this process again, recorded from its first line. Returns only if it cannot."""
+    if children.deafening(children.split_options(sys.orig_argv[1:])[0]):
+        return
+    variables = settings.variables(IS_FREE_THREADED)
+    variables[_RESTARTED] = json.dumps({name: os.environ.get(name) for name in variables})
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | variables)
+
+
+def has_restarted() -> bool:
+    return _RESTARTED in os.environ
+
+
+@contextmanager
+def continued() -> Iterator[None]:
+    """The rest of the recording that `restart` began."""
+    with _ending(json.loads(os.environ.pop(_RESTARTED))):
+        yield
 
 
 def _names(given: Iterable[str]) -> list[str]:

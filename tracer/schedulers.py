@@ -12,6 +12,9 @@ Treatment = Hook | tuple[Watch, ...]
 
 SENDS = Watch(When.START, Op.SEND, item=1)
 RECEIVES = Watch(When.RETURN, Op.RECEIVE, item=Operand.RESULT)
+_ABANDONED = 2  # the channel from closing a queue or breaking a barrier to the exception it causes
+ABANDONS = Watch(When.START, Op.SIGNAL, key=_ABANDONED)
+FAILS = Watch(When.RAISE, Op.AWAIT, key=_ABANDONED)
 
 _ANYIO = "anyio._backends._asyncio"
 _MANY = 1 << 10
@@ -34,6 +37,12 @@ _NOTIFIES = (Watch(When.START, Op.NOTIFY, through="_lock"),)
 _SCHEDULES = Watch(When.RETURN, Op.SPAWN, item=1, key=Sort.CALLBACK)
 _SCHEDULES_LATER = _SCHEDULES._replace(subject=Operand.RESULT, item=2)
 _SCHEDULES_SOON = _SCHEDULES._replace(subject=Operand.RESULT, manner=Spawn.SOON)
+_AWAITS_RESULT = _HAS_AWAITED._replace(subject=Operand.RESULT)
+_SIGNALS_FOR_TASK = _SIGNALS._replace(item=1)
+_CLOSES_STREAM = (ABANDONS._replace(through="_state"),)
+_FINDS_CLOSED = FAILS._replace(through="_state")
+# No item is the queue itself, so this comes after all that was put in and not yet taken.
+_RECEIVES_ANY = RECEIVES._replace(item=0)
 
 
 def _pool(queue: str, size: str) -> tuple[Watch, ...]:
@@ -64,12 +73,18 @@ WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "Event.is_set": (_IS_SET,),
         "Event.wait": (_PAUSES, _IS_SET),
         "Condition.notify": _NOTIFIES,
+        "Barrier._block": (Watch(When.RETURN, Op.SIGNAL),),
+        "Barrier._exit": (Watch(When.START, Op.AWAIT),),
+        "Barrier.wait": (_PAUSES, FAILS),
+        "Barrier.abort": (ABANDONS,),
+        "Barrier.reset": (ABANDONS,),
     },
     "asyncio.queues": {
-        "Queue.put": (_PAUSES._replace(amount="_maxsize"),),
-        "Queue.put_nowait": (_POKES, SENDS),
-        "Queue.get": (_PAUSES,),
-        "Queue.get_nowait": (RECEIVES,),
+        "Queue.put": (_PAUSES._replace(amount="_maxsize"), FAILS),
+        "Queue.put_nowait": (_POKES, SENDS, FAILS),
+        "Queue.get": (_PAUSES, FAILS),
+        "Queue.get_nowait": (RECEIVES, FAILS),
+        "Queue.shutdown": (_POKES, ABANDONS, _SIGNALS),
         "Queue.task_done": (_POKES, _SIGNALS),
         "Queue.join": (_PAUSES, _HAS_AWAITED),
     },
@@ -102,18 +117,42 @@ WATCHES: dict[str, dict[str, tuple[Watch, ...]]] = {
         "CapacityLimiter.release_on_behalf_of": (_GIVES_UP,),
     },
     "anyio.streams.memory": {
-        "MemoryObjectSendStream.send_nowait": (SENDS._replace(through="_state"),),
-        "MemoryObjectReceiveStream.receive_nowait": (RECEIVES._replace(through="_state"),),
+        "MemoryObjectSendStream.send_nowait": (SENDS._replace(through="_state"), _FINDS_CLOSED),
+        "MemoryObjectSendStream.send": (_FINDS_CLOSED,),
+        "MemoryObjectSendStream.close": _CLOSES_STREAM,
+        "MemoryObjectReceiveStream.receive_nowait": (
+            RECEIVES._replace(through="_state"),
+            _FINDS_CLOSED,
+        ),
+        "MemoryObjectReceiveStream.receive": (_FINDS_CLOSED,),
+        "MemoryObjectReceiveStream.close": _CLOSES_STREAM,
     },
     "gevent.pool": {
-        "Group._discard": (_SIGNALS._replace(item=1),),
+        "Group._discard": (_SIGNALS_FOR_TASK,),
         "Group.join": (_HAS_AWAITED,),
+        "Group.kill": (_HAS_AWAITED,),
         "GroupMappingMixin.map": (_HAS_AWAITED,),
+        # The key of the second is the pool's size, so only a pool of one runs them in turn.
+        "Pool._discard": (_SIGNALS_FOR_TASK._replace(key=1),),
+        "Pool.add": (_HAS_AWAITED._replace(amount="size"),),
+        "Pool.wait_available": (_HAS_AWAITED._replace(amount="size"),),
+    },
+    "gevent.hub": {"Hub.join": (Watch(When.TRUE, Op.AWAIT, subject=NONE, key=1),)},
+    "gevent._threading": {
+        "Queue.put": (SENDS,),
+        "Queue.get": (RECEIVES,),
+        "Queue.task_done": (_SIGNALS,),
+    },
+    "gevent.threadpool": {
+        "ThreadPool.spawn": _pool("task_queue", "_maxsize"),
+        "ThreadPool.join": (_HAS_AWAITED._replace(through="task_queue"),),
+        "ThreadResult.set": (_SIGNALS._replace(through="receiver"),),
+        "ThreadResult.handle_error": (_SIGNALS._replace(through="receiver"),),
     },
 }
 
 PRIMITIVES = {
-    "asyncio.locks": ("Lock.", "Semaphore.", "Event.", "Condition."),
+    "asyncio.locks": ("Lock.", "Semaphore.", "Event.", "Condition.", "Barrier."),
     "asyncio.queues": ("Queue.",),
     "asyncio.tasks": ("sleep",),
     _ANYIO: ("Lock.", "Semaphore.", "CapacityLimiter."),
@@ -155,6 +194,7 @@ _COMPILED: dict[str, list[tuple[str, str, Treatment]]] = {
         ("Future Task", "done cancelled", (_IS_SET,)),
         ("Future Task", "result exception", (_HAS_AWAITED, _HAS_FAILED)),
     ],
+    "_sqlite3": [("Connection", "cursor execute executemany executescript", Hook.DATABASE)],
     "uvloop.loop": [
         ("Loop", "call_soon", (_POKES_LOOP, _SCHEDULES_SOON)),
         ("Loop", "call_later call_at", (_POKES_LOOP, _SCHEDULES_LATER)),
@@ -171,10 +211,15 @@ _COMPILED: dict[str, list[tuple[str, str, Treatment]]] = {
         ("Greenlet", "start start_later", (Watch(When.START, Op.SPAWN, key=Sort.GREENLET),)),
         ("Greenlet", "join get kill __exit__", (_HAS_AWAITED, _HAS_FAILED)),
         ("Greenlet", "ready successful", (_IS_SET,)),
-        ("", "joinall", (_HAS_AWAITED._replace(subject=Operand.EACH_DONE),)),
+        ("", "joinall killall", (_HAS_AWAITED._replace(subject=Operand.EACH_DONE),)),
     ],
     "gevent._gevent_c_hub_primitives": [
-        ("", "wait_on_objects", (_HAS_AWAITED._replace(subject=Operand.EACH_DONE),))
+        ("", "wait_on_objects", (_HAS_AWAITED._replace(subject=Operand.EACH_DONE),)),
+        ("_WaitIterator", "__next__", (_AWAITS_RESULT,)),
+    ],
+    "gevent._gevent_c_imap": [
+        ("IMapUnordered", "_on_result", (_SIGNALS_FOR_TASK,)),
+        ("IMapUnordered", "__next__", (_HAS_AWAITED, _HAS_FAILED)),
     ],
     "gevent._gevent_c_semaphore": [
         ("Semaphore", "acquire __enter__", Hook.ACQUIRE),
@@ -183,14 +228,18 @@ _COMPILED: dict[str, list[tuple[str, str, Treatment]]] = {
     "gevent._gevent_cevent": [
         ("Event AsyncResult", "set set_result set_exception", (_SIGNALS,)),
         ("Event", "clear", (_CLEARS,)),
-        ("Event AsyncResult", "is_set ready", (_IS_SET,)),
+        ("Event AsyncResult", "is_set isSet ready successful done", (_IS_SET,)),
         ("Event", "wait", (*_MAY_WAIT, _IS_SET)),
-        ("AsyncResult", "get wait result", (*_MAY_WAIT, _HAS_AWAITED)),
+        ("AsyncResult", "get wait result", (*_MAY_WAIT, _HAS_AWAITED, _HAS_FAILED)),
+        ("AsyncResult", "get_nowait", (_HAS_AWAITED, _HAS_FAILED)),
     ],
     "gevent._gevent_cqueue": [
-        (_QUEUES, "put put_nowait", (SENDS,)),
-        (_QUEUES, "get", (*_MAY_WAIT, RECEIVES)),
-        (_QUEUES, "get_nowait __next__", (RECEIVES,)),
+        (_QUEUES, "put put_nowait", (SENDS, FAILS)),
+        (_QUEUES, "get", (*_MAY_WAIT, RECEIVES, FAILS)),
+        (_QUEUES, "get_nowait", (RECEIVES, FAILS)),
+        (_QUEUES, "peek peek_nowait", (_RECEIVES_ANY,)),
+        (_QUEUES, "__next__", (*_MAY_WAIT, RECEIVES, _RECEIVES_ANY._replace(when=When.RAISE))),
+        (_QUEUES, "shutdown", (ABANDONS, _SIGNALS)),
         (_QUEUES, "task_done", (_SIGNALS,)),
         (_QUEUES, "join", (_HAS_AWAITED,)),
     ],
@@ -204,6 +253,23 @@ _UNFOLLOWED = {
     ("twisted.internet.base", "_SignalReactorMixin.mainLoop"): "Twisted",
     ("eventlet.hubs.hub", "BaseHub.__init__"): "eventlet",
 }
+# The packages of other drivers, and the names of their functions that reach a database.
+_DRIVERS = (
+    "psycopg",
+    "psycopg2",
+    "pg8000",
+    "asyncpg",
+    "pymysql",
+    "MySQLdb",
+    "mysql",
+    "aiomysql",
+    "aiosqlite",
+    "redis",
+    "valkey",
+    "pymongo",
+)
+_CONNECTS = ("connect", "Connect", "execute", "execute_command", "get_database", "cursor")
+DATABASE_UNSEEN = "the program used a database; races between its rows or keys are not seen"
 
 
 def intercept(function: object, treatment: Treatment) -> None:
@@ -226,7 +292,11 @@ def _hook(owner: object, name: str, treatment: Treatment) -> None:
         function = function.get
     if function is None or type(function) is type(_hook):  # absent, or the program's own
         return
-    if isinstance(treatment, tuple) or treatment < Hook.GET_LOOP:
+    if name == "__next__" and isinstance(owner, type):
+        for cls in _family(owner):
+            if getattr(cls, name) is function:
+                intercept(cls, treatment)
+    elif isinstance(treatment, tuple) or treatment < Hook.GET_LOOP:
         intercept(function, treatment)
     elif treatment < Hook.NEW_TASK:
         _probe.consult(function, treatment)
@@ -256,6 +326,8 @@ class Schedulers:
     def notice(self, module: str, qualname: str) -> None:
         """A function is about to run for the first time."""
         self.look_around()
+        if qualname.rpartition(".")[2] in _CONNECTS and module.partition(".")[0] in _DRIVERS:
+            self._caution(DATABASE_UNSEEN)
         if scheduler := _UNFOLLOWED.get((module, qualname)):
             self._caution(f"the tasks of {scheduler} went unchecked, as it is not followed")
             if scheduler == "eventlet":  # its greenlets would seem to run with no locks or order

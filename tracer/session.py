@@ -32,9 +32,9 @@ class Session:
         self._backend = backend.choose()
         describer = Describer
         if settings.script:
-            from atomicinfer.tracer.forcing.director import Director
+            from atomicinfer.tracer.scheduling.scheduler import Scheduler
 
-            describer = Director
+            describer = Scheduler
         self._describer = describer(settings, self._backend)
         prefix = settings.folder and os.path.join(settings.folder, f"run{settings.run}-")
         thread = _probe.start(
@@ -46,14 +46,13 @@ class Session:
             int.from_bytes(os.urandom(8)),
             settings.jitter,
         )
-        if settings.script:
-            _probe.mark(0)
         described = ("program", "directory", "include", "run", "seed", "jitter", "is_child")
         fields = {name: getattr(settings, name) for name in described}
         write_note("process", fields | {"python": sys.version.split()[0] + "t" * IS_FREE_THREADED})
         threading = sys.modules.get("threading")
         name = threading.current_thread().name if threading else "MainThread"
         self._describer.describe_thread(thread, name)
+        self._describer.prepare()
         self._backend.attach()
         _probe.attach(self._backend.tool, settings.is_child)
 
@@ -66,8 +65,9 @@ class Session:
             if frame.f_back:
                 frames.append(frame.f_back)
 
-    def stop(self) -> None:
-        self._backend.detach(_probe.stop())
+
+def stop() -> None:
+    backend.detach(_probe.stop())
 
 
 def _misfit() -> Error:
@@ -91,11 +91,11 @@ def _check_layout() -> None:
 def _self_test() -> None:
     """Record a known function, and refuse to go on if the probe reads it wrongly."""
     code = compile(_SELF_TEST, "<self-test>", "exec")
-    session = Session(Settings("", "", "", [], ["self_test"], [], jitter=False))
+    Session(Settings("", "", "", [], ["self_test"], [], jitter=False))
     try:
         exec(code, {"__name__": "self_test"})
     finally:
-        session.stop()
+        stop()
     words = memoryview(_probe.buffered()).cast("I")
     events = [
         (head >> Layout.SITE_BITS, words[at * 4 + 1], words[at * 4 + 3])
@@ -108,7 +108,8 @@ def _self_test() -> None:
         (Op.GET, box, items),
         (Op.GET_ITEM, items, box),
     ]
-    if [event for event in events if Op.GET <= event[0] <= Op.RESULT] != expected:
+    own = (event for event in events if event[1] in (box, items))  # other threads run meanwhile
+    if [event for event in own if Op.GET <= event[0] <= Op.RESULT] != expected:
         raise _misfit()
 
 

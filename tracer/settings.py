@@ -30,7 +30,9 @@ class Settings(NamedTuple):
     stderr: int = 0
     """The inode of the user's standard error. Warnings of children go nowhere else."""
     script: str = ""
-    """The file that says what to force, if this is a run of `confirm`."""
+    """The folder with the plan, if this is a run of `confirm`."""
+    is_audit: bool = False
+    """That run tries an audit's findings, and records nothing."""
 
     def encode(self) -> str:
         return json.dumps(self._asdict())

@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType
@@ -30,6 +30,20 @@ class Ending(NamedTuple):
     timed_out: bool
 
 
+@contextmanager
+def handling(
+    numbers: Iterable[int], handler: Callable[[int, FrameType | None], object]
+) -> Iterator[None]:
+    """A signal that is ignored, as under nohup, stays so, for us and for what we start."""
+    heard = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]
+    before = {number: signal.signal(number, handler) for number in heard}
+    try:
+        yield
+    finally:
+        for number, each in before.items():
+            signal.signal(number, each)
+
+
 def _hears_keyboard() -> bool:
     """Whether Ctrl-C goes to our whole process group, and so to the program by itself."""
     try:
@@ -53,12 +67,8 @@ class Supervisor:
             if number in _STOPPING:
                 self._signals.append((number, time.monotonic()))
 
-        before = {number: signal.signal(number, forward) for number in _FORWARDED}
-        try:
+        with handling(_FORWARDED, forward):
             yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
 
     def _running(self) -> dict[int, Path]:
         """The recorded processes that are still there: only those have their file open."""

@@ -128,7 +128,7 @@ def _units_of_work(rows: list[_Row], sets: Mapping[str, AtomicSet]) -> list[Unit
     return annotations.units_of_work(counts)
 
 
-def _without_static_constants(rows: list[_Row], changes: Callable[[str], bool]) -> list[_Row]:
+def _without_static_constants(rows: list[_Row], changes: Callable[[str], object]) -> list[_Row]:
     """Java compiles a constant into its readers, so the paper's traces never show one."""
     leading_on = {row.path[1] for row in rows if len(row.path) > 2 and row.path[-1] != ITEM}
     return [
@@ -141,7 +141,7 @@ def _without_static_constants(rows: list[_Row], changes: Callable[[str], bool]) 
 def form(
     observations: PaperObservations,
     guard_of: Callable[[set[str]], Iterable[str]],
-    changes: Callable[[str], bool],
+    changes: Callable[[str], object],
 ) -> Annotations:
     rows = _without_static_constants(_prune(observations), changes)
     witnesses = {

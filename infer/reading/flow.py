@@ -10,7 +10,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from atomicinfer.infer.reading import waits
 from atomicinfer.infer.reading.syntax import (
     Comprehension,
     Definition,
@@ -85,8 +84,8 @@ class Term:
     is_dropped: bool = False
     loop: ast.AST | None = None
     """The loop or comprehension that goes through it."""
-    receiver: int = 0
-    """What the object of an attribute is a copy of."""
+    copies: int = 0
+    """What a variable, or the one that has this attribute, is a copy of."""
     cleanup: ast.AST | None = None
     """The `try` whose `finally` it is in."""
     seeming_lock: str = ""
@@ -122,6 +121,7 @@ class Flow:
         self.comparisons: list[Comparison] = []
         self.awaited = 0
         """What a loop waits for."""
+        self.polls: list[ast.While] = []
         self.joints: list[int] = []
         """For each statement, all that it uses."""
         self.effects: list[tuple[int, int]] = []
@@ -173,6 +173,7 @@ class Flow:
     def _operands(self, node: ast.expr, term: Term) -> Value:
         match node:
             case ast.Name():
+                term.copies = self._variables.get(node.id, _NOTHING).plain
                 return self._variables.get(node.id, _NOTHING)
             case ast.NamedExpr():
                 return self._assign(node.target, self._value(node.value), node.value)
@@ -187,7 +188,7 @@ class Flow:
             case ast.Compare():
                 return self._comparison(node, term)
             case ast.Attribute():
-                term.receiver = self._variables.get(getattr(node.value, "id", ""), _NOTHING).plain
+                term.copies = self._variables.get(getattr(node.value, "id", ""), _NOTHING).plain
                 return self._dereference(node.value)
             case ast.BinOp(op=ast.Div() | ast.FloorDiv(), right=ast.Call(func=ast.Name("len"))):
                 left, divisor = self._computed([node.left]), self._computed([node.right])
@@ -338,7 +339,8 @@ class Flow:
             case ast.While():
                 condition = self._test(node.test).influence
                 exits = self._loop(condition, node)
-                if waits.polls(node):
+                if not {"wait", "sleep"}.isdisjoint(calls(node.body)):
+                    self.polls.append(node)
                     self.awaited |= condition | (exits & ~self._control)
                 return condition | exits
             case ast.For() | ast.AsyncFor():

@@ -33,15 +33,16 @@ class Reading:
         self._sources = sources
         self._codes = codes
         self._pieces = {path: cut(text) for path, text in sources.items()}
-        self._wholes: dict[str, Piece | None] = {}
+        self._wholes: dict[tuple[str, str], Piece | None] = {}
         self._found: dict[Site, Found | None] = {}
         self._facts: dict[Site, Facts] = {}
         self.too_new: dict[str, bool] = {}
         """The files that this Python cannot parse, and whether outlines made up for that."""
 
-    def tree(self, path: str) -> ast.Module | None:
-        """Of the whole file or, failing that, of its outlines."""
+    def tree(self, path: str, function: str = "") -> ast.Module | None:
+        """Of the whole file or, failing that, of its outlines, or those of one function."""
         codes = self._codes.get(path, ())
+        codes = [each for each in codes if function.endswith(each.name)] if function else codes
         if path in self._sources:
             with suppress(*syntax.UNPARSABLE):
                 return syntax.parse(self._sources[path])
@@ -54,32 +55,43 @@ class Reading:
         path = position.file
         if path in self._pieces and (piece := self._pieces[path].at(position.line)):
             return piece
-        if path not in self._wholes:
-            tree = self.tree(path)
-            self._wholes[path] = Piece(tree) if tree else None
-        return self._wholes[path]
+        # All that `exec` makes has one path, so its spans are its function's alone.
+        key = path, position.function * path.startswith("<")
+        if key not in self._wholes:
+            tree = self.tree(*key)
+            self._wholes[key] = Piece(tree) if tree else None
+        return self._wholes[key]
 
     def _may_hold(self, position: Position, *words: str) -> bool:
         pieces = self._pieces.get(position.file)
         return pieces is None or any(pieces.may_hold(position.line, word) for word in words)
 
     def _find(self, site: Site) -> Found | None:
-        try:
-            return self._found[site]
-        except KeyError:
-            piece = self._piece(site.position)
-        try:
-            found = piece.find(site.span) if piece else None
-        except RecursionError:
-            found = None
-        self._found[site] = found
-        return found
+        if site not in self._found:
+            piece, self._found[site] = self._piece(site.position), None
+            with suppress(RecursionError):
+                self._found[site] = piece.find(site.span) if piece else None
+        return self._found[site]
 
     def facts(self, site: Site) -> Facts:
         if site not in self._facts:
             found = self._find(site)
             self._facts[site] = _facts(found) if found else Facts()
         return self._facts[site]
+
+    def is_awaited(self, site: Site) -> bool:
+        return self._may_hold(site.position, "wait", "sleep") and self.facts(site).is_awaited
+
+    def polls_under(self, site: Site, taken_at: Site) -> bool:
+        """Whether a loop around `site` sleeps, and all the while keeps a lock from outside it."""
+        found = self._find(site)
+        for loop in found.flow.polls if found else ():
+            lines, called = range(loop.lineno, (loop.end_lineno or 0) + 1), {*syntax.calls([loop])}
+            if site.position.line in lines:
+                is_inside = taken_at.position.file == site.position.file
+                is_inside &= taken_at.position.line in lines
+                return not is_inside and called.isdisjoint(("wait", "release"))
+        return False
 
     def share_block(self, first: Site, second: Site) -> tuple[bool, bool]:
         """Whether the second runs under all the conditions of the first, and if there are any."""
@@ -137,7 +149,9 @@ class Reading:
         Each comes as the calls that lead to it from the function that both ran in, and itself.
         `is_changed` says that the thread wrote to the location of the first in between.
         """
-        brackets = _passes(first, "enter__") and _passes(second, "exit__")
+        # The manager is made, entered and left on one line, as far as positions go.
+        is_entry = _passes(first, "enter__") or first[0].position == second[0].position
+        brackets = is_entry and _passes(second, "exit__")
         is_direct = len(first) == len(second) == 1
         first, second = self._inlined(first), self._inlined(second)
         start, end = self._find(first[0]), self._find(second[0])
@@ -156,9 +170,8 @@ class Reading:
                 return plain
             earlier.append(found)
         later = [found for site in second if (found := self._find(site))]
-        return (
-            _dependence(earlier, later, plain, is_changed) if len(later) == len(second) else plain
-        )
+        is_known = len(later) == len(second)
+        return _dependence(earlier, later, plain, is_changed) if is_known else plain
 
 
 def _passes(path: Sequence[Site], ending: str) -> bool:
@@ -172,6 +185,7 @@ def _facts(found: Found) -> Facts:
     called = syntax.last_name(node.func) if isinstance(node, ast.Call) else ""
     keys = [node.slice] if isinstance(node, ast.Subscript) else getattr(node, "args", [])[:1]
     keys = [*filter(None, getattr(keys[0], "keys", keys))] if keys else []
+    key = keys[0].value if len(keys) == 1 and isinstance(keys[0], ast.Constant) else None
     is_last = isinstance(node, ast.Subscript) and ast.unparse(node.slice) == "-1"
     is_compared = any(term.bit & comparison.operands for comparison in flow.comparisons)
     return Facts(
@@ -182,19 +196,33 @@ def _facts(found: Found) -> Facts:
         stores_flag=is_constant(stored) and type(literal) not in (int, float),
         stores_none=literal is None,
         stores_clock=bool(term.stored.plain & flow.clocks),
-        stores_key=bool(stored and keys and ast.dump(stored) == ast.dump(keys[0])) and not called,
+        stores_argument=_stores_argument(found),
+        keeps_stored=_keeps_stored(flow, term),
         is_checked=is_compared or bool(term.bit & flow.tested),
         is_returned=bool(term.bit & flow.returned.data),
         is_demanded=bool(term.bit & flow.demanded),
         is_handled=_is_handled([found]),
         survives_resizing=not {"RuntimeError", *_ANYTHING}.isdisjoint(term.caught),
         has_constant_key=all(map(is_constant, keys)),
+        key=key if isinstance(key, str) and key.isidentifier() else "",
         is_top=is_last or (called == "pop" and not keys and term.is_dropped),
         is_sole_loop=not term.in_loop and called != "next",
-        is_on_new=bool(term.receiver & flow.creations),
+        is_on_new=bool(term.copies & flow.creations),
         seeming_lock=term.seeming_lock,
         is_by_thread=bool((term.key | term.sought) & flow.identities),
     )
+
+
+def _keeps_stored(flow: Flow, store: Term) -> bool:
+    """What it stores was made anyway, and is used anyway, with nothing newer in its place."""
+    own = flow.terms.get(store.stored_node) if store.stored_node else None
+    size = own.copies.bit_length() if own else 0
+    if size < 2:
+        return False
+    terms = list(flow.terms.values())  # in the order of their bits, the first being 2
+    conditions = store.control & ~terms[size - 2].control
+    later = (each for each in terms if each.bit > store.bit and each.copies.bit_length() == size)
+    return any(store.is_dropped or conditions & ~each.control for each in later if each is not own)
 
 
 def _is_handled(path: list[Found]) -> bool:
@@ -242,6 +270,7 @@ def _dependence(
         if each.term.bit & comparison.operands
         and comparison.bit & (each.flow.returned.influence if depth else conditions)
     ]
+    work = [nodes for control, nodes in flow.effects if control & source and not nodes & act.bit]
     is_cleanup = act.cleanup is not None and act.cleanup is not earlier[0].term.cleanup
     return replace(
         plain,
@@ -251,14 +280,22 @@ def _dependence(
         meets=in_one_statement and carried and _is_returned(later),
         compares=bool(comparisons),
         orders=any(comparison.orders for comparison in comparisons),
-        claims=any(control & source and not nodes & act.bit for control, nodes in flow.effects),
+        claims=bool(work),
+        precedes_work=any(nodes > act.bit for nodes in work),
         memoises=carried and bool(source & flow.returned.data),
-        stores_argument=bool(act.stored.plain & PARAMETER) and _stores_argument(later[-1].term),
+        stores_argument=bool(act.stored.plain & PARAMETER) and _stores_argument(later[-1]),
         is_handled=_is_handled(later),
         restores=is_stored and (is_cleanup or (is_changed and is_copy)),
         is_own_id=any(each.operands & flow.identities for each in comparisons),
     )
 
 
-def _stores_argument(term: Term) -> bool:
-    return isinstance(term.stored_node, ast.Name) and bool(term.stored.plain & PARAMETER)
+def _stores_argument(store: Found) -> bool:
+    """Other than as a part of its own key, for then two callers store the same."""
+    stored, bits = store.term.stored_node, store.term.key * isinstance(store.node, ast.Subscript)
+    key = [node for node, term in store.flow.terms.items() if term.bit & bits]
+    is_plain = all(isinstance(each, ast.Name | ast.Tuple) for each in key)
+    parts = (store.flow.terms.get(each) for each in getattr(stored, "elts", [stored]))
+    is_given = any(each and each.copies & PARAMETER for each in parts)
+    is_key = is_plain and isinstance(stored, ast.Name) and stored.id in map(syntax.last_name, key)
+    return is_given and not is_key and not isinstance(stored, ast.Attribute)

@@ -7,7 +7,9 @@ from atomicinfer.infer.replay.contexts cimport Context, Contexts
 from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.order cimport Order
 from atomicinfer.infer.replay.pairs cimport Pairs
+from atomicinfer.infer.replay.promises cimport Promises
 from atomicinfer.infer.replay.reach cimport Reach
+from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, Section, Thread, Turns
 
 cdef int _VARIABLE, _PLAIN_ITEMS
@@ -19,7 +21,7 @@ cdef class Accesses:
     cdef uint8_t[::1] _flags
     cdef object _catalog, _reading, _evidence
     cdef set _rebound
-    cdef dict _awaited_calls
+    cdef Table _awaited_calls
     cdef Heap _heap
     cdef Order _order
     cdef Reach _reach
@@ -27,6 +29,8 @@ cdef class Accesses:
     cdef Contexts _contexts
     cdef Calls calls
     cdef Pairs pairs
+    cdef Promises _promises
+    cdef object polls
 
     @cython.locals(location=Location)
     cdef void field(
@@ -58,7 +62,9 @@ cdef class Accesses:
         self, Thread thread, Object target, int64_t site, str field, bint writes
     ) except -1
     cdef void _arrive(self, Thread thread, Object value, Object holder, int64_t stored)
-    cdef void call(self, Thread thread, site)
+    cdef void call(self, Thread thread, Call call)
+    @cython.locals(call=Call, is_helped=bint, is_news=bint)
+    cdef void _await(self, Thread thread, Context context, Location location)
     cdef void _await_condition(self, Thread thread)
     cdef void _note_stored(self, Thread thread, Context context, Object value)
     @cython.locals(group=Group, is_kept=bint, is_added=bint, is_supposed=bint)

@@ -1,5 +1,7 @@
 """Replays reads and writes of shared objects, and the order that reading a write implies."""
 
+from typing import Any
+
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence
@@ -10,7 +12,9 @@ from atomicinfer.infer.replay.contexts import Context, Contexts
 from atomicinfer.infer.replay.heap import Heap, Object, Rank
 from atomicinfer.infer.replay.order import Order
 from atomicinfer.infer.replay.pairs import Pairs
+from atomicinfer.infer.replay.promises import Promises
 from atomicinfer.infer.replay.reach import Reach
+from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread, Turns
 from atomicinfer.tracefile.events import Op
 
@@ -51,11 +55,13 @@ class Accesses:
         self._order = order
         self._reach = reach
         self._evidence = evidence
-        self._conflicts = Conflicts(catalog, evidence)
+        self._conflicts = Conflicts(catalog, self._heap.path_to, evidence)
         self.calls = Calls(catalog, reading, evidence.calling)
         self.pairs = Pairs(catalog, reading, evidence)
         self._contexts = Contexts(catalog, reading)
-        self._awaited_calls: dict[int, bool] = {}
+        self._promises = Promises(catalog, reading, evidence)
+        self.polls: Any = None  # the locks' replay sets it
+        self._awaited_calls = Table()
 
     def field(
         self, thread: Thread, op: int, site: int, number: int, key: int, held: int, time: int
@@ -73,7 +79,8 @@ class Accesses:
         if value is not None and location.value != held:
             self._heap.name_by_field(value, number, location.field)
         if self._reach is not None and value is not None:
-            self._reach.note_field(target, location.field, value, held)
+            self._reach.time = time
+            self._reach.note_field(thread, op, site, target, location.field, value)
         if op == _GET:
             location.value = held
             self._get(thread, site, target, location, value, time)
@@ -95,8 +102,8 @@ class Accesses:
         context = self._contexts.find(
             thread, _GET, site, target.kind, target.key, location.field, False, 0
         )
-        if context.is_awaited:
-            self._await_condition(thread)
+        if thread.held is not None:
+            self._await(thread, context, location)
         # A field that never changes goes with no other, unless it may be an alias.
         pairs = location.changes or (value is not None and value.is_instance)
         self._record(thread, context, target, value, location, None, 0, pairs, time)
@@ -157,7 +164,9 @@ class Accesses:
         stores = _PUT_ITEM <= op < _REMOVE or op == _REWRITE
         if stores and value is not None:
             self._heap.store(thread, value, target, site, time)
-        name = "" if self._reach is None else self._heap.name_of(target)
+        name = ""
+        if self._reach is not None:
+            name, self._reach.time = self._heap.name_of(target), time
         if self._is_private(thread, target, site, name, _PUT_ITEM <= op < _RESULT):
             return
         if op == _RESULT:
@@ -217,8 +226,8 @@ class Accesses:
         context = self._contexts.find(
             thread, op, site, target.kind, target.key, name, key != 0, published
         )
-        if context.is_awaited:
-            self._await_condition(thread)
+        if thread.held is not None:
+            self._await(thread, context, location)
         pairs = self._flags[target.number] & _FILLED != 0 or (
             value is not None and value.is_instance
         )
@@ -271,11 +280,24 @@ class Accesses:
         elif value.holder == holder.number:
             value.settled = max(value.settled, holder.settled)
 
-    def call(self, thread: Thread, site: int) -> None:
+    def call(self, thread: Thread, call: Call) -> None:
         """A condition may be checked by a helper, as in `while self.is_empty(): wait()`."""
-        if site not in self._awaited_calls:
-            self._awaited_calls[site] = self._reading.facts(self._catalog.site(site)).is_awaited
-        if self._awaited_calls[site]:
+        is_awaited = self._awaited_calls.get(call.site)
+        if is_awaited is None:
+            is_awaited = self._reading.is_awaited(self._catalog.site(call.site))
+            self._awaited_calls.put(call.site, is_awaited)
+        if is_awaited:
+            call.is_awaited = True
+            self._await_condition(thread)
+
+    def _await(self, thread: Thread, context: Context, location: Location) -> None:
+        """An access under a lock, which may be what a loop waits for."""
+        call = thread.call
+        is_helped = call is not None and call.is_awaited
+        is_news = location.writer != 0 and location.writer != thread.number
+        if is_news and call is not None and (is_helped or context.is_awaited):
+            self.polls.read(thread, context.site if context.is_awaited else call.site, location)
+        if context.is_awaited:
             self._await_condition(thread)
 
     def _await_condition(self, thread: Thread) -> None:
@@ -288,6 +310,8 @@ class Accesses:
 
     def _note_stored(self, thread: Thread, context: Context, value: Object | None) -> None:
         if value is not None and value.creator == thread.number and not value.is_shared:
+            if value.stored_by is not None and value.stored_by.op == _ENSURE:
+                return  # a table gave it out, and gives every thread the same
             value.stored_by = context
             if value.is_lock or value.kind == "handle":
                 context.stores.add(0)
@@ -336,6 +360,10 @@ class Accesses:
                 group = Group(context)
                 item.groups.append(group)
             self._conflicts.visit(thread, item, group, True, is_kept, target.site, settled, time)
+        if context.writes:
+            self._promises.write(thread, context, location, item or location, time)
+        elif location.work is not None or (item or location).promise is not None:
+            self._promises.read(thread, context, location, item or location, time)
         if pairs and (self._order.alive > 1 or thread.turns is not None or thread.is_call):
             self.calls.access(thread, context, location.owner)
             is_supposed = thread.is_call and not target.is_shared_by_nature
@@ -397,5 +425,6 @@ class Accesses:
     def finish(self) -> None:
         self._conflicts.finish()
         self.pairs.finish()
+        self._promises.finish()
         self.calls.finish()
         self._contexts.summarise(self._evidence)

@@ -14,7 +14,7 @@ cdef int64_t _caller(Context context, Call call) noexcept
 @cython.no_gc
 cdef class Visit:
     cdef int64_t thread, slot, tick, time, loop, carrier
-    cdef str private_entry
+    cdef str private_entry, building_entry
     cdef Held held, claims
     cdef Call call
 
@@ -39,6 +39,7 @@ cdef class Location:
     cdef Context last_write
     cdef Publication flag, publication
     cdef Step step
+    cdef object promise, work
 
     cdef int64_t token(self) except 0
     cdef void note_write(self, int64_t thread, int64_t time)
@@ -48,7 +49,8 @@ cdef class Location:
 
 @cython.final
 cdef class Conflicts:
-    cdef object _catalog, _evidence, root
+    cdef object _catalog, _path_to, _evidence, root
+    cdef int64_t _owner
     cdef Table _seen
     cdef list _found
 

@@ -1,6 +1,8 @@
 """Finds the accesses of different threads that meet at one location."""
 
+from collections.abc import Callable
 from itertools import count
+from typing import Any
 
 from atomicinfer.infer.catalog import UNTRACED, Catalog
 from atomicinfer.infer.observations import (
@@ -28,7 +30,7 @@ class Visit:
     def __init__(self) -> None:
         self.thread = self.slot = self.tick = self.time = self.loop = self.carrier = 0
         self.claims: Held | None = None
-        self.private_entry = ""
+        self.private_entry = self.building_entry = ""
         self.held: Held | None = None
         self.call: Call | None = None
 
@@ -57,6 +59,8 @@ class Location:
         self.flag: Publication | None = None
         self.publication: Publication | None = None
         self.step: Step | None = None  # in which a task of a loop last wrote
+        self.promise: Any = None  # that its last write made
+        self.work: Any = None  # its last write, if that was under a promise
 
     def token(self) -> int:
         """Unlike that of any other location, and unlike the id of any object."""
@@ -80,7 +84,11 @@ class Location:
 
 
 class Conflicts:
-    def __init__(self, catalog: Catalog, evidence: Evidence) -> None:
+    def __init__(
+        self, catalog: Catalog, path_to: Callable[[int], tuple[str, ...]], evidence: Evidence
+    ) -> None:
+        self._path_to = path_to
+        self._owner = 0  # of the location that is being visited
         self._catalog = catalog
         self._evidence = evidence
         self._seen = Table()
@@ -110,7 +118,7 @@ class Conflicts:
         # Within a turn nothing new can be met, since a thread's clock only moves on.
         is_new = group.turn != location.turn or group.signature != signature
         if is_new:
-            group.turn, group.signature = location.turn, signature
+            group.turn, group.signature, self._owner = location.turn, signature, location.owner
             context = group.context
             for other in location.groups:
                 if context.writes or other.context.writes:
@@ -144,7 +152,7 @@ class Conflicts:
         visit.thread, visit.time = thread.number, time
         visit.slot, visit.tick = thread.clock.slot, thread.clock.tick
         visit.held, visit.call, visit.claims = thread.held, thread.call, claims
-        visit.private_entry = thread.private_entry
+        visit.private_entry, visit.building_entry = thread.private_entry, thread.building_entry
         visit.loop, visit.carrier = thread.clock.loop, thread.carrier
         if is_new and thread.is_call and group.context.writes and not is_kept:
             same_item = is_item or not group.context.keyed
@@ -194,7 +202,11 @@ class Conflicts:
             own = _undisputed(turns.claims, visit.claims, turns.no_claims)
             other = _undisputed(visit.claims, turns.claims, turns.no_claims)
             key = (key * _MIX + (own.number << 24 | other.number)) & _MASK
+        building = ""
         if self.root is not None:
+            building = (mine.writes and thread.building_entry) or ""
+            building = building or (theirs.writes and visit.building_entry) or ""
+            key = (key * _MIX + (hash(building) & _MASK)) & _MASK
             key = key * _MIX + (hash(self.root) & _MASK) + (hash(thread.private_entry) & _MASK)
             key = (key * _MIX + (hash(visit.private_entry) & _MASK)) & _MASK
         if self._seen.get(key) is not None:
@@ -216,9 +228,11 @@ class Conflicts:
             "" if turns is None else turns.way,
             (first[3], second[3]),
             () if self.root is None else (self.root,),
+            building,
         )
         created_at = (self._catalog.site(made_at).position,) if made_at else ()
-        summary = ConflictSummary(first[1], second[1], created_at, mine.published != 0)
+        path = () if self.root is None else self._path_to(self._owner)
+        summary = ConflictSummary(first[1], second[1], created_at, mine.published != 0, path)
         self._found.append(({thread.private_entry, visit.private_entry} - {""}, conflict, summary))
 
     def finish(self) -> None:

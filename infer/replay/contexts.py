@@ -14,6 +14,9 @@ from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.threads import LockSet, Thread
 from atomicinfer.tracefile.events import Op
 
+# What these modules make is there to be changed, though no trace shows that.
+_COORDINATING = {"_contextvars", "_thread", "threading", "queue", "_queue", "asyncio", "socket"}
+
 
 class Context:
     """A Use, and what replay counts of it."""
@@ -117,7 +120,8 @@ class Contexts:
                 evidence.indirect.add(IndirectUse(holder, elements, context.use, in_method, lock))
 
     def _stored(self, key: int) -> str:
-        if not key or key in self.changed_classes:
+        homes = {name.partition(".")[0] for name in self._catalog.class_names(key)}
+        if not key or key in self.changed_classes or not homes.isdisjoint(_COORDINATING):
             return STATEFUL
         if self._catalog.is_value(key):
             return VALUE

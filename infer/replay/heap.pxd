@@ -14,17 +14,17 @@ cdef int _UNNAMED, _PARAMETER, _ELEMENT, _VARIABLE, _FIELD
 @cython.no_gc
 cdef class Object:
     cdef int64_t number, key, site, born, creator, toucher, worker, settled, parent
-    cdef int64_t published_site, stored, holder
+    cdef int64_t published_site, stored, holder, builder, pried
     cdef int rank
     cdef str kind, name
     cdef bint is_container, is_lock, is_instance, is_fresh, is_exposed, is_shared
     cdef bint is_in_field, carries_order, was_taken, is_for_tasks, is_of_threads, is_reentrant
-    cdef bint was_released
+    cdef bint was_released, is_the_programs
     cdef Thread owner
     cdef Section section
     cdef object takers
     cdef object root
-    cdef bint is_shared_by_nature, owns_lock, is_imported, was_snatched
+    cdef bint is_shared_by_nature, owns_lock, is_imported, is_callers, was_snatched
     cdef Stamp handed
     cdef Call constructor, maker, publisher
     cdef Context stored_by
@@ -57,6 +57,8 @@ cdef class Heap:
     @cython.locals(changed=Object)
     cdef void note_change(self, Object target, set classes)
     cdef str name_of(self, Object found)
+    @cython.locals(found=Object)
+    cpdef tuple path_to(self, int64_t owner)
     cdef str name(self, int64_t number, int64_t site)
     cdef void name_by_parameter(self, Object found, Call call, int64_t index)
     @cython.locals(rank=int)

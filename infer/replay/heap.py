@@ -61,6 +61,9 @@ class Object:
 
         self.root: Root | None = None  # in an audit
         self.is_shared_by_nature = self.owns_lock = self.is_imported = False
+        self.builder = 0  # of a class: the first call that met it, and -1 if that did not make it
+        self.pried = 0  # when a test last got it by a private name
+        self.is_callers = False  # a test made it, and the package has not kept it
         self.handed: Stamp | None = None  # all who were seen to get it came after this
         self.was_snatched = False  # some did not
 
@@ -70,6 +73,7 @@ class Object:
         self.holders: tuple[tuple[int, str, bool], ...] = ()  # owner, field, through elements
         self.lock_holders: tuple[int, ...] = ()  # of a lock: the objects whose lock it is
         self.carries_order = self.was_taken = False
+        self.is_the_programs = False  # traced code has taken it
         self.is_for_tasks = False  # a lock that a task waits for without stopping its thread
         self.is_of_threads = self.is_reentrant = self.was_released = False
         self.owner: Thread | None = None  # of a lock, who holds it now
@@ -134,6 +138,7 @@ class Heap:
     def construct(self, thread: Thread, found: Object, call: Call) -> None:
         if thread.is_call and call.caller is None and found.constructor is None:
             found.creator = thread.number  # it was first seen just before its call began
+            found.is_callers = not found.is_imported
         if found.creator == thread.number and found.constructor is None and not found.toucher:
             found.constructor, found.is_fresh = call, True
 
@@ -197,6 +202,18 @@ class Heap:
         if not named.name:
             named.name = self._catalog.nameless(named.key, named.site)
         return named.name
+
+    def path_to(self, owner: int) -> tuple[str, ...]:
+        """The fields that lead to an object, the outermost first."""
+        names: list[str] = []
+        found = self.get(owner) if owner > 0 else None
+        while found is not None and len(names) < MAX_NESTING:
+            found = self.outermost(found)
+            if found.rank < _VARIABLE or found.number == found.key or found.name in names:
+                break
+            names.insert(0, found.name)
+            found = self.get(found.holder) if found.holder > 0 else None
+        return tuple(names)
 
     def name(self, number: int, site: int) -> str:
         found = self.get(number)

@@ -67,7 +67,9 @@ class Holds:
     def _note(self, sort: str, takers: Takers, wait: Wait, other: Wait | None) -> None:
         parties = [self._example(wait)] + ([] if other is None else [self._example(other)])
         label = takers.label if sort in ("inherited", "exposed") else 0
-        if takers.lock.rank >= Rank.VARIABLE or not label:
+        # Libraries see to their own locks in a child, in ways that do not show.
+        is_named = takers.lock.rank >= Rank.VARIABLE
+        if not label or (is_named and (takers.lock.is_the_programs or self._is_forked)):
             name = wait.name or takers.lock.name
             self._evidence.holds.add(Hold(sort, name, tuple(parties), label))
         takers.label = 0 if label else takers.label  # once is enough

@@ -5,17 +5,22 @@ from atomicinfer.infer.replay.accesses cimport Accesses
 from atomicinfer.infer.replay.heap cimport Heap, Object
 from atomicinfer.infer.replay.holds cimport Holds
 from atomicinfer.infer.replay.order cimport Order
+from atomicinfer.infer.replay.polls cimport Polls
 from atomicinfer.infer.replay.stalls cimport Stalls
-from atomicinfer.infer.replay.threads cimport Section, Thread
+from atomicinfer.infer.replay.threads cimport Call, Section, Thread
 from atomicinfer.infer.replay.waiting cimport Wait, Waiting
 
-cdef int MAX_HELD, _GATE, _LIMITER, _CONDITION, _REQUEST, _ACQUIRE, _WAIT, _WAKE
-cdef int _UNTRACED, _TIMED, _PERMIT
+cdef int MAX_HELD, _LOCK, _GATE, _LIMITER, _CONDITION, _REQUEST, _ACQUIRE, _WAIT, _WAKE
+cdef int _UNTRACED, _TIMED, _PERMIT, _ROOM, _SEND, _OCCUPY, _VACATE
+
+@cython.locals(call=Call)
+cdef bint _is_finalised(Thread thread, Object lock) except -1
 
 @cython.final
 cdef class Locks:
     cdef uint8_t[::1] _flags
-    cdef set _awaited, _provided
+    cdef set _awaited, _kept, _provided
+    cdef dict _rooms
     cdef object _catalog, _evidence
     cdef Heap _heap
     cdef Order _order
@@ -38,7 +43,9 @@ cdef class Locks:
     cdef void _take(self, Thread thread, int op, int64_t site, Object lock, int how, int64_t time)
     cdef void _give_up(self, Thread thread, int op, Object lock, Section section)
     cdef void _pass_gate(self, Thread thread, int op, int64_t gate)
-    cdef void block(self, Thread thread, int64_t site, int64_t number, int awaited, int64_t time)
+    cdef void block(self, Thread thread, int64_t site, int64_t number, int awaited, bint is_timed, int64_t time)
+    @cython.locals(queue=Object)
+    cdef void use_queue(self, Thread thread, int op, int64_t number, places, int64_t time)
     cdef void provide(self, Thread thread, int64_t number, int awaited)
-    cdef void forget(self, number)
+    cdef void forget(self, int64_t number)
     cdef void finish(self, str stop)

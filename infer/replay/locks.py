@@ -8,6 +8,8 @@ from atomicinfer.infer.replay.accesses import Accesses
 from atomicinfer.infer.replay.heap import Heap, Object
 from atomicinfer.infer.replay.holds import Holds
 from atomicinfer.infer.replay.order import Order
+from atomicinfer.infer.replay.polls import Polls
+from atomicinfer.infer.replay.room import Room
 from atomicinfer.infer.replay.stalls import Stalls
 from atomicinfer.infer.replay.threads import Section, Thread
 from atomicinfer.infer.replay.waiting import Wait, Waiting
@@ -15,6 +17,7 @@ from atomicinfer.tracefile.events import Awaited, Op, Taking
 
 MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more
 
+_LOCK: int = Flag.LOCK
 _GATE: int = Flag.GATE
 _LIMITER: int = Flag.LIMITER
 _CONDITION: int = Flag.CONDITION
@@ -25,6 +28,10 @@ _WAKE: int = Op.WAKE
 _UNTRACED: int = Taking.UNTRACED
 _TIMED: int = Taking.TIMED
 _PERMIT: int = Awaited.PERMIT
+_ROOM: int = Awaited.ROOM
+_SEND: int = Op.SEND
+_OCCUPY: int = Op.OCCUPY
+_VACATE: int = Op.VACATE
 _ONCE = (Awaited.END, Awaited.RESULT, Awaited.EVENT)
 
 
@@ -41,21 +48,25 @@ class Locks:
     ) -> None:
         self._flags = census.flags
         self._awaited = census.awaited_under_lock
+        self._kept = census.kept
         self._catalog = catalog
         self._heap = heap
         self._order = order
         self._accesses = accesses
         self._evidence = evidence
-        self._waiting = Waiting(catalog, evidence)
+        self._waiting = Waiting(catalog, reading, evidence)
         self.stalls = Stalls(catalog, heap, self._waiting, evidence)
         self.holds = Holds(catalog, reading, evidence)
+        self._accesses.polls = Polls(catalog, reading, heap, self._waiting)
         self._provided: set[int] = set()
+        self._rooms: dict[int, Room] = {}  # of the queues that get a put under a lock
 
     def wait(self, thread: Thread, number: int, name: str, site: int) -> Wait:
         self._order.admit(thread.clock)
         wait = Wait(thread, name)
         wait.number, wait.site = number, site
         wait.slot, wait.tick = thread.clock.slot, thread.clock.tick
+        wait.known = thread.clock.known
         return wait
 
     def play(self, thread: Thread, op: int, site: int, number: int, key: int, time: int) -> None:
@@ -98,7 +109,9 @@ class Locks:
     def _request(self, thread: Thread, site: int, lock: Object, is_inner: bool, time: int) -> None:
         wait = self.wait(thread, lock.number, self._heap.name_of(lock), site)
         wait.is_inner = is_inner
-        self._waiting.request(wait, lock.site)
+        wait.gives_way, wait.is_reentrant = lock.is_for_tasks, lock.is_reentrant
+        if not _is_finalised(thread, lock):
+            self._waiting.request(wait, lock.site, 0)
         if not is_inner:
             if thread.interrupt is not None or lock.section is None:
                 self.holds.take(wait, lock, False, time)
@@ -111,7 +124,10 @@ class Locks:
             return
         number, section = lock.number, Section(self._heap.name_of(lock))
         wait = self.wait(thread, number, section.name, site)
+        lock.is_the_programs = lock.is_the_programs or not how & _UNTRACED
         self.holds.take(wait, lock, how & _TIMED != 0, time)
+        if how & _UNTRACED and number in self._kept:
+            return  # a library shuts something down so, as Pool.terminate does; it guards nothing
         if self._awaited and not how & _TIMED:
             self._waiting.take(thread, wait)
             if thread.worker is not None:
@@ -167,16 +183,36 @@ class Locks:
                 lock.carries_order = True
             held = held.outer
 
-    def block(self, thread: Thread, site: int, number: int, awaited: int, time: int) -> None:
+    def block(
+        self, thread: Thread, site: int, number: int, awaited: int, is_timed: bool, time: int
+    ) -> None:
         if awaited == _PERMIT and not self._flags[number] & (_GATE | _LIMITER):
             lock = self._heap.get(number)
             if lock is not None:  # a semaphore of one is a lock
                 self.play(thread, _REQUEST, site, number, 0, time)
             return
         wait = self.wait(thread, number, self._heap.name(number, site), site)
-        wait.awaited = awaited
-        self._waiting.request(wait, 0)
-        self.stalls.block(wait)
+        wait.awaited, wait.gives_way, wait.is_timed = awaited, True, is_timed
+        room = self._rooms.get(number) if awaited == _ROOM else None
+        if room is not None and room.has_lent_to(thread.carrier):
+            wait.lender = room
+        self._waiting.request(wait, 0, 0 if room is None else room.filled_since())
+        if not is_timed:
+            self.stalls.block(wait)
+
+    def use_queue(self, thread: Thread, op: int, number: int, places: int, time: int) -> None:
+        if (number << 4 | _ROOM) not in self._awaited:
+            return
+        room = self._rooms.get(number)
+        if room is None:
+            queue = self._heap.get(number)
+            if queue is not None and op == _SEND:
+                is_private = self._heap.is_private(thread, queue)
+                self._rooms[number] = Room(time if is_private else queue.born)
+        elif op == _OCCUPY:
+            room.occupy(thread.carrier, places)
+        elif op == _VACATE:
+            room.vacate(thread.carrier)
 
     def provide(self, thread: Thread, number: int, awaited: int) -> None:
         """The thread does what another may be waiting for."""
@@ -189,8 +225,11 @@ class Locks:
             self._provided.add(node)
 
     def forget(self, number: int) -> None:
-        self._waiting.forget(number)
-        self.holds.forget(number)
+        if self._flags[number] & _LOCK:
+            self._waiting.forget(number)
+            self.holds.forget(number)
+        elif self._rooms:
+            self._rooms.pop(number, None)
 
     def finish(self, stop: str) -> None:
         for number, thread in self.stalls.providers.items():
@@ -199,3 +238,9 @@ class Locks:
         self._waiting.finish()
         self.stalls.finish(stop)
         self.holds.finish()
+
+
+def _is_finalised(thread: Thread, lock: Object) -> bool:
+    """Whether it is the lock of the object that the thread finalises, which nobody else has."""
+    call = thread.interrupt
+    return call is not None and call.function.is_finaliser and lock.lock_holders == (call.first,)

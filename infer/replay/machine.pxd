@@ -12,7 +12,7 @@ from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.tasks cimport Tasks
 from atomicinfer.infer.replay.threads cimport Call, Thread
 
-cdef int _SHARED, _LOCK, _CONDITION, _POKED, _SITE_BITS
+cdef int _SHARED, _LOCK, _POKED, _SITE_BITS
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
 cdef int _RELEASE, _WAKE, _BLOCK, _BEGIN, _INTERRUPT, _FORK, _LABEL
 cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE, _MANNER, _OPAQUE
@@ -20,7 +20,7 @@ cdef int _SPAWN, _PAUSE, _EXPECT, _CLEAR, _POKE, _DEFAULT, _BARE, _SOON
 
 @cython.final
 cdef class Replay:
-    cdef object evidence, _catalog
+    cdef object evidence, _catalog, _closings
     cdef uint8_t[::1] _flags
     cdef uint32_t[::1] _classes
     cdef Heap _heap
@@ -28,7 +28,7 @@ cdef class Replay:
     cdef Accesses _accesses
     cdef Calls _calls
     cdef Locks _locks
-    cdef bint _awaits_under_lock
+    cdef bint _awaits_under_lock, _has_closings
     cdef Reach _reach
     cdef Tasks _tasks
     cdef Affinity _affinity
@@ -47,7 +47,7 @@ cdef class Replay:
     cdef void _name_argument(self, Call call, int64_t index, int64_t value)
     @cython.locals(receiver=Object)
     cdef void _exit(self, Thread thread, bint raises)
-    cdef void _wait(self, Thread thread, int op, int64_t site, int64_t number, int64_t key)
+    cdef void _wait(self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t how)
     cdef void _provide(self, Thread thread, int op, number)
     cdef void _schedule(
         self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t value

@@ -9,6 +9,7 @@ from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
 from atomicinfer.infer.replay.affinity import Affinity
+from atomicinfer.infer.replay.closings import Closings
 from atomicinfer.infer.replay.heap import Heap
 from atomicinfer.infer.replay.locks import Locks
 from atomicinfer.infer.replay.order import Order
@@ -16,11 +17,10 @@ from atomicinfer.infer.replay.reach import Reach
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.tasks import Tasks
 from atomicinfer.infer.replay.threads import Call, Thread
-from atomicinfer.tracefile.events import Awaited, Key, Layout, Op, Spawn
+from atomicinfer.tracefile.events import Awaited, Blocking, Key, Layout, Op, Spawn
 
 _SHARED: int = Flag.SHARED
 _LOCK: int = Flag.LOCK
-_CONDITION: int = Flag.CONDITION
 _POKED: int = Flag.POKED
 _SITE_BITS: int = Layout.SITE_BITS
 _SWITCH: int = Op.SWITCH
@@ -89,8 +89,9 @@ class Replay:
         self._calls = self._accesses.calls
         self._tasks = Tasks(catalog, self._order, self._accesses.pairs, self.evidence)
         self._affinity = Affinity(catalog, self.evidence)
+        self._closings = Closings(catalog, self.evidence)
         self._methods = Table()
-        self._time = 0
+        self._time, self._has_closings = 0, False
         self._thread = self._tasks.find(0)
 
     def play(self, chunk: "array[int]") -> None:
@@ -139,7 +140,7 @@ class Replay:
             elif op < _BLOCK:
                 self._schedule(thread, op, site, number, key, value)
             else:
-                self._wait(thread, op, site, number, key)
+                self._wait(thread, op, site, number, key, value)
 
     def _free(self, number: int) -> None:
         self._heap.forget(number)
@@ -147,24 +148,24 @@ class Replay:
         self._tasks.forget(number)
         if self._flags[number] & _POKED:
             self._affinity.forget(number)
-        if self._flags[number] & _LOCK:
-            self._locks.forget(number)
+        self._locks.forget(number)
+        if self._has_closings:
+            self._closings.forget(number)
 
     def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
         function = self._catalog.functions[entry]
         call = thread.call = Call(function, thread.call)
         call.entry = entry
         call.site, call.start, call.first, call.second = site, self._time, first, second
-        if thread.held is not None and self._flags[thread.held.section.lock] & _CONDITION:
-            self._accesses.call(thread, site)
-        if thread.is_call and call.caller is None:
-            thread.entry, thread.is_suspended = function.name, function.code.suspends
-            thread.private_entry = function.name if function.is_private else ""
+        found = self._heap.get(first)
+        if self._reach is not None:
+            self._reach.enter(thread, call, found)
+        if thread.held is not None:
+            self._accesses.call(thread, call)
         if function.is_finaliser and thread.interrupt is None:
             thread.interrupt, thread.handles_signal = call, False
         if function.is_module:
             call.outer_import, thread.importing = thread.importing, call
-        found = self._heap.get(first)
         if first:
             key = entry
             key = key << 32 | self._classes[first]
@@ -222,10 +223,10 @@ class Replay:
         if call.is_method and call.function.short_name in _LOCK_METHODS:
             self._heap.name_by_wrapper(held.section.lock, call)
 
-    def _wait(self, thread: Thread, op: int, site: int, number: int, key: int) -> None:
+    def _wait(self, thread: Thread, op: int, site: int, number: int, key: int, how: int) -> None:
         locks = self._locks
         if op == _BLOCK:
-            locks.block(thread, site, number, key, self._time)
+            locks.block(thread, site, number, key, how & Blocking.TIMED != 0, self._time)
         elif op == _BEGIN:
             locks.stalls.begin(thread, number, key != 0)
         elif op == _INTERRUPT and thread.interrupt is None:
@@ -256,6 +257,10 @@ class Replay:
             found = self._heap.get(number)
             if found is not None:
                 self._reach.note_default(found, site)
+        elif op == _CLEAR and key:
+            if site:
+                self._has_closings = True
+                self._closings.test(number, site, thread.number, thread.call)
         elif op == _CLEAR and thread.turns is not None:
             thread.turns.write(self._heap.name(number, site), number, True)
         elif op == _POKE and key:
@@ -272,6 +277,8 @@ class Replay:
         self, thread: Thread, op: int, site: int, number: int, key: int, value: int
     ) -> None:
         order, clock = self._order, thread.clock
+        if self._awaits_under_lock and op in (_SEND, _OCCUPY, _VACATE):
+            self._locks.use_queue(thread, op, number, key, self._time)
         if op in (_SEND, _START):
             thread.last_shared, thread.shared_site = self._time, site
         if op in (_RECEIVE, _AWAIT, _JOIN):
@@ -285,11 +292,16 @@ class Replay:
             lent = order.receive(clock, number, key)
             thread.borrowed = thread.borrowed if site else lent
         elif op == _SIGNAL and value:
-            self._tasks.signal_for(number, value)
+            self._tasks.signal_for(number, key, value)
         elif op == _SIGNAL:
             order.signal(clock, number, key)
+            if self._has_closings and site and self._closings.was_tested(number):
+                name = self._heap.name(number, site)
+                self._closings.set(number, name, site, thread.number, thread.call)
             if thread.turns is not None:
                 thread.turns.give_up(number)
+        elif op == _AWAIT and key and not number:
+            self._tasks.await_guests(thread)
         elif op == _AWAIT:
             order.await_signal(clock, number, key)
             self._tasks.await_end(thread, number)

@@ -1,13 +1,13 @@
 cimport cython
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t
 
 from atomicinfer.infer.replay.conflicts cimport Group, Location, Visit
 from atomicinfer.infer.replay.contexts cimport Context
+from atomicinfer.infer.replay.occurrences cimport Meeting, Occurrences, PairCache
 from atomicinfer.infer.replay.table cimport Table
-from atomicinfer.infer.replay.threads cimport Call, LockSet, Thread, Turns
+from atomicinfer.infer.replay.threads cimport Call, Held, Thread, Turns
 
-cdef int NEAR, MAX_RECENT, MAX_OWNERS, _HOT, _BEFORE_BIRTH, _ITERATE
-cdef uint64_t _MASK, _MIX
+cdef int MAX_RECENT, MAX_OWNERS, _HOT, _BEFORE_BIRTH, _ITERATE
 
 @cython.final
 @cython.no_gc
@@ -19,17 +19,9 @@ cdef class LastAccess:
     cdef int64_t key, turn, called_at
     cdef bint is_spent, is_changed
 
-@cython.final
-cdef class Occurrences:
-    cdef object pair, summary
-    cdef int64_t count
-    cdef bint observed
-    cdef set between
-
 cdef bint _was_woken(Turns turns, LastAccess last) except -1
 cdef bint _is_same_place(Call earlier, Call later) except -1
 cdef bint _stays(Call call, Call outer) except -1
-cdef object _use_of(Context context)
 @cython.locals(oldest=LastAccess, last=LastAccess)
 cdef LastAccess _oldest(list recent)
 @cython.locals(recent=list, last=LastAccess, time=int64_t, rank=Py_ssize_t, spare=Py_ssize_t)
@@ -38,7 +30,9 @@ cdef bint _drop_stalest(dict owners) except -1
 @cython.final
 cdef class Pairs:
     cdef object _catalog, _reading, _evidence
-    cdef Table _recent, _occurrences
+    cdef Table _recent
+    cdef PairCache _cache
+    cdef Meeting _meeting
 
     cdef void forget_thread(self, thread)
     @cython.locals(recent=list, last=LastAccess)
@@ -52,22 +46,15 @@ cdef class Pairs:
     cdef void _continue(
         self, Thread thread, Context context, Location location, Location item, int64_t key
     )
-    @cython.locals(
-        is_handed_on=bint, is_read=bint, turns=Turns,
-        digest=uint64_t, rises=int, falls=int, found=Occurrences, locks=LockSet, same=bint, is_near=bint,
-        is_next_round=bint, is_spent=bint,
-    )
+    @cython.locals(meeting=Meeting, held=Held, is_read=bint, turns=Turns, found=Occurrences)
     cdef void _pair(
         self, Thread thread, LastAccess last, Context context, Location location, int64_t key
     )
     @cython.locals(group=Group, visit=Visit)
     cdef void _note_rivals(self, Thread thread, LastAccess last, Occurrences found)
-    cdef Occurrences _describe(
-        self, Thread thread, LastAccess last, Context context, Location location, Call common,
-        LockSet locks, bint same, bint is_next_round, bint is_spent,
-    )
-    cdef tuple _pause(self, Thread thread, LastAccess last, Call common, site)
-    cdef list _path(self, Call call, Call common, site)
+    @cython.locals(context=Context, common=Call)
+    cdef object _describe(self, Thread thread, LastAccess last, Location location, Meeting meeting)
+    @cython.locals(turns=Turns, common=Call)
+    cdef tuple _pause(self, Thread thread, LastAccess last, Meeting meeting)
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
-    @cython.locals(found=Occurrences)
     cdef void finish(self)

@@ -1,15 +1,15 @@
 """Finds the accesses that one thread makes together."""
 
 from atomicinfer.infer.catalog import Catalog, Site
-from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Pause, Relation, Use, add
+from atomicinfer.infer.observations import Evidence, Pair, Pause, Relation
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
+from atomicinfer.infer.replay.occurrences import Meeting, Occurrences, PairCache
 from atomicinfer.infer.replay.table import Table
-from atomicinfer.infer.replay.threads import Call, LockSet, Thread, Turns, example
+from atomicinfer.infer.replay.threads import Call, Thread, Turns, example, path
 from atomicinfer.tracefile.events import Op
 
-NEAR = 3  # calls between a function and an access that counts as its own, for forming sets
 MAX_RECENT = 48  # remembered for one thread and object
 MAX_OWNERS = 512  # remembered for one thread
 
@@ -23,8 +23,6 @@ _UNRELATED = {
     for adjacent in (False, True)
     for straight in (False, True)
 }
-_MASK = (1 << 61) - 1
-_MIX = 0x1F3D5B79A4C6E8F1
 
 
 class LastAccess:
@@ -41,22 +39,14 @@ class LastAccess:
         self.call: Call | None = None
 
 
-class Occurrences:
-    def __init__(self, pair: Pair | None, summary: PairSummary | None) -> None:
-        self.pair = pair
-        self.summary = summary
-        self.count = 0
-        self.observed = False
-        self.between: set[Context] = set()
-
-
 class Pairs:
     def __init__(self, catalog: Catalog, reading: Reading, evidence: Evidence) -> None:
         self._catalog = catalog
         self._reading = reading
         self._evidence = evidence
         self._recent = Table()  # by thread, a dict of lists by owner
-        self._occurrences = Table()
+        self._cache = PairCache()
+        self._meeting = Meeting()  # reused, since there is one for nearly every access
 
     def forget_thread(self, thread: int) -> None:
         self._recent.pop(thread)
@@ -97,6 +87,7 @@ class Pairs:
                 last.location is location
                 and last.context.site == context.site
                 and last.context.op == context.op
+                and last.context.manner == context.manner
                 and last.called_at == called_at
             ):
                 mine = last
@@ -151,55 +142,36 @@ class Pairs:
     def _pair(
         self, thread: Thread, last: LastAccess, context: Context, location: Location, key: int
     ) -> None:
+        """Pair an earlier access with the present one, if they are in one operation."""
+        meeting = self._meeting
+        meeting.trace(last.context, last.call, context, thread.call)
         held = thread.held
         while held is not None and held.section.start > last.time:
             held = held.outer
-        locks = thread.no_locks if held is None else held.names
-        same = last.location is location and (last.key == key or not last.key or not key)
-        digest = last.context.number
-        digest = (digest << 22 | context.number) * _MIX + 2 * locks.number + same
-
-        # Both go up to the innermost call that ran them both. Ways are told apart by their ends.
-        common, first_site, rises = last.call, last.context.site, 0
-        first_callee = second_callee = None
-        while common is not None and not common.is_running:
-            first_callee = common.function
-            first_site, common, rises = common.site, common.caller, rises + 1
-            if rises <= NEAR:
-                digest = (digest * _MIX + first_site) & _MASK
-        call, second_site, falls = thread.call, context.site, 0
-        digest = (digest * _MIX + first_site) & _MASK
-        while call is not None and call is not common:
-            second_callee = call.function
-            second_site, call, falls = call.site, call.caller, falls + 1
-            if falls <= NEAR:
-                digest = (digest * _MIX + second_site) & _MASK
-        # A framework runs one request as several calls, of which a later reads what one stored.
-        is_handed_on = last.time == _BEFORE_BIRTH
-        is_read = not context.writes or is_handed_on
-        if call is None and not (same and last.context.writes and is_read):
+        meeting.locks = thread.no_locks if held is None else held.names
+        meeting.same = last.location is location and (last.key == key or not last.key or not key)
+        meeting.is_handed_on = last.time == _BEFORE_BIRTH
+        if meeting.common is None:
+            # A framework runs one request as several calls, of which a later reads what one stored.
+            is_read = not context.writes or meeting.is_handed_on
+            if not (meeting.same and last.context.writes and is_read) and not thread.is_closing:
+                return
+        if meeting.is_next_round and held is None:
             return
-        is_next_round = rises > 0 and first_site == second_site and first_callee is second_callee
-        if is_next_round and held is None:
-            return
-        is_near = rises <= NEAR and falls <= NEAR
-        is_spent = last.is_spent and held is None
-        digest = (digest * _MIX + second_site) * 8 + 4 * is_spent + 2 * is_near + last.is_changed
-        if call is not None:
-            digest = digest * 4 + 2 * (call.first == location.owner) + (call.caller is None)
+        meeting.is_spent, meeting.is_changed = last.is_spent and held is None, last.is_changed
+        meeting.is_on_receiver = (
+            meeting.common is not None and meeting.common.first == location.owner
+        )
         turns = thread.turns
+        meeting.claims, meeting.is_woken = None, False
         if turns is not None and turns.paused > last.time:
-            digest = digest * _MIX + 4 * turns.since(last.time).number + 2 * is_handed_on + 1
-            digest = digest * 2 + _was_woken(turns, last)
-            digest += (call.paused_at << 32) if call is not None and context.op == _ITERATE else 0
-        digest &= _MASK
+            meeting.claims, meeting.is_woken = turns.since(last.time), _was_woken(turns, last)
 
-        found = self._occurrences.get(digest)
-        if found is None:
-            found = self._describe(
-                thread, last, context, location, call, locks, same, is_next_round, is_spent
-            )
-            self._occurrences.put(digest, found)
+        found = self._cache.find(meeting)
+        if not found.count:
+            found.pair = self._describe(thread, last, location, meeting)
+            if found.pair is not None:
+                found.example = example(self._catalog, thread.number, thread.call, context.site)
         found.count += 1
         if last.item.turn != last.turn and found.pair is not None:
             self._note_rivals(thread, last, found)
@@ -212,71 +184,51 @@ class Pairs:
                 found.between.add(group.context)
 
     def _describe(
-        self,
-        thread: Thread,
-        last: LastAccess,
-        context: Context,
-        location: Location,
-        common: Call | None,
-        locks: LockSet,
-        same: bool,
-        is_next_round: bool,
-        is_spent: bool,
-    ) -> Occurrences:
+        self, thread: Thread, last: LastAccess, location: Location, meeting: Meeting
+    ) -> Pair | None:
         """The first time that a pair occurs in this way, ask the source what it means."""
-        first = self._path(last.call, common, last.context.site)
-        second = self._path(thread.call, common, context.site)
-        relation, together = Relation(), False
-        if common is not None and not is_next_round:
+        context, common, same = meeting.second, meeting.common, meeting.same
+        first = path(self._catalog, last.call, common, last.context.site)
+        second = path(self._catalog, thread.call, common, context.site)
+        is_bracket = common is None and thread.is_closing
+        relation, together = Relation(brackets=is_bracket), False
+        if common is not None and not meeting.is_next_round:
             relation = self._reading.relate(first, second, last.is_changed)
-            if is_spent:
+            if meeting.is_spent:
                 relation = Relation(
                     relation.feeds, adjacent=relation.adjacent, restores=relation.restores
                 )
-            is_close = same or max(len(first), len(second)) <= NEAR + 1
+            is_close = same or meeting.is_near
             is_close = is_close or (_stays(last.call, common) and _stays(thread.call, common))
             together = is_close and self._is_unit(common, location, first, second)
         is_read_back = same and last.context.writes
         is_round = same and context.op == _ITERATE and thread.turns is not None
-        is_idle = not (together or locks.names or is_read_back or is_round)
+        is_idle = not (together or meeting.locks.names or is_read_back or is_round)
         if is_idle and relation in _UNRELATED:
-            return Occurrences(None, None)
+            return None
         position = second[common is None and len(second) > 1].position
         caller = first[-2].position.function if len(first) > 1 else ""
-        uses = last.context.use, context.use
-        pause = self._pause(thread, last, common, context.site)
-        pair = Pair(*uses, position, locks.names, same, together, relation, caller, pause)
-        shown = example(self._catalog, thread.number, thread.call, context.site)
-        return Occurrences(pair, PairSummary(False, False, shown))
+        uses, held = (last.context.use, context.use), meeting.locks.names
+        pause = self._pause(thread, last, meeting)
+        return Pair(*uses, position, held, same, together, relation, caller, pause)
 
-    def _pause(
-        self, thread: Thread, last: LastAccess, common: Call | None, site: int
-    ) -> tuple[Pause, ...]:
-        turns = thread.turns
-        if turns is None or turns.paused <= last.time:
+    def _pause(self, thread: Thread, last: LastAccess, meeting: Meeting) -> tuple[Pause, ...]:
+        turns, common, site = thread.turns, meeting.common, meeting.second.site
+        if turns is None or meeting.claims is None:
             return ()
-        is_handed_on = last.time == _BEFORE_BIRTH
         at = (common is not None and common.paused_at) or turns.paused_at or site
-        position = self._catalog.site(last.context.site if is_handed_on else at).position
+        position = self._catalog.site(last.context.site if meeting.is_handed_on else at).position
         if last.context.op == _ITERATE and last.context.site == site:
             where = self._catalog.site(site), self._catalog.site(at)
             if common is not thread.call or not self._reading.loop_covers(*where):
                 return ()  # these are rounds of two loops
-        claims = turns.since(last.time).names
-        return (Pause(position, claims, _was_woken(turns, last), is_handed_on),)
-
-    def _path(self, call: Call | None, common: Call | None, site: int) -> list[Site]:
-        sites = [site]
-        while call is not None and call is not common:
-            sites.append(call.site)
-            call = call.caller
-        return [self._catalog.site(each) for each in reversed(sites)]
+        return (Pause(position, meeting.claims.names, meeting.is_woken, meeting.is_handed_on),)
 
     def _is_unit(
         self, call: Call, location: Location, first: list[Site], second: list[Site]
     ) -> bool:
         """A function's own accesses go together; its callees' only if they are its helpers."""
-        indirect = [path for path in (first, second) if not _is_direct(path)]
+        indirect = [way for way in (first, second) if not _is_direct(way)]
         if not indirect:
             return True
         if call.caller is None or call.function.is_module:
@@ -284,17 +236,11 @@ class Pairs:
         module = call.function.code.module
         is_static = location.owner < 0 or location.field.rpartition(".")[0] == module
         return (is_static or call.first == location.owner) and not any(
-            self._reading.in_loop(path[0]) for path in indirect
+            self._reading.in_loop(way[0]) for way in indirect
         )
 
     def finish(self) -> None:
-        for found in self._occurrences.values():
-            if found.pair is not None and found.summary is not None:
-                between = frozenset([_use_of(each) for each in found.between])
-                summary = PairSummary(
-                    found.observed, found.count > 1, found.summary.example, between
-                )
-                add(self._evidence.pairs, found.pair, summary)
+        self._cache.summarise(self._evidence)
 
 
 def _was_woken(turns: Turns, last: LastAccess) -> bool:
@@ -319,13 +265,9 @@ def _stays(call: Call | None, outer: Call) -> bool:
     return call is outer
 
 
-def _use_of(context: Context) -> Use:
-    return context.use
-
-
-def _is_direct(path: list[Site]) -> bool:
+def _is_direct(way: list[Site]) -> bool:
     """A generator expression or a lambda is part of the function that it is written in."""
-    return all(site.position.function.endswith(("<genexpr>", "<lambda>")) for site in path[1:])
+    return all(site.position.function.endswith(("<genexpr>", "<lambda>")) for site in way[1:])
 
 
 def _oldest(recent: list[LastAccess]) -> LastAccess:

@@ -3,15 +3,25 @@ from libc.stdint cimport int64_t, uint8_t
 
 from atomicinfer.infer.replay.heap cimport Object
 from atomicinfer.infer.replay.order cimport Stamp
-from atomicinfer.infer.replay.threads cimport Publication, Thread
+from atomicinfer.infer.replay.threads cimport Call, Publication, Section, Thread
+
+@cython.locals(holder=Call, user=Call)
+cdef bint _is_on_the_way(Section section, Call call) except -1
 
 @cython.final
 cdef class Reach:
     cdef object _catalog, _scope, _found
     cdef uint8_t[::1] _roles
     cdef dict _roots
-    cdef set _asked, _locked_closures
+    cdef set _asked, _locked_closures, _builders, _declared
+    cdef int64_t time, _test_began
 
+    @cython.locals(caller=Call)
+    cdef void enter(self, Thread thread, Call call, Object first)
+    @cython.locals(section=Section)
+    cdef void _begin(self, Thread thread, Call call, Object first)
+    cdef bint _is_being_made(self, Thread thread, Object cls) except -1
+    cdef bint _is_named(self, Object target) except -1
     cdef bint counts(
         self, Thread thread, Object target, int64_t site, str field, bint writes
     ) except -1
@@ -20,6 +30,8 @@ cdef class Reach:
     @cython.locals(end=Stamp)
     cdef void note_getting(self, Thread thread, Object value, Publication stored)
     cdef void note_default(self, Object found, int64_t entry)
-    cdef void note_field(self, Object holder, str field, Object value, int64_t held)
+    cdef void note_field(
+        self, Thread thread, int op, int64_t site, Object holder, str field, Object value
+    )
     cdef bint _is_lasting(self, Object target) except -1
     cdef object _own_root(self, Thread thread, Object target, str field)

@@ -33,6 +33,7 @@ cdef class Tasks:
     cdef void _call(self, Thread thread, int sort, Thread caller)
     cdef void _take_turns(self, Thread thread, int sort, Thread host)
     @cython.locals(guest=Thread)
+    cdef void await_guests(self, Thread host)
     cdef void _gather(self, Thread host)
     cdef void _join(self, Thread thread, Thread task)
     @cython.locals(host=Thread)
@@ -49,4 +50,4 @@ cdef class Tasks:
     cdef void go_on(self, Thread thread)
     cdef void await_end(self, Thread thread, number)
     @cython.locals(found=Thread, clock=Clock)
-    cdef void signal_for(self, number, task)
+    cdef void signal_for(self, number, int64_t key, task)

@@ -8,7 +8,7 @@ the crowd's channel for its own, and those that one thread carries have one cloc
 
 from collections import deque
 
-from atomicinfer.infer.auditing import MAX_SUSPENDED
+from atomicinfer.infer.audit.calls import MAX_SUSPENDED
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.dispatch import IDS, JOBS, TASKS
 from atomicinfer.infer.observations import Evidence
@@ -138,11 +138,14 @@ class Tasks:
             if sort in _CALLED:
                 self._catalog.sorts[thread.number] = _CALLED[sort]
 
-    def _gather(self, host: Thread) -> None:
+    def await_guests(self, host: Thread) -> None:
         if host.departed is not None:
             host.departed.await_by(host.clock)
         for guest in host.guests.values() if host.guests else ():
             self._join(host, guest)
+
+    def _gather(self, host: Thread) -> None:
+        self.await_guests(host)
         host.guests = host.departed = host.left = None
 
     def _join(self, thread: Thread, task: Thread | None) -> None:
@@ -242,14 +245,15 @@ class Tasks:
     def await_end(self, thread: Thread, number: int) -> None:
         self._join(thread, self._all.get(TASKS | number))
 
-    def signal_for(self, number: int, task: int) -> None:
-        found = self._all.get(TASKS | task)
+    def signal_for(self, number: int, key: int, task: int) -> None:
+        """It is as if the task had signalled, or whoever signalled that object."""
+        found, channel = self._all.get(TASKS | task), self._order.find(task, 0)
         if found is not None:
-            self._order.signal(found.clock, number, 0)
-        elif self._order.find(task, 0) is self._crowd:
+            self._order.signal(found.clock, number, key)
+        elif channel is not None:
             clock = Clock()
-            self._crowd.await_by(clock)
-            self._order.signal(clock, number, 0)
+            channel.await_by(clock)
+            self._order.signal(clock, number, key)
 
 
 def _is_followed(task: Thread | None) -> bool:

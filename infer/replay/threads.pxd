@@ -14,8 +14,10 @@ cdef class Call:
     cdef readonly int64_t site
     cdef Call outer_import
     cdef int64_t entry, start, end, paused_at, depth, first, second
-    cdef bint is_running, is_method, changes_receiver
+    cdef bint is_running, is_method, changes_receiver, is_awaited
     cdef list more
+
+cpdef Call common_call(Call one, Call other)
 
 @cython.final
 cdef class LockSet:
@@ -85,12 +87,12 @@ cdef bint _is_open(Section section) noexcept
 @cython.trashcan(True)
 cdef class Thread:
     cdef Turns turns
-    cdef str entry, private_entry
-    cdef object wait, calling
+    cdef str entry, private_entry, building_entry
+    cdef object wait, calling, promise
     cdef dict takes
     cdef Call interrupt
     cdef int64_t active, birthplace
-    cdef bint handles_signal, has_ended, is_call, sets_up, is_suspended, is_in_crowd
+    cdef bint handles_signal, has_ended, is_call, sets_up, is_suspended, is_closing, is_in_crowd
     cdef Step origin
     cdef Held borrowed
     cdef Channel expected, departed

@@ -6,7 +6,7 @@ would have to become Python integers on the way.
 
 from typing import Any
 
-from atomicinfer.infer.catalog import Catalog, Function
+from atomicinfer.infer.catalog import Catalog, Function, Site
 from atomicinfer.infer.dispatch import TASKS
 from atomicinfer.infer.observations import Example
 from atomicinfer.infer.replay.order import Channel, Clock, Stamp, Step
@@ -24,7 +24,7 @@ class Call:
         self.entry = self.start = self.end = self.paused_at = 0
         self.depth: int = 0 if self.caller is None else self.caller.depth + 1
         self.is_running = True
-        self.is_method = self.changes_receiver = False
+        self.is_method = self.changes_receiver = self.is_awaited = False
         self.outer_import: Call | None = None
         self.first = self.second = 0
         self.more: list[tuple[int, int]] | None = None  # the index and object of later arguments
@@ -180,8 +180,9 @@ class Thread:
         self.interrupt: Call | None = None  # the finaliser or signal handler that it is in
         self.active = 0  # when it last did something else
         self.handles_signal = self.has_ended = False
-        self.is_call = self.sets_up = self.is_suspended = False  # in an audit
-        self.entry = self.private_entry = ""  # the function of that call
+        self.is_call = self.sets_up = self.is_suspended = self.is_closing = False  # in an audit
+        self.entry = ""  # the function of that call
+        self.private_entry = self.building_entry = ""  # the same, if it is of that sort
         self.birthplace = 0  # its site and sort
         self.is_in_crowd = False
         self.origin: Step | None = None  # of the task that made it
@@ -203,6 +204,7 @@ class Thread:
         self.importing: Call | None = None
         self.manner = self.manner_site = 0  # of the next access
         self.calling: Any = None  # the context of its last access that untraced code made
+        self.promise: Any = None  # the innermost that it is working under
         self.generators: dict[int, Call] | None = None
 
     def pause(self, site: int, time: int) -> None:
@@ -280,6 +282,22 @@ class Thread:
                 return True
             call = call.caller
         return False
+
+
+def common_call(one: Call | None, other: Call | None) -> Call | None:
+    """The innermost that is, or leads to, both."""
+    while one is not other and one is not None and other is not None:
+        one, other = (one.caller, other) if one.depth >= other.depth else (one, other.caller)
+    return one if one is other else None
+
+
+def path(catalog: Catalog, call: Call | None, outer: Call | None, site: int) -> list[Site]:
+    """The calls that lead from `outer` to a site in `call`, and that site."""
+    sites = [site]
+    while call is not None and call is not outer:
+        sites.append(call.site)
+        call = call.caller
+    return [catalog.site(each) for each in reversed(sites)]
 
 
 def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Example:

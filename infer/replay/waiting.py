@@ -7,12 +7,15 @@ whoever has the one, or is to provide it, first waits for the other.
 from collections.abc import Iterator
 from itertools import combinations, islice, pairwise, product
 from math import prod
+from typing import Any
 
 import networkx as nx
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Cycle, Evidence, Nesting
+from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.order import Clock
+from atomicinfer.infer.replay.room import Room
 from atomicinfer.infer.replay.threads import Call, Held, Thread, example
 from atomicinfer.tracefile.events import Awaited
 
@@ -29,7 +32,7 @@ def sort_of(awaited: int) -> str:
 
 
 class Wait:
-    """A thread's wait, with no time-out."""
+    """A thread's wait, with no time-out or a long one."""
 
     def __init__(self, thread: Thread, name: str) -> None:
         self.thread = thread
@@ -37,7 +40,10 @@ class Wait:
         self.call: Call | None = self.thread.call
         self.held: Held | None = self.thread.held
         self.number = self.awaited = self.site = self.slot = self.tick = 0
-        self.is_inner = self.is_interrupted = False
+        self.known: list[Any] = _NONE  # what its thread came after
+        self.is_inner = self.is_interrupted = self.is_reentrant = self.is_timed = False
+        self.gives_way = False  # a task may wait so without stopping its thread
+        self.lender: Room | None = None  # of the item that it puts back
 
     def node(self) -> int:
         return -(self.number << 4 | self.awaited) if self.awaited else self.number
@@ -57,25 +63,51 @@ class Variant:
         self.nesting = nesting
         held = self.wait.held
         self.held = set[int]() if held is None else {each.lock for each in held.sections()}
-        self.clock = Clock()  # what its thread came after
+        thread = self.wait.thread
+        self.host: int = _host(thread)
+        self.is_task = thread.turns is not None
+        self.recurs = False  # it took the lock in the loop in which it provides
+        self.gives_way = False  # others of its host can run while it has the one node
+        self.lender: Room | None = self.wait.lender
+        # If a finaliser made it: when its thread had last done anything else.
+        is_final = thread.interrupt is not None and not thread.handles_signal
+        self.finalised_after: int = thread.active if is_final else -1
+        # What its thread came after, the first time and the last.
+        self.first, self.last = Clock(), Clock()
+        self.first.known = self.wait.known
+        self.tick = 0  # the last time
+
+    def repeat(self, wait: Wait, gives_way: bool) -> None:
+        self.last.known, self.tick = wait.known, wait.tick
+        self.gives_way |= gives_way
+        self.lender = wait.lender and self.lender
+
+
+def _host(thread: Thread) -> int:
+    """The thread or job that runs a task, or else itself."""
+    return thread.clock.loop or thread.number
 
 
 class Waiting:
-    def __init__(self, catalog: Catalog, evidence: Evidence) -> None:
+    def __init__(self, catalog: Catalog, reading: Reading, evidence: Evidence) -> None:
         self._catalog = catalog
+        self._reading = reading
         self._evidence = evidence
         self._after: dict[int, dict[int, list[Variant]]] = {}
         self._before: dict[int, set[int]] = {}
         self._made_at: dict[int, int] = {}
         self._crowded: set[int] = set()  # the lists of variants that left some out
 
-    def request(self, wait: Wait, made_at: int) -> None:
+    def request(self, wait: Wait, made_at: int, new_at: int) -> None:
+        """It cannot wait under a lock that it has held since `new_at`."""
         innermost = held = wait.held
+        turns = wait.thread.turns
         while held is not None and innermost is not None:
             if innermost.count - held.count == MAX_OUTER:
                 return
             section = held.section
-            if section.lock != wait.number:  # to wait for a notice is to give that lock up
+            # To wait for a notice is to give that lock up.
+            if section.lock != wait.number and section.start > new_at:
                 variant = self._variant(section.lock, wait, innermost.signature)
                 if variant is None and self._has_room(section.lock, wait, innermost.signature):
                     nesting = self.nesting(wait, section.name, section.site, 0)
@@ -84,8 +116,9 @@ class Waiting:
                     if wait.site and not (wait.awaited or wait.is_inner):
                         edge = section.name, wait.name, nesting.example.stack[0]
                         self._evidence.lock_order.add(edge)
-                if variant is not None and wait.awaited:
-                    variant.clock.known = wait.thread.clock.known
+                if variant is not None:
+                    has_paused = turns is not None and turns.paused > section.start
+                    variant.repeat(wait, wait.gives_way or has_paused)
             held = held.outer
 
     def take(self, thread: Thread, wait: Wait) -> None:
@@ -97,10 +130,18 @@ class Waiting:
     def provide(self, thread: Thread, node: int, name: str) -> None:
         for wait in () if thread.takes is None else thread.takes.values():
             variant = self._variant(node, wait, 0)
+            if variant is None and self._has_room(node, wait, 0):
+                variant = self._add(node, Variant(wait, 0, self.nesting(wait, name, 0, -node & 15)))
+                variant.recurs = self._is_in_running_loop(wait)
             if variant is not None:
-                variant.wait = wait
-            elif self._has_room(node, wait, 0):
-                self._add(node, Variant(wait, 0, self.nesting(wait, name, 0, -node & 15)))
+                variant.repeat(wait, True)
+
+    def _is_in_running_loop(self, take: Wait) -> bool:
+        """What a worker needed for one round it may need for any, though this one did without."""
+        call, site = take.call, take.site
+        while call is not None and not call.is_running:
+            site, call = call.site, call.caller
+        return call is not None and self._reading.in_loop(self._catalog.site(site))
 
     def _variants(self, node: int, wait: Wait) -> list[Variant]:
         edges = self._after.get(node)
@@ -115,13 +156,16 @@ class Waiting:
         return None
 
     def _has_room(self, node: int, wait: Wait, signature: int) -> bool:
-        """Two threads of a kind are enough for any cycle."""
-        variants, alike = self._variants(node, wait), 0
+        """Two threads of a kind are enough for any cycle, or two tasks and another host's."""
+        variants, alike, host, is_mixed = self._variants(node, wait), 0, 0, False
         for variant in variants:
-            alike += variant.signature == signature and variant.site == wait.site
-        if alike < 2 and len(variants) == MAX_VARIANTS:
+            if variant.signature == signature and variant.site == wait.site:
+                is_mixed |= alike > 0 and variant.host != host
+                alike, host = alike + 1, variant.host
+        is_needed = alike < 2 or not (is_mixed or host == _host(wait.thread))
+        if is_needed and len(variants) == MAX_VARIANTS:
             self._crowded.add(id(variants))
-        return alike < 2 and len(variants) < MAX_VARIANTS
+        return is_needed and len(variants) < MAX_VARIANTS
 
     def _add(self, node: int, variant: Variant) -> Variant:
         later = variant.wait.node()
@@ -133,17 +177,32 @@ class Waiting:
         shown = example(self._catalog, wait.thread.number, wait.call, wait.site)
         position = shown.stack[-1] if provides else self._catalog.site(held_at).position
         sorts = sort_of(wait.awaited), sort_of(provides)
-        return Nesting(held, wait.name, position, wait.locks(), shown, *sorts)
+        return Nesting(held, wait.name, position, wait.locks(), shown, *sorts, wait.is_timed)
 
     def forget(self, node: int) -> None:
         """What is gone stays in the graph only if it can be on a cycle."""
         if self._after.get(node) and self._before.get(node):
-            return
+            for later in list(self._after[node]):
+                self._drop_finalisers(node, later)
+            for earlier in list(self._before[node]):
+                self._drop_finalisers(earlier, node)
+            if self._after[node] and self._before[node]:
+                return
         for later in self._after.pop(node, ()):
             self._before[later].discard(node)
         for earlier in self._before.pop(node, ()):
             del self._after[earlier][node]
         self._made_at.pop(node, None)
+
+    def _drop_finalisers(self, held: int, taken: int) -> None:
+        """One of the locks is gone. If it went with a finaliser's object, nobody else had it."""
+        variants = self._after[held][taken]
+        for variant in variants[:]:
+            if variant.finalised_after == variant.wait.thread.active:
+                variants.remove(variant)
+        if not variants:
+            del self._after[held][taken]
+            self._before[taken].discard(held)
 
     def _cycles(self) -> Iterator[list[int]]:
         """For each edge, a shortest cycle through it."""
@@ -177,24 +236,35 @@ class Waiting:
                 self.note_cycle([variant.nesting for variant in choice], nodes, False)
 
 
-_NONE: list[Variant] = []
+_NONE: list[Any] = []
 
 
 def _rank(nesting: Nesting) -> tuple[bool, bool, Nesting]:
     return bool(nesting.provides), not nesting.awaits, nesting
 
 
-def _is_too_late(waiter: Variant, provider: Variant) -> bool:
-    """Whether the provider had surely got its lock before the waiter began to wait."""
-    return waiter.wait.awaited > 0 and waiter.clock.covers(provider.wait.slot, provider.wait.tick)
+def _can_wait_for(waiter: Variant, other: Variant) -> bool:
+    """Whether the first can be kept waiting while the second, which has what it wants, waits."""
+    if waiter.lender is not None and waiter.lender.is_pool():
+        return False
+    if not waiter.wait.awaited:
+        return not (waiter.wait.is_reentrant and waiter.host == other.host)
+    # Not if the provider had surely got its lock before, or came for it only after the wait.
+    is_too_late = not other.recurs and waiter.last.covers(other.wait.slot, other.tick)
+    return not (is_too_late or other.first.covers(waiter.wait.slot, waiter.tick))
+
+
+def _can_overlap(one: Variant, other: Variant) -> bool:
+    """They must hold no lock in common, and of one host's tasks one must give way."""
+    if one.thread == other.thread or not one.held.isdisjoint(other.held):
+        return False
+    take_turns = one.is_task and other.is_task and (one.gives_way or other.gives_way)
+    return one.host != other.host or take_turns
 
 
 def _can_deadlock(choice: tuple[Variant, ...]) -> bool:
-    """It takes a thread for each edge, and no lock that two of them must hold."""
     return (
         any(variant.site for variant in choice)
-        and all(
-            a.thread != b.thread and a.held.isdisjoint(b.held) for a, b in combinations(choice, 2)
-        )
-        and not any(_is_too_late(a, b) for a, b in pairwise((*choice, choice[0])))
+        and all(_can_overlap(a, b) for a, b in combinations(choice, 2))
+        and all(_can_wait_for(a, b) for a, b in pairwise((*choice, choice[0])))
     )

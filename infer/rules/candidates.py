@@ -40,6 +40,13 @@ class Candidate(NamedTuple):
         return {self.first.field, self.second.field}
 
     @property
+    def item(self) -> str:
+        """The name of the one item that it is about, where a dict serves as a record."""
+        keys = {use.facts.key * use.keyed for use in (self.first, self.second, self.rival.use)}
+        is_one = self.is_on_one and len(keys) == 1 and all(keys)
+        return f"{self.first.field}.{keys.pop()}" if is_one else ""
+
+    @property
     def is_on_one(self) -> bool:
         """Two accesses to one location."""
         return self.pair is not None and self.pair.same_location
@@ -96,6 +103,16 @@ def _within_one_access(sharing: Sharing) -> Iterator[Candidate]:
                     yield Candidate(use, use, rival, inner_pause=pause)
 
 
+def _promised(sharing: Sharing) -> Iterator[Candidate]:
+    """The same on two fields, of which the first is a flag and the second anywhere."""
+    for each in sorted(sharing.evidence.promises):
+        pair = each.pair
+        uses = (r.use for r in sharing.rivals.get(pair.second, ()) if r.can_split(pair))
+        for rival in _splitters(sharing, pair, pair.first) if each.use in uses else ():
+            if rival.use == each.test:
+                yield Candidate(pair.first, pair.second, rival, pair, rival_next=each.use)
+
+
 def find(sharing: Sharing) -> Iterator[Candidate]:
     by_fields = defaultdict(list)
     for pair in sharing.pairs:
@@ -107,4 +124,5 @@ def find(sharing: Sharing) -> Iterator[Candidate]:
             yield from _on_one_field(sharing, pair)
     for pairs in by_fields.values():
         yield from _on_two_fields(sharing, pairs)
+    yield from _promised(sharing)
     yield from _within_one_access(sharing)

@@ -7,8 +7,9 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Finding, Party, Position, attribute_of, short
+from atomicinfer.infer.model import Party, Position, attribute_of, short
 from atomicinfer.infer.observations import Use
+from atomicinfer.infer.rules import audit
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.sharing import Sharing
 
@@ -20,13 +21,8 @@ class Doubt(NamedTuple):
     fix: str = ""
     """In place of the kind's own, if that would be wrong."""
     position: Position | None = None
-
-
-class Doubted(NamedTuple):
-    """A finding that comes from no hazard, before its doubt is written into it."""
-
-    finding: Finding
-    doubt: Doubt
+    set_up_by: str = ""
+    """The function to call before threads start, if that is the doubt."""
 
 
 BY_TESTS = Doubt("Test code does this, so it may be the test's own affair.")
@@ -70,11 +66,32 @@ def _by_turns(sharing: Sharing, unlocked: Use, locked: Use) -> Doubt | None:
     return None
 
 
+def _set_up(candidate: Candidate, sharing: Sharing) -> Doubt | None:
+    """In an audit: a party builds or registers, as a program does before it starts threads."""
+    rival, own = candidate.rival, candidate.second
+    function = rival.conflict.building
+    for use, party in ((rival.use, rival.party), (own, rival.own_party)):
+        is_registered = use.writes and use.facts.stores_argument and len(party.stack) == 1
+        # A cache returns what it finds, and scratch space is read back.
+        checks = sharing.earlier(use)
+        found = (each for check in checks for each in (check.first, *sharing.later(check.first)))
+        is_used = sharing.later(use) or any(each.facts.is_returned for each in found)
+        if is_registered and not (is_used or sharing.is_update(use)):
+            function = function or use.position.function
+    roots = rival.conflict.roots
+    if not function or not roots or not (rival.conflict.building or roots[0].why == "global"):
+        return None
+    name = audit.call_name(function, sharing)
+    fix = f"Call {name} only before threads start, and say so in its docs."
+    return Doubt(f"That is no matter if {name} is only set-up.", fix, set_up_by=function)
+
+
 def find(candidate: Candidate, sharing: Sharing) -> Doubt | None:
     rival = candidate.rival
     guard = sharing.guards.get(rival.use.field)
     uses = [candidate.first, candidate.second, rival.use]
     doubts = [
+        _set_up(candidate, sharing),
         *(_private_call(party, guard) for party in (rival.own_party, rival.party)),
         *map(_unseen_lock, uses),
     ]

@@ -1,7 +1,9 @@
-"""Why a candidate may be harmless. If so, it stays in the report, as a note with the reason."""
+"""Why a candidate is a note and no alarm.
+
+An *argument* shows that it is harmless. A *guess* only makes that likely, and is left to `confirm`.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 from atomicinfer.infer.observations import STATEFUL, VALUE, Pair
 from atomicinfer.infer.rules.candidates import Candidate
@@ -9,142 +11,129 @@ from atomicinfer.infer.rules.hazards import STORES, Harm, Story
 from atomicinfer.infer.rules.sharing import Rival, Sharing
 from atomicinfer.tracefile.events import Manner, Op
 
-
-class Excuse(NamedTuple):
-    reason: str
-    holds: Callable[[Candidate, Story, Sharing], bool]
-
-
-def _independent(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    return story.harm is Harm.NONE
+Excuse = tuple[str, Callable[[Candidate, Story, Sharing], bool]]
+"""Its reason, and when it holds."""
 
 
 def _same_answer(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    own, rival, pair = candidate.second, candidate.rival.use, candidate.pair
-    if rival.op not in story.needs or (pair and pair.relation.is_own_id):
-        return True
-    # Who found the field empty, and means to fill it, loses nothing if another empties it.
-    return story.harm is Harm.TWICE and rival.facts.stores_none and not own.facts.stores_constant
+    """The harm takes another sort of write. No rival stores this thread's own identity, either."""
+    is_own_id = candidate.pair is not None and candidate.pair.relation.is_own_id
+    return candidate.rival.use.op not in story.needs or is_own_id
 
 
 def _caught(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    if story.harm not in (Harm.EXCEPTION, Harm.STALE):
+    """The access that would fail is in a `try` for that failure."""
+    rival, pair = candidate.rival.use, candidate.pair
+    if story.harm not in (Harm.EXCEPTION, Harm.STALE) or candidate.rival_next:
         return False
-    if not candidate.rival.use.writes:  # it is the rival that would fail
-        # A look-up that takes its failure for "no such item" is misled by an unfinished object.
+    if not rival.writes:  # an unfinished object misleads a look-up that takes failure for absence
         is_failure = story.harm is Harm.EXCEPTION and not candidate.first.published_at
-        return is_failure and candidate.rival.use.facts.is_handled
-    if candidate.pair is None:
+        return is_failure and rival.facts.is_handled
+    if pair is None:
         return candidate.first.facts.survives_resizing
-    is_handled = candidate.pair.relation.is_handled or candidate.second.facts.is_handled
-    return candidate.rival_pair is None and is_handled
+    return pair.relation.is_handled or candidate.second.facts.is_handled
 
 
 def _keeps_turn(pair: Pair, rival: Rival, sharing: Sharing) -> bool:
     """Whether a task never gives way in a pair, or only having set a flag that the rival heeds."""
-    if not rival.conflict.turns:
-        return False
     tests = (each for each in sharing.before[rival.use] if each.relation.governs)
     flags = (each.first for each in tests if not each.pauses and each.first.facts.is_tested)
     heeded = {*rival.claims, *(use.field for use in flags if use.op == Op.GET)}
-    return all(not heeded.isdisjoint(pause.claims) for pause in pair.pauses)
-
-
-def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    """Double-checked locking: a section that shuts the writer out reads again before it acts."""
-    pair, writer = candidate.pair, candidate.rival.use
-    if candidate.rival_pair and not writer.writes:
-        pair, writer = candidate.rival_pair, candidate.first
-    if pair is None or pair.first.writes or story.harm is Harm.ANOTHERS_DATA:
-        return False
-
-    def bars_writer(locks: tuple[str, ...]) -> bool:
-        return bool((set(locks) - set(pair.held)) & set(writer.locks))
-
-    if candidate.rival_pair and pair.relation.meets:  # a hint, if all that follows is a new check
-        again = (each.second for each in sharing.after[pair.first] if each.relation.governs)
-        return any(
-            use.field in candidate.fields and use.facts.is_checked and bars_writer(use.locks)
-            for use in again
-        )
-    # A threshold only says when to act, if the section then swaps out whatever is there by now.
-    is_trigger = pair.relation.orders and pair.second.op == Op.PUT
-    return any(
-        (other.relation.governs or (is_trigger and not other.relation.feeds))
-        and not other.first.writes
-        and (bars_writer(other.held) or _keeps_turn(other, candidate.rival, sharing))
-        for other in sharing.before[pair.second]
-        if other.same_location or not pair.same_location
-    )
-
-
-def _equal_values(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    """Both threads pass a check and store, and it does not matter whose value stays."""
-    pair, act = candidate.pair, candidate.second
-    if pair is None or story.harm is not Harm.TWICE or act.op not in STORES:
-        return False
-    relation, made = pair.relation, sharing.evidence.uses[act].stores
-    if STATEFUL in made:
-        return False  # each goes on with an object of its own
-    if pair.pauses and not (act.keyed or act.facts.stores_constant):
-        return False  # what is awaited comes from outside: a token, a connection, a new version
-    # A cache whose look-up and store are both locked was meant to compute outside the lock.
-    is_meant = act.container and act.locks and pair.first.locks
-    if made - {"builtins.function", VALUE} and not is_meant:
-        return False
-    if relation.orders:
-        return False
-    is_look_up = pair.first.op == Op.GET_ITEM and not relation.compares
-    if (
-        act.manner == Manner.FILL
-        or sharing.is_memo(pair)
-        or (is_look_up and not relation.stores_argument)
-    ):
-        return True
-    if act.container in ("list", "sequence") and act.op == Op.INSERT:
-        return False
-    if act.facts.stores_constant or act.container == "set" or relation.compares:
-        return not relation.claims
-    return not relation.stores_argument
-
-
-def _signal(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    first, second, rival = candidate.first, candidate.second, candidate.rival.use
-    if story.harm is Harm.ANOTHERS_DATA and first.writes and not second.writes:
-        is_passed_on = second.op == Op.FIND and second.manner == Manner.CALL and not second.keyed
-        is_polled = second.facts.is_checked and not is_passed_on
-        return first.op != Op.REWRITE and (first.facts.stores_constant or is_polled)
-    # The next state of a machine, stored by a thread that only the state before it lets run.
-    is_step = second.facts.stores_constant and rival.facts.stores_constant and rival != second
-    competes = any(r.use == rival and r.conflict.concurrent for r in sharing.rivals.get(second, ()))
-    return story.harm is Harm.TWICE and is_step and not competes
-
-
-def _meant_for_all(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    """A thread reads back a value that is there for everybody, so a newer one will do."""
-    pair, write, read = candidate.pair, candidate.first, candidate.second
-    if pair is None or story.harm is not Harm.ANOTHERS_DATA or not write.writes or read.writes:
-        return False
-    if sharing.evidence.uses[read].unprepared:
-        return True
-    if write.container == "handle":
-        return False
-    own = [each.relation for each in sharing.before[write] if each.same_location]
-    if any(each.feeds for each in own):  # a new total, unless it is handed out as a number
-        return not (read.facts.is_returned and read.position.function == write.position.function)
-    is_through_interface = candidate.rival.conflict.common and read.locks and not pair.together
-    is_by_key = write.keyed and not write.facts.has_constant_key
-    is_fill = any(each.governs for each in own)
-    return bool(is_fill or is_by_key or write.facts.stores_clock or is_through_interface)
-
-
-def _own_lock(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    return candidate.pair is None and sharing.evidence.uses[candidate.first].locks_inside
+    return bool(rival.conflict.turns) and all(heeded & {*pause.claims} for pause in pair.pauses)
 
 
 def _claimed(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """Tasks of one thread need no lock to test a flag and set it."""
     return candidate.pair is not None and _keeps_turn(candidate.pair, candidate.rival, sharing)
+
+
+def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """Double-checked locking: the first check is a hint, and one that no rival can split decides.
+
+    That does not help a loser who goes on with the object that it made.
+    """
+    pair, writer = candidate.pair, candidate.rival.use
+    if candidate.rival_pair and not writer.writes:
+        pair, writer = candidate.rival_pair, candidate.first
+    if pair is None or pair.first.writes or story.harm is Harm.ANOTHERS_DATA:
+        return False
+    barring = set(writer.locks) - set(pair.held)
+    if pair.second.facts.keeps_stored and STATEFUL in sharing.evidence.uses[pair.second].stores:
+        return False
+    if candidate.rival_pair and pair.relation.meets:  # the hint is on two fields
+        again = (each.second for each in sharing.after[pair.first] if each.relation.governs)
+        checks = (use for use in again if use.field in candidate.fields and use.facts.is_checked)
+        return any(barring & {*use.locks} for use in checks)
+    # A threshold only says when to act, if the section then swaps out whatever is there by now.
+    is_trigger = pair.relation.orders and pair.second.op == Op.PUT
+    return any(
+        (other.relation.governs or (is_trigger and not other.relation.feeds))
+        and not other.first.writes
+        and (barring & {*other.held} or _keeps_turn(other, candidate.rival, sharing))
+        for other in sharing.before[pair.second]
+        if other.same_location or not pair.same_location
+    )
+
+
+def _no_story(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    return story.harm is Harm.NONE
+
+
+def _equal_values(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """Two threads fill one place, and none of the four things shows that make that matter."""
+    pair, act = candidate.pair, candidate.second
+    if pair is None or story.harm is not Harm.TWICE or act.op not in STORES:
+        return False
+    relation, made = pair.relation, sharing.evidence.uses[act].stores
+    # A cache whose look-up and store are both locked was meant to compute outside the lock.
+    is_meant = bool(act.container and act.locks and pair.first.locks)
+    has_identity = STATEFUL in made or bool(made - {"builtins.function", VALUE} and not is_meant)
+    is_mark = act.facts.stores_constant or act.container == "set"
+    guards_work = relation.claims and (is_mark or (relation.compares and not relation.memoises))
+    is_appended = act.op == Op.INSERT and act.container in ("list", "sequence")
+    is_given = relation.stores_argument and not (is_mark or relation.compares)
+    is_set = not (act.container or is_mark or sharing.is_decided(candidate.rival.use))  # no fill
+    is_callers = relation.orders or is_given or is_set or (is_appended and not relation.memoises)
+    is_fetched = bool(pair.pauses) and not (act.keyed or is_mark)  # a token, a connection
+    is_fill = act.manner == Manner.FILL  # to the program it is a read
+    return not (has_identity or is_fetched or ((guards_work or is_callers) and not is_fill))
+
+
+def _signal(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """What is read back is a state: it is tested or awaited, or both parties store constants."""
+    own, read, rival = candidate.first, candidate.second, candidate.rival.use
+    is_flag = read.facts.is_awaited or (read.facts.is_checked and read.facts.is_tested)
+    is_state = own.facts.stores_constant and rival.facts.stores_constant and own.op != Op.REWRITE
+    is_read_back = story.harm is Harm.ANOTHERS_DATA and own.writes and not read.writes
+    return is_read_back and (is_state or (is_flag and read.manner != Manner.CALL))
+
+
+def _next_state(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """The rival stores another constant, and only ever came after this store."""
+    own, rival = candidate.second, candidate.rival.use
+    competes = any(r.use == rival and r.conflict.concurrent for r in sharing.rivals.get(own, ()))
+    is_step = own.facts.stores_constant and rival.facts.stores_constant and rival != own
+    return story.harm is Harm.TWICE and is_step and not competes
+
+
+def _meant_for_all(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """A thread reads back what is no data of its own call, so a newer value will do."""
+    pair, write, read = candidate.pair, candidate.first, candidate.second
+    if pair is None or story.harm is not Harm.ANOTHERS_DATA or not write.writes or read.writes:
+        return False
+    is_public = sharing.evidence.uses[read].unprepared  # it is read without being stored, too
+    if is_public or write.container == "handle":
+        return is_public
+    if sharing.is_update(write):  # a new total, unless it is handed out as a number
+        return not (read.facts.is_returned and read.position.function == write.position.function)
+    is_filled = any(each.relation.governs for each in sharing.before[write])
+    is_entry = is_filled or (write.keyed and not write.facts.has_constant_key)
+    is_through_interface = candidate.rival.conflict.common and read.locks and not pair.together
+    return bool(is_entry or is_through_interface or write.facts.stores_clock)
+
+
+def _own_lock(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    return candidate.pair is None and sharing.evidence.uses[candidate.first].locks_inside
 
 
 def _woken(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
@@ -153,20 +142,29 @@ def _woken(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return story.harm is not Harm.LOSS and any(pause.is_woken for pause in pauses)
 
 
-EXCUSES = {
-    "independent": Excuse("nothing that follows depends on what came before", _independent),
-    "same-answer": Excuse("the rival's write cannot change the answer", _same_answer),
-    "caught": Excuse("the failure is caught", _caught),
-    "claimed": Excuse("the task first tests and sets a flag that the rival heeds", _claimed),
-    "rechecked": Excuse("the answer is checked again where no rival can come", _rechecked),
-    "equal-values": Excuse("both threads store equal values", _equal_values),
-    "signal": Excuse("the value is a signal, stored to be polled", _signal),
-    "meant-for-all": Excuse("the value is there for all threads to read", _meant_for_all),
-    "own-lock": Excuse("the call takes a lock of its own", _own_lock),
-    "woken": Excuse("the task waits until the one that changes it hands it over", _woken),
+ARGUMENTS: dict[str, Excuse] = {
+    "same-answer": ("the rival's write cannot change the answer", _same_answer),
+    "caught": ("the failure is caught", _caught),
+    "claimed": ("the task first tests and sets a flag that the rival heeds", _claimed),
+    "rechecked": ("the answer is checked again where no rival can come", _rechecked),
+}
+EXCUSES: dict[str, Excuse] = {
+    "no-story": ("no rule sees what could go wrong", _no_story),
+    **ARGUMENTS,
+    "equal-values": ("both seem to store equal values", _equal_values),
+    "signal": ("the value seems to be a signal", _signal),
+    "next-state": ("the rival seems to run only once this step is done", _next_state),
+    "meant-for-all": ("the value seems to be there for all to read", _meant_for_all),
+    "own-lock": ("the call takes a lock of its own", _own_lock),
+    "woken": ("the task waits until the one that changes it hands it over", _woken),
 }
 
 
 def find(candidate: Candidate, story: Story, sharing: Sharing) -> str:
     """The name of the first that holds, if any."""
-    return next((name for name, e in EXCUSES.items() if e.holds(candidate, story, sharing)), "")
+    return next((n for n, (_, holds) in EXCUSES.items() if holds(candidate, story, sharing)), "")
+
+
+def told(name: str) -> str:
+    verdict = "harmless" if name in ARGUMENTS else "not known to matter"
+    return f"That is {verdict}: {EXCUSES[name][0]}."

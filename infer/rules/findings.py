@@ -8,57 +8,46 @@ import networkx as nx
 from msgspec.structs import replace
 
 from atomicinfer.infer.annotations import Annotations, by_field
-from atomicinfer.infer.model import Finding, Severity, Step, fingerprint, listed
-from atomicinfer.infer.rules import audit, candidates, doubts, excuses, formation
+from atomicinfer.infer.model import Finding, Step, fingerprint, listed, whole
+from atomicinfer.infer.observations import Relation
+from atomicinfer.infer.rules import audit, candidates, doubts, excuses, formation, suspects
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.doubts import Doubt, Doubted
-from atomicinfer.infer.rules.hazards import Harm, Hazard, Sets, Story
+from atomicinfer.infer.rules.hazards import NEEDS_ITEM, Harm, Hazard, Story
 from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.infer.rules.locking import Locking
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words
+from atomicinfer.infer.rules.wording import Advice, Words
 from atomicinfer.infer.suppression import Suppression
 from atomicinfer.tracefile.events import Manner
 
 _SEVERITIES = ("error", "warning", "note")
-_MOST_OTHERS = 3
+_MOST_OTHERS, _MOST_SUSPECTS = 3, 50
 _HARMS = list(Harm)
-_HARMLESS = Story(Harm.NONE)
+_NO_STORY = Story(Harm.NONE)
 _Placed = tuple[tuple[object, ...], Finding]
 """With its place in the list."""
 
 
-class _Graded(NamedTuple):
-    hazard: Hazard
-    doubt: Doubt | None
-
-    @property
-    def severity(self) -> Severity:
-        severity = "note" if self.hazard.excuse else self.hazard.story.harm.severity
-        return "warning" if self.doubt and severity == "error" else severity
-
-
-def _judge(candidate: Candidate, sharing: Sharing, sets: Sets) -> Hazard:
-    told = (
-        (kind, story) for kind in KINDS.values() if (story := kind.tell(candidate, sharing, sets))
-    )
-    kind, story = next(told, (KINDS["excused-race"], _HARMLESS))
+def _judge(candidate: Candidate, sharing: Sharing) -> Hazard:
+    told = ((kind, story) for kind in KINDS.values() if (story := kind.tell(candidate, sharing)))
+    kind, story = next(told, (KINDS["excused-race"], _NO_STORY))
     hazard = Hazard(kind, story, candidate, excuses.find(candidate, story, sharing))
     if hazard.excuse or kind.may_be_symptom:
         kind = next((each for each in KINDS.values() if each.explains(hazard, sharing)), kind)
     return hazard._replace(kind=kind)
 
 
-def _rank(graded: _Graded) -> tuple[object, ...]:
+def _rank(hazard: Hazard) -> tuple[object, ...]:
     """The one that speaks for a cause comes first."""
-    kind, story, candidate, _ = graded.hazard
+    kind, story, candidate, _, doubt = hazard
     return (
-        graded.doubt is not None,
+        doubt is not None,
         bool(candidate.rival.conflict.roots),  # real threads say more than an audit
         kind.precedence,
         _HARMS.index(story.harm),
         bool(candidate.pair and candidate.pair.held),  # the party without a lock is the one to mend
         not candidate.first.writes,
+        candidate.first.op not in NEEDS_ITEM,  # a step that can raise shows the harm best
         kind.culprit(candidate),
         candidate.first,
         candidate.second,
@@ -67,39 +56,47 @@ def _rank(graded: _Graded) -> tuple[object, ...]:
     )
 
 
+def _lines(candidate: Candidate) -> Hashable:
+    """The same lines are one cause, on however many classes or containers they run."""
+    uses = candidate.first, candidate.second
+    return tuple((use.position, use.column, use.op) for use in uses)
+
+
 def _needs_free_threading(candidate: Candidate) -> bool:
     is_plain = candidate.first.manner == candidate.second.manner == Manner.PLAIN
-    return is_plain and candidate.pair is not None and candidate.pair.relation.is_uninterrupted
+    relation = candidate.pair.relation if candidate.pair else Relation()
+    return is_plain and relation.is_uninterrupted and not relation.precedes_work
 
 
-def _fix_across_await(fix: str, words: Words, *, is_mixed: bool, is_nested: bool) -> str:
+def _across_await(advice: Advice, words: Words, *, is_mixed: bool, is_nested: bool) -> str:
     if is_mixed:
         return (
             f"Await first, and then use {words.what} with no await in between, under "
             f"{words.lock}, in the threads too. Never hold a thread's lock across an await."
         )
     once = " Take it only in the outermost of these: it is not re-entrant." * is_nested
-    return f"{fix}{once} Or leave no await between the two steps."
+    return f"{advice.text}{once} Or leave no await between the two steps."
 
 
 class _Teller:
-    def __init__(self, sharing: Sharing, sets: Sets) -> None:
-        self._sharing, self._sets = sharing, sets
+    def __init__(self, sharing: Sharing) -> None:
+        self._sharing = sharing
         self._locking = Locking(sharing)
+        self.causes: dict[str, list[Hazard]] = {}
 
-    def _words(self, best: _Graded, group: list[Hazard], fields: list[str]) -> tuple[str, str]:
-        (kind, _, candidate, excuse), sharing = best.hazard, self._sharing
+    def _words(self, best: Hazard, group: list[Hazard], fields: list[str]) -> tuple[str, str]:
+        (kind, _, candidate, excuse, _), sharing = best, self._sharing
         function, rival = kind.culprit(candidate).function, candidate.rival
         alike = (each.candidate for each in group if each.kind is kind)
-        same = {f for c in alike if kind.culprit(c).function == function for f in c.fields}
+        here = (each for each in alike if kind.culprit(each).function == function)
+        same = {each.item or field for each in here for field in each.fields}
         others = {each.kind.culprit(each.candidate).function for each in group}
         others |= {each.candidate.rival.use.position.function for each in group}
         # Locks of one name that are not one lock, as with a lock for each key, guard nothing.
         differ = candidate.first.locks and rival.use.locks and not rival.conflict.common
         lock = sharing.guards.get(rival.use.field)
-        lock = (
-            None if differ and lock in candidate.first.locks and lock in rival.use.locks else lock
-        )
+        if differ and lock in candidate.first.locks and lock in rival.use.locks:
+            lock = None
         turns, is_awaited = rival.conflict.turns, lock in sharing.evidence.awaited_locks
         # A thread's lock must not be held across an await, and an asyncio.Lock stops no thread.
         awaits = turns == "await" or (not turns and any(each.candidate.pause for each in group))
@@ -108,9 +105,10 @@ class _Teller:
             lock = lock if is_mixed and not is_awaited else None
         actor = "task" if turns or rival.party.is_task else "thread"
         words = Words(function, rival.use.position.function, same, others, actor)
-        words.reason = excuses.EXCUSES[excuse].reason if excuse else ""
+        if excuse:
+            words.reason, words.is_harmless = excuses.told(excuse), excuse in excuses.ARGUMENTS
         words.makes_objects = bool(sharing.evidence.uses[candidate.second].stores)
-        words.is_sole_story = all(each.kind is kind for each in group) and not turns
+        words.is_sole_story = all(each.kind is kind for each in group)
         is_nested = not lock and not excuse and self._locking.are_nested(others)
         if lock:
             words.use_lock(sharing.name_near(lock, fields))
@@ -118,31 +116,36 @@ class _Teller:
             words.add_lock("an asyncio.Lock")
         else:
             words.add_lock("an RLock" if is_nested else "a lock")
-        message, fix = kind.message(candidate, words), kind.fix(candidate, words)
-        if any(each.kind is not kind for each in group) and not lock and kind.is_cured_by_lock:
-            fix = f"{words.hold} across all that is done with {listed(fields)} {words.where}."
+        message, advice = kind.message(candidate, words), kind.advice(candidate, words)
         if differ and not excuse and not turns:
             names = {*candidate.first.locks, *rival.use.locks}
             message += f" The threads hold different locks, from {listed(names)}."
-        if lock and kind.is_cured_by_lock:
+        if advice.is_lock and not lock and any(each.kind is not kind for each in group):
+            advice = words.holding(
+                f"across all that is done with {listed(whole(fields))} {words.where}"
+            )
+        fix = advice.text
+        if advice.is_lock and awaits and not excuse:
+            fix = _across_await(advice, words, is_mixed=is_mixed, is_nested=is_nested)
+        if advice.is_lock and lock:
             fix = self._locking.obstacle(function, lock, words.lock) or fix
-        if awaits and fix.startswith(("Add", "Hold", "Make the two")) and not excuse:
-            fix = _fix_across_await(fix, words, is_mixed=is_mixed, is_nested=is_nested)
         if best.doubt:
             return f"{message} {best.doubt.reason}", best.doubt.fix or fix
         return message, fix
 
-    def _finding(self, graded: list[_Graded]) -> _Placed:
+    def _finding(self, graded: list[Hazard]) -> _Placed:
         best, *_ = graded = sorted(graded, key=_rank)
-        kind, _, candidate, excuse = best.hazard
-        group = [each.hazard for each in graded if bool(each.doubt) == bool(best.doubt)]
+        kind, _, candidate, excuse, _ = best
+        group = [each for each in graded if bool(each.doubt) == bool(best.doubt)]
         fields = sorted({field for each in group for field in each.kind.fields(each.candidate)})
         position = kind.culprit(candidate)
         message, fix = self._words(best, group, fields)
         message += "" if excuse else audit.race(candidate, self._sharing)
         names = [position.function, min(candidate.fields)]
         names += [excuse] if kind.name == "excused-race" else []
-        own = [h.candidate for h in group if h.kind is kind and not audit.reason(h.candidate)]
+        own = [
+            h.candidate for h in group if h.kind is kind and not h.candidate.rival.conflict.roots
+        ]
         finding = Finding(
             id=fingerprint(kind.name, names),
             kind=kind.name,
@@ -158,27 +161,38 @@ class _Teller:
             created_at=candidate.rival.created_at,
             needs_free_threading=all(_needs_free_threading(each.candidate) for each in group),
             excuse=excuse or None,
-            other_steps=tuple(each.kind.steps(each.candidate) for each in group if not excuse),
-            shared_because=audit.reason(candidate),
+            other_steps=tuple(each.kind.steps(each.candidate) for each in group),
+            is_set_up=bool(best.doubt and best.doubt.set_up_by),
+            shared_because=audit.reason(candidate, self._sharing),
         )
         harm = min(_HARMS.index(each.story.harm) for each in group)
+        self.causes[finding.id] = graded
         return _place(finding, harm, is_doubted=bool(best.doubt)), finding
 
     def alarms(self, hazards: list[Hazard], silenced: Suppression) -> Iterator[_Placed]:
+        """One for each cause. Only what one change mends is merged."""
         groups: nx.utils.UnionFind[Hashable] = nx.utils.UnionFind()
-        for index, (kind, _, candidate, _) in enumerate(hazards):
-            groups.union(index, *kind.causes(candidate, self._sharing, self._sets))
+        causes = [list(each.kind.causes(each.candidate, self._sharing)) for each in hazards]
+        narrow = {own[0] for own in causes if len(own) == 1}
+        narrow |= {each.candidate.first.field for each in hazards if each.candidate.item}
+        # A hazard with two causes goes with a mistake on one of them, but joins no two mistakes.
+        kept = [at for at, own in enumerate(causes) if len(own) == 1 or not narrow >= {*own}]
+        for index in kept:
+            kind, _, candidate, *_ = hazards[index]
+            known = [each for each in causes[index] if each in narrow]
+            groups.union(index, _lines(candidate), *(known or causes[index]))
             # One mistake with one set in one function is one cause, but silencing a part of it
             # must not hide the rest.
-            position, sets = kind.culprit(candidate), self._sets
+            position, sets = kind.culprit(candidate), self._sharing.sets
             lines = position, candidate.first.position, candidate.second.position
-            if not silenced.covers(kind.name, candidate.fields, lines):
+            is_symptom = 0 < len(known) < len(causes[index])
+            if not (is_symptom or silenced.covers(kind.name, kind.fields(candidate), lines)):
                 homes = (sets[field].id for field in candidate.fields if field in sets)
                 groups.union(index, *((kind.name, position.function, each) for each in homes))
         grouped = defaultdict(list)
-        for index, hazard in enumerate(hazards):
-            doubt = doubts.find(hazard.candidate, self._sharing)
-            grouped[groups[index]].append(_Graded(hazard, doubt))
+        for index in kept:
+            doubt = doubts.find(hazards[index].candidate, self._sharing)
+            grouped[groups[index]].append(hazards[index]._replace(doubt=doubt))
         return map(self._finding, grouped.values())
 
     def notes(self, hazards: list[Hazard]) -> Iterator[_Placed]:
@@ -189,7 +203,7 @@ class _Teller:
             if hazard.kind.name == "excused-race" and hazard.candidate.fields <= caches:
                 continue
             key = hazard.kind.name, hazard.excuse, min(hazard.candidate.fields)
-            grouped[key].append(_Graded(hazard, None))
+            grouped[key].append(hazard)
         return map(self._finding, grouped.values())
 
 
@@ -198,17 +212,15 @@ def _place(finding: Finding, harm: int, *, is_doubted: bool) -> tuple[object, ..
     return severity, is_doubted, finding.needs_free_threading, harm, finding.position, finding.id
 
 
-def _whole(told: Finding | Doubted) -> _Placed:
-    finding, doubt = told if isinstance(told, Doubted) else (told, None)
-    if doubt:
-        finding = replace(finding, severity="warning", message=f"{finding.message} {doubt.reason}")
-    return _place(finding, _HARMS.index(Harm.EXCEPTION), is_doubted=bool(doubt)), finding
+def _placed(hang: Finding) -> _Placed:
+    is_doubted = hang.severity == "warning" and not hang.observed
+    return _place(hang, _HARMS.index(Harm.EXCEPTION), is_doubted=is_doubted), hang
 
 
 def _for_confirming(finding: Finding, tests: Mapping[str, set[tuple[str, bool]]]) -> Finding:
     """With a few other interleavings, each in other lines, and the tests that may show any."""
     distinct: dict[object, tuple[Step, ...]] = {}
-    for steps in (finding.steps, *finding.other_steps) if finding.severity != "note" else ():
+    for steps in (finding.steps, *finding.other_steps):
         distinct.setdefault(tuple((each.position, each.access) for each in steps), steps)
     chosen, reaching = list(distinct.values())[: 1 + _MOST_OTHERS], set()
     for steps in chosen:
@@ -218,31 +230,36 @@ def _for_confirming(finding: Finding, tests: Mapping[str, set[tuple[str, bool]]]
     return replace(finding, other_steps=tuple(chosen[1:]), tests=tuple(sorted(reaching)))
 
 
-def infer(
-    sharing: Sharing, silenced: Suppression
-) -> tuple[Annotations, list[Finding], list[Finding]]:
-    """The annotations, the findings, and the alarms that only an audit's supposing gives."""
+class Inferred(NamedTuple):
+    annotations: Annotations
+    findings: list[Finding]
+    supposed: list[Finding]
+    """The alarms that only an audit's supposing gives."""
+    suspects: list[Finding]
+    causes: Mapping[str, list[Hazard]]
+    """The hazards of each, by its id; the most telling first."""
+
+
+def infer(sharing: Sharing, silenced: Suppression) -> Inferred:
     # What goes wrong with one field bears on the sets, and the sets on what else goes wrong.
-    hazards = [_judge(candidate, sharing, {}) for candidate in candidates.find(sharing)]
+    hazards = [_judge(candidate, sharing) for candidate in candidates.find(sharing)]
     compound = {field for each in hazards if not each.excuse for field in each.candidate.fields}
     annotations = formation.form(sharing, compound)
-    sets = by_field(annotations.atomic_sets)
-    for at, (_, story, candidate, _) in enumerate(hazards):
-        if story is _HARMLESS and candidate.rival_pair and candidate.fields <= sets.keys():
-            hazards[at] = _judge(candidate, sharing, sets)
+    sharing.sets = sets = by_field(annotations.atomic_sets)
+    for at, (_, story, candidate, *_) in enumerate(hazards):
+        if story is _NO_STORY and candidate.rival_pair and candidate.fields <= sets.keys():
+            hazards[at] = _judge(candidate, sharing)
 
     supposed = [each for each in hazards if not each.excuse and audit.is_supposed(each.candidate)]
     alarms = [each for each in hazards if not (each.excuse or audit.is_supposed(each.candidate))]
     alarming = {field for hazard in alarms for field in hazard.candidate.fields}
-    hazards += (
-        Hazard(k, _HARMLESS, each) for k in KINDS.values() for each in k.notes(sharing, sets)
-    )
+    hazards += (Hazard(k, _NO_STORY, each) for k in KINDS.values() for each in k.notes(sharing))
     hazards = [each for each in hazards if not audit.is_supposed(each.candidate)]
-    teller = _Teller(sharing, sets)
+    teller = _Teller(sharing)
     placed = [
         *teller.alarms(alarms, silenced),
         *teller.notes([each for each in hazards if alarming.isdisjoint(each.candidate.fields)]),
-        *(_whole(each) for kind in KINDS.values() for each in kind.findings(sharing)),
+        *(_placed(each) for kind in KINDS.values() for each in kind.findings(sharing)),
     ]
     tests = defaultdict(set)
     for function, test, is_other in sharing.evidence.calling.tests:
@@ -250,4 +267,15 @@ def infer(
     placed.sort(key=lambda each: each[0])
     unsafe = sorted(teller.alarms(supposed, silenced), key=lambda each: each[0])
     findings = [_for_confirming(finding, tests) for _, finding in placed]
-    return annotations, findings, [finding for _, finding in unsafe]
+    # An alarm hides the notes on its field, but one of those may be the real bug.
+    hidden = [h for h in hazards if h.excuse and not alarming.isdisjoint(h.candidate.fields)]
+    ids = {each.id for each in findings}
+    doubtful = [
+        *suspects.unordered(sharing, alarming),
+        *suspects.closings(sharing),
+        *(each for _, each in teller.notes(hidden)),
+    ]
+    real = [each for each in doubtful if not each.shared_because and each.id not in ids]
+    worth = [_for_confirming(each, tests) for each in real[:_MOST_SUSPECTS]]
+    if_shared = [_for_confirming(each, tests) for _, each in unsafe]
+    return Inferred(annotations, findings, if_shared, worth, teller.causes)

@@ -70,10 +70,11 @@ class Functions:
         for name, lock in calling.takes:
             taking[name].add(lock)
         takes = self.through_calls(taking)
-        waiting = {wait.position.function for wait in self._sharing.waits()}
+        waiting = {wait.position.function for wait in self._sharing.waits}
         blocks = self.through_calls({name: {name} for name in calling.blocks | waiting})
         members = (use for use in self._sharing.evidence.uses if use.field in self._sets)
         uses = self.through_calls(_by_function(members))
+        own = {name: self.reads[name] | self.writes[name] for name in self.positions}
         callees: dict[tuple[str, bool], set[str]] = defaultdict(set)
         for edge in calling.edges:
             callees[edge.caller, edge.is_own].add(edge.callee)
@@ -81,9 +82,7 @@ class Functions:
             Function(
                 name=name,
                 position=place,
-                sets=tuple(
-                    sorted({self._sets[f].id for f in self.reads[name] | self.writes[name]})
-                ),
+                sets=tuple(sorted({self._sets[f].id for f in own[name]})),
                 is_thread_body=name in calling.thread_bodies,
                 blocks=bool(blocks[name]),
                 takes=tuple(sorted(takes[name])),

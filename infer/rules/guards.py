@@ -5,10 +5,13 @@ import ast
 import builtins
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from atomicinfer.infer.model import Guard, attribute_of
-from atomicinfer.infer.rules.functions import Functions
 from atomicinfer.infer.rules.sharing import Sharing
+
+if TYPE_CHECKING:  # it loads networkx, and the reports need only `declaration`
+    from atomicinfer.infer.rules.functions import Functions
 
 MIN_SUPPORT = 10  # calls that all came after the same method
 
@@ -24,8 +27,8 @@ def declaration(condition: str) -> str:
     return f"@guarded(lambda self: {condition})" if others == {"self"} else ""
 
 
-def _waited_for(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
-    for wait in sharing.waits():
+def _waited_for(sharing: Sharing, functions: "Functions") -> Iterator[Guard]:
+    for wait in sharing.waits:
         if not wait.condition:
             continue
         function = wait.position.function
@@ -38,7 +41,7 @@ def _waited_for(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
         yield Guard(function, wait.condition, tuple(sorted(fields)), wait.position, False, declared)
 
 
-def _always_after(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
+def _always_after(sharing: Sharing, functions: "Functions") -> Iterator[Guard]:
     """A method that never ran before another had, where that other runs once to an object."""
     calls: Counter[str] = Counter()
     before: dict[str, list[set[str]]] = defaultdict(list)
@@ -46,25 +49,16 @@ def _always_after(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
         calls[function] += count
         before[function].append(set(history))
     for function, histories in before.items():
-        name = attribute_of(function)
-        if (
-            calls[function] < MIN_SUPPORT
-            or not name.isidentifier()
-            or function not in functions.units_of_work
-        ):
+        is_method = attribute_of(function).isidentifier() and function in functions.units_of_work
+        if calls[function] < MIN_SUPPORT or not is_method:
             continue
         for earlier in set.intersection(*histories):
             is_once = earlier in before and not any(earlier in each for each in before[earlier])
             if is_once and calls[earlier] < calls[function]:
-                yield Guard(
-                    function,
-                    f"only ever after {attribute_of(earlier)}",
-                    (),
-                    functions.positions[function],
-                    True,
-                    f"@guarded(sometime(event({attribute_of(earlier)!r})))",
-                )
+                name, place = attribute_of(earlier), functions.positions[function]
+                declared = f"@guarded(sometime(event({name!r})))"
+                yield Guard(function, f"only ever after {name}", (), place, True, declared)
 
 
-def infer(sharing: Sharing, functions: Functions) -> list[Guard]:
+def infer(sharing: Sharing, functions: "Functions") -> list[Guard]:
     return sorted({*_waited_for(sharing, functions), *_always_after(sharing, functions)})

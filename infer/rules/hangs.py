@@ -1,14 +1,15 @@
 """What the kinds of hang share: their words, their steps, and which waits are worth telling of."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, owner_of, short
+from atomicinfer.infer.model import Finding, Severity, Step, owner_of, short
 from atomicinfer.infer.observations import Cycle, Example, Nesting, Stall
-from atomicinfer.infer.rules.doubts import BY_TESTS, Doubted, is_test
+from atomicinfer.infer.rules.doubts import BY_TESTS, is_test
 from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.wording import finding
 
 _AWAITED = {
     "": "{}",
@@ -20,6 +21,7 @@ _AWAITED = {
     "done": "all items of {} to be done",
     "notice": "a notify on {}",
     "permit": "a permit of {}",
+    "change": "a change of {}",
 }
 
 
@@ -34,35 +36,6 @@ def awaited(name: str, sort: str) -> str:
 def who(example: Example) -> str:
     known = [each for each in example.stack if each.line]
     return short(known[0].function) if known else example.thread
-
-
-def finding(
-    kind: str,
-    severity: Severity,
-    locks: Iterable[str],
-    words: tuple[str, str],
-    parties: Sequence[Party],
-    steps: Sequence[Step],
-    *,
-    observed: bool,
-) -> Finding:
-    """It lies at the first party's line, or else at the first that is known."""
-    names = sorted(set(locks))
-    places = [party.stack[0] for party in parties]
-    return Finding(
-        id=fingerprint(kind, names or [each.function for each in places]),
-        kind=kind,
-        severity=severity,
-        observed=observed,
-        fields=tuple(names),
-        functions=tuple(sorted({each.function for each in places if each.line})),
-        message=words[0],
-        fix=words[1],
-        position=next((each for each in places if each.line), places[0]),
-        threads=tuple(parties),
-        steps=tuple(steps),
-        created_at=None,
-    )
 
 
 def _is_doubted(cycle: Cycle) -> bool:
@@ -123,18 +96,19 @@ def of_cycles(
     locks: set[str],
     found: list[Cycle],
     sharing: Sharing,
-) -> Finding | Doubted:
+) -> Finding:
     cycle, *others = found
     parties = [nesting.example.party(nesting.locks) for nesting in cycle.nestings]
     functions = {n.example.stack[0].function for each in found for n in each.nestings}
-    whole = replace(
-        finding(kind, severity, locks, words, parties, _steps(cycle), observed=cycle.observed),
+    if _is_doubted(cycle):
+        severity, words = "warning", (f"{words[0]} {BY_TESTS.reason}", words[1])
+    return replace(
+        finding(kind, severity, locks, words, parties, _steps(cycle), cycle.observed),
         fields=_fields(sharing, locks, cycle),
         functions=tuple(sorted(functions)),
         other_steps=tuple(map(_steps, others)),
         created_at=next(iter(cycle.created_at), None),
     )
-    return Doubted(whole, BY_TESTS) if _is_doubted(cycle) else whole
 
 
 def stalls_on(sharing: Sharing, lock: str, ending: str) -> list[Stall]:

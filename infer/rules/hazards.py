@@ -1,16 +1,16 @@
 """A hazard is a candidate with a story of harm, which a kind of finding tells."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable
 from enum import Enum
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import AtomicSet, Finding, Position, Severity, Step, short
+from atomicinfer.infer.model import Finding, Position, Severity, Step, short
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.doubts import Doubted
+from atomicinfer.infer.rules.doubts import Doubt
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words, step
+from atomicinfer.infer.rules.wording import Advice, Words, step
 from atomicinfer.tracefile.events import Manner, Op
 
 REMOVALS = (Op.REMOVE, Op.DISCARD, Op.DELETE)
@@ -18,8 +18,6 @@ NEEDS_ITEM = (Op.GET_ITEM, Op.REMOVE, Op.DELETE)
 STORES = (Op.PUT, Op.PUT_ITEM, Op.INSERT)
 ADDITIONS = (Op.INSERT, Op.ENSURE)
 READS_ALL = (Op.SCAN, Op.ITERATE)
-
-Sets = Mapping[str, AtomicSet]
 
 
 class Harm(Enum):
@@ -31,12 +29,6 @@ class Harm(Enum):
     TWICE = "what was to happen once happens twice"
     STALE = "a thread acts on a state that is not, or no longer, true"
     NONE = "nothing"
-
-    @property
-    def severity(self) -> Severity:
-        if self in (Harm.TWICE, Harm.STALE):
-            return "warning"
-        return "note" if self is Harm.NONE else "error"
 
 
 class Story(NamedTuple):
@@ -51,6 +43,13 @@ class Hazard(NamedTuple):
     candidate: Candidate
     excuse: str = ""
     """The name of the one that holds, if any."""
+    doubt: Doubt | None = None
+
+    @property
+    def severity(self) -> Severity:
+        is_sure = self.story.harm not in (Harm.TWICE, Harm.STALE) and not self.doubt
+        is_note = self.excuse or self.story.harm is Harm.NONE
+        return "note" if is_note else "error" if is_sure else "warning"
 
 
 def giving_way(candidate: Candidate) -> list[Step]:
@@ -76,28 +75,26 @@ class Kind:
     """The lowest tells a candidate's story, and speaks for hazards with one cause."""
     may_be_symptom = False
     """A hole in the locking may explain it better than what falls through the hole."""
-    is_cured_by_lock = True
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
-        """`sets` is empty at first, since the stories that need none bear on the sets."""
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         return None
 
     def explains(self, hazard: Hazard, sharing: Sharing) -> bool:
         """Whether it takes over a symptom, or a hazard that is excused."""
         return False
 
-    def notes(self, sharing: Sharing, sets: Sets) -> Iterable[Candidate]:
+    def notes(self, sharing: Sharing) -> Iterable[Candidate]:
         """What is worth knowing, though it is no candidate."""
         return ()
 
-    def findings(self, sharing: Sharing) -> Iterable[Finding | Doubted]:
+    def findings(self, sharing: Sharing) -> Iterable[Finding]:
         """Those that come from no hazard, whole."""
         return ()
 
     def message(self, candidate: Candidate, words: Words) -> str:
         raise NotImplementedError
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
         raise NotImplementedError
 
     def steps(self, candidate: Candidate) -> tuple[Step, ...]:
@@ -114,13 +111,15 @@ class Kind:
         return (candidate.pair or candidate.first).position
 
     def fields(self, candidate: Candidate) -> set[str]:
-        return candidate.fields
+        return candidate.fields | ({candidate.item} - {""})
 
-    def causes(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Iterable[Hashable]:
-        """Hazards that share one are one finding: a field without a guard, or its misuse here."""
+    def causes(self, candidate: Candidate, sharing: Sharing) -> Iterable[Hashable]:
+        """What one change mends: a field without a guard, or its misuse here."""
         function = self.culprit(candidate).function
-        return ((function, f) if sharing.guards.get(f) else f for f in candidate.fields)
+        fields = dict.fromkeys((candidate.first.field, candidate.second.field))
+        return ((function, f) if sharing.guards.get(f) else candidate.item or f for f in fields)
 
     def was_observed(self, candidate: Candidate, sharing: Sharing) -> bool:
         pair = candidate.pair
-        return pair is not None and candidate.rival.use in sharing.evidence.pairs[pair].between
+        seen = pair and sharing.evidence.pairs.get(pair)
+        return bool(seen and candidate.rival.use in seen.between)

@@ -1,12 +1,12 @@
 """Which fields threads compete for, and which lock guards each."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Party, Position, attribute_of, owner_of
+from atomicinfer.infer.model import AtomicSet, Party, Position, attribute_of, owner_of
 from atomicinfer.infer.observations import Conflict, Evidence, Pair, Use, Wait
-from atomicinfer.tracefile.events import Op
 
 
 class Rival(NamedTuple):
@@ -47,6 +47,11 @@ def _rivals(evidence: Evidence) -> dict[Use, list[Rival]]:
     return dict(rivals)
 
 
+def _is_receiver(field: str, wait: Wait) -> bool:
+    name, is_mangled = attribute_of(field), wait.receiver.startswith("__")
+    return name.endswith(wait.receiver) if is_mangled else name == wait.receiver
+
+
 class Sharing:
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
@@ -62,6 +67,9 @@ class Sharing:
             if use.field not in self.lock_fields or use.writes or use in self.rivals:
                 self.uses[use.field].append(use)
         self.contended = {use.field for use in self.rivals if use.container != "queue"}
+        self.sets: Mapping[str, AtomicSet] = {}
+        """By field. It is empty at first, since the stories that need no sets bear on them."""
+        self.exports = dict(sorted(evidence.auditing.exports, key=lambda e: (-len(e[1]), e)))
         self.guards = {field: self._guard(field) for field in self.uses}
         self.pairs = sorted(evidence.pairs)
         self.before: dict[Use, list[Pair]] = defaultdict(list)
@@ -82,15 +90,21 @@ class Sharing:
         pauses = (pause.position for each in rounds for pause in each)
         return next(iter(self.evidence.uses[use].paused_at), None) or next(pauses, None)
 
-    def is_memo(self, pair: Pair) -> bool:
-        """Whether what a check finds is returned, and else what is stored for the same key."""
-        relation = pair.relation
-        if not pair.second.keyed:
-            return relation.memoises and not relation.stores_argument
-        returned = (each.second for each in self.after[pair.first] if each.same_location)
-        is_returned = any(each.op == Op.GET_ITEM and each.facts.is_returned for each in returned)
-        is_own = not relation.stores_argument or pair.second.facts.stores_key
-        return (relation.memoises or is_returned) and is_own
+    def earlier(self, use: Use) -> list[Pair]:
+        """The pairs that end in it, and begin at its location."""
+        return [each for each in self.before[use] if each.same_location]
+
+    def later(self, use: Use) -> list[Use]:
+        """What its operation goes on to do at its location."""
+        return [each.second for each in self.after[use] if each.same_location]
+
+    def is_update(self, write: Use) -> bool:
+        """Whether it stores something made from what was there."""
+        return any(each.relation.feeds for each in self.earlier(write))
+
+    def is_decided(self, use: Use) -> bool:
+        """Whether a check of its location decides that it runs."""
+        return any(each.relation.governs for each in self.earlier(use))
 
     def active(self, field: str) -> list[Use]:
         """The uses that say how a field is shared: not setting up, nor reading the outcome."""
@@ -147,7 +161,7 @@ class Sharing:
     def guard_of(self, fields: Iterable[str]) -> list[str]:
         """The names of the lock that guards every one of the fields that needs a guard."""
         fields = list(fields)
-        guards = {self.guards[field] for field in fields if self.changes(field)}
+        guards = {self.guards[field] for field in fields if self.active(field)}
         if not guards:  # none of them changes, so go by the reads
             uses = (use for field in fields for use in self.uses.get(field, ()))
             reads = [use for use in uses if self.evidence.uses[use].after_sharing]
@@ -157,18 +171,32 @@ class Sharing:
         lock = guards.pop() if len(guards) == 1 else None
         return self.names_near(lock, fields) if lock else []
 
-    def changes(self, field: str) -> bool:
-        return bool(self.active(field))
-
+    @cached_property
     def waits(self) -> list[Wait]:
-        """Those that are on a Condition, going by the names of the fields that held locks."""
-        names = {attribute_of(field) for field in self.lock_fields}
-        return sorted(
-            wait
-            for wait in self.evidence.calling.waits
-            if wait.receiver in names
-            or any(name.endswith(wait.receiver) for name in names if wait.receiver.startswith("__"))
-        )
+        """Those that are on a Condition, which replay knows as its lock."""
+        calling = self.evidence.calling
+        uses: dict[str, list[Use]] = {wait.position.function: [] for wait in calling.waits}
+        locks: dict[str, set[str]] = defaultdict(set)
+        for use in self.evidence.uses:
+            if use.position.function in uses:
+                uses[use.position.function].append(use)
+                locks[use.position.function].update(use.locks)
+        for function, lock in calling.takes:
+            locks[function].add(lock)
+        for edge in calling.edges:
+            for function in uses.keys() & (edge.caller, edge.callee):
+                locks[function].update(edge.locks)
+
+        def is_on_lock(wait: Wait) -> bool:
+            """Go by the field that it was seen to read, or else by the locks around it."""
+            function = wait.position.function
+            named = [use for use in uses[function] if _is_receiver(use.field, wait)]
+            if reads := [use for use in named if use.position == wait.position] or named:
+                return any(use.field in self.lock_fields for use in reads)
+            names = (name for lock in locks[function] for name in self.all_names(lock))
+            return any(_is_receiver(name, wait) for name in names)
+
+        return sorted(filter(is_on_lock, calling.waits))
 
     def fields_tested(self, wait: Wait) -> set[str]:
         first, last = wait.lines

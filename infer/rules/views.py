@@ -54,16 +54,8 @@ def infer(
             {name: reads for name, (reads, _) in names.items()},
             {name: writes for name, (_, writes) in names.items()},
         )
-        views += [
-            View(
-                owner,
-                name,
-                *(
-                    tuple(sorted(each))
-                    for each in (*footprint, groups[footprint], incompatible[name])
-                ),
-            )
-            for name, footprint in names.items()
-        ]
+        for name, footprint in names.items():
+            parts = *footprint, groups[footprint], incompatible[name]
+            views.append(View(owner, name, *(tuple(sorted(each)) for each in parts)))
         locks += [ViewLock(owner, tuple(sorted(c.views)), c.reader) for c in plan(incompatible)]
     return sorted(views), sorted(locks, key=lambda lock: (lock.owner, lock.views))

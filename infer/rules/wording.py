@@ -1,6 +1,9 @@
 """The words that all kinds of finding use."""
 
-from atomicinfer.infer.model import Step, listed, short
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, listed, short
 from atomicinfer.infer.observations import Use
 from atomicinfer.tracefile.events import Op
 
@@ -40,6 +43,12 @@ def step(party: int, use: Use, suffix: str = "") -> Step:
     )
 
 
+class Advice(NamedTuple):
+    text: str
+    is_lock: bool = False
+    """It is to hold `Words.lock`, which other facts may rule out."""
+
+
 class Words:
     """Phrases about the `function` to change, its `rival`, and `others` that use the fields."""
 
@@ -53,14 +62,16 @@ class Words:
             self.meanwhile = f"another {actor} can do the same"
         self.where = f"in {self.who}"
         self.lock = self.hold = self.reason = ""
-        self.makes_objects = False
-        """What is stored is a new object each time."""
+        self.is_harmless = self.makes_objects = False
+        """By an excuse's argument; and what is stored is a new object each time."""
         self.is_sole_story = True
         """No other kind of harm has the same cause, so a cure for this kind alone will do."""
         self._rest = others - {function}
 
-    def otherwise(self, cure: str) -> str:
-        return f" Or {cure}" if self.is_sole_story else ""
+    def holding(self, extent: str, otherwise: str = "") -> Advice:
+        """`otherwise` needs no lock, but cures this kind of harm alone."""
+        rest = f" Or, with no lock, {otherwise}" if otherwise and self.is_sole_story else ""
+        return Advice(f"{self.hold} {extent}.{rest}", is_lock=True)
 
     def use_lock(self, guard: str) -> None:
         self.lock, self.hold = short(guard), f"Hold {short(guard)}"
@@ -68,3 +79,32 @@ class Words:
     def add_lock(self, sort: str) -> None:
         self.lock, self.hold = "one lock", f"Add {sort}, and hold it"
         self.where += f", and in {listed(self._rest)}" if self._rest else ""
+
+
+def finding(
+    kind: str,
+    severity: Severity,
+    fields: Iterable[str],
+    words: tuple[str, str],
+    parties: Sequence[Party],
+    steps: Sequence[Step],
+    observed: bool = False,
+    identity: Sequence[str] = (),
+) -> Finding:
+    """One that comes from no hazard. It lies at the first of its parties' lines that is known."""
+    names = sorted(set(fields))
+    places = [party.stack[0] for party in parties]
+    return Finding(
+        id=fingerprint(kind, identity or names or [each.function for each in places]),
+        kind=kind,
+        severity=severity,
+        observed=observed,
+        fields=tuple(names),
+        functions=tuple(sorted({each.function for each in places if each.line})),
+        message=words[0],
+        fix=words[1],
+        position=next((each for each in places if each.line), places[0]),
+        threads=tuple(parties),
+        steps=tuple(steps),
+        created_at=None,
+    )

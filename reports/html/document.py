@@ -17,6 +17,7 @@ from typing import Final
 import msgspec
 
 from atomicinfer.infer.model import Analysis
+from atomicinfer.reports.advice import Command
 from atomicinfer.reports.html.page import Page
 from atomicinfer.reports.html.pagebuilder import build_page
 from atomicinfer.reports.text import HIDDEN, visible
@@ -64,9 +65,9 @@ _SCRIPTS: Final = (
 _SPECIAL: Final = re.compile(rf"\\(?:u....|.)|{HIDDEN.pattern}")
 
 
-def render(analysis: Analysis) -> str:
+def render(analysis: Analysis, command: Command = "run") -> str:
     """The report, to be written as UTF-8."""
-    page = build_page(analysis)
+    page = build_page(analysis, command)
     style, script = _bundle(_STYLES), _bundle(_SCRIPTS)
     return Template(_read("report.html")).substitute(
         title=escape(visible(page.title)),

@@ -168,6 +168,8 @@ class Confirmation(Struct):
     outcome: str
     title: str
     effect: str
+    turns: tuple[str, ...]
+    """The schedule of a proof."""
 
 
 class Finding(Struct):
@@ -222,7 +224,8 @@ class Note(Struct):
 
 
 class Verdict(Struct, array_like=True):
-    name: str
+    names: list[tuple[str, str]]
+    """Each as it is defined, and as users import it."""
     safety: str
     label: str
     detail: str
@@ -232,10 +235,12 @@ class Verdict(Struct, array_like=True):
 class Audit(Struct):
     title: str
     coverage: str
+    summary: list[str]
     tables: list[tuple[str, str, list[Verdict]]]
     """A heading, a tally and the rows."""
     unreached: tuple[str, ...]
-    markdown: str
+    markdown: list[str]
+    """Its lines: a line break within a text would be spelled out."""
 
 
 class Page(Struct):

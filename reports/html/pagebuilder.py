@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from atomicinfer.infer import model
-from atomicinfer.infer.model import Analysis, attribute_of, owner_of
+from atomicinfer.infer.model import Analysis, attribute_of, owner_of, whole
 from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports import advice, safety
 from atomicinfer.reports.html import decorators, graphs, page
@@ -11,9 +11,9 @@ from atomicinfer.reports.locator import Locator, Place
 from atomicinfer.reports.text import counted, relative, source_lines
 
 
-def build_page(analysis: Analysis) -> page.Page:
+def build_page(analysis: Analysis, command: advice.Command = "run") -> page.Page:
     """Everything that the report shows. Names that the analysis leaves undescribed still appear."""
-    return _Builder(analysis).build()
+    return _Builder(analysis).build(command)
 
 
 class _Builder:
@@ -32,7 +32,7 @@ class _Builder:
         self.file_ids = {path: index for index, path in enumerate(paths)}
         self.set_ids = {each.id: index for index, each in enumerate(analysis.atomic_sets)}
 
-    def build(self) -> page.Page:
+    def build(self, command: advice.Command) -> page.Page:
         analysis = self.analysis
         for owner in analysis.owners:
             self.owner(owner.name)
@@ -65,7 +65,7 @@ class _Builder:
         findings = [self.finding(each, suppressed=False) for each in analysis.findings]
         findings += [self.finding(each, suppressed=True) for each in analysis.suppressed]
         lock_graph = graphs.lock_graph(analysis.lock_order, self.position)
-        trust = [self.note(each) for each in advice.trust(analysis)]
+        trust = [self.note(each) for each in advice.trust(analysis, command)]
         problem = advice.incompleteness(analysis)
         return page.Page(
             title=", ".join(analysis.recording.programs) or "Analysis",
@@ -73,7 +73,7 @@ class _Builder:
             banner=f"{problem.title}. {problem.action}" if problem else None,
             about=_about(analysis),
             figures=_figures(analysis),
-            things_to_try=advice.things_to_try(analysis),
+            things_to_try=advice.things_to_try(analysis, command),
             trust=trust,
             seeks_findings=analysis.rules != "paper",
             findings=findings,
@@ -221,7 +221,7 @@ class _Builder:
         self.owners[owner].guards.append(entry)
 
     def finding(self, finding: model.Finding, *, suppressed: bool) -> page.Finding:
-        names = map(owner_of, (*finding.fields, finding.position.function))
+        names = map(owner_of, (*whole(finding.fields), finding.position.function))
         return page.Finding(
             id=finding.id,
             kind=finding.kind,
@@ -231,7 +231,12 @@ class _Builder:
             observed=finding.observed,
             needs_free_threading=finding.needs_free_threading,
             confirmation=(
-                page.Confirmation(tried.outcome, advice.OUTCOMES[tried.outcome], tried.effect)
+                page.Confirmation(
+                    tried.outcome,
+                    advice.OUTCOMES[tried.outcome],
+                    tried.effect,
+                    finding.proof.turns if finding.proof else (),
+                )
                 if (tried := finding.confirmation)
                 else None
             ),
@@ -280,16 +285,16 @@ class _Builder:
 def _audit(audit: model.Audit) -> page.Audit:
     tables = []
     for kind, title in safety.TITLES.items():
-        verdicts = safety.of_kind(audit, kind)
         rows = [
             page.Verdict(
-                each.name, each.safety, safety.label(each), safety.detail(each), each.finding
+                [(each.name, safety.name(each)) for each in row],
+                *(row[0].safety, safety.label(row[0]), safety.detail(row[0]), row[0].finding),
             )
-            for each in verdicts
+            for row in safety.rows(audit, kind)
         ]
-        tables.append((title, safety.tally(verdicts), rows))
-    heading = safety.title(audit), safety.coverage(audit)
-    return page.Audit(*heading, tables, audit.unreached, safety.markdown(audit))
+        tables.append((title, safety.tally(safety.of_kind(audit, kind)), rows))
+    heading = safety.title(audit), safety.coverage(audit), safety.summary(audit)
+    return page.Audit(*heading, tables, audit.unreached, safety.markdown(audit).split("\n"))
 
 
 def _line_of(access: model.Access) -> tuple[str, int]:

@@ -14,7 +14,10 @@ from atomicinfer.source.annotate.locks import rewriting as lock_rewriting
 from atomicinfer.source.annotate.planning import Plan
 from atomicinfer.source.annotate.project import Change
 from atomicinfer.source.annotate.recorded import Recorded
+from atomicinfer.source.annotate.repairs import editing
+from atomicinfer.source.annotate.repairs.planning import Repairs
 from atomicinfer.source.program import files
+from atomicinfer.source.program.entities import Module
 
 Style = Literal["runtime", "locks"]
 
@@ -35,6 +38,12 @@ class Outcome(NamedTuple):
     messages: list[str]
 
 
+def _mend(repairs: Repairs, locks: lock_planning.Plan, module: Module, text: str) -> str:
+    edits = repairs.edits[module.path]
+    locked = lock_rewriting.rewrite(locks.parts, module, editing.begin(text, edits))
+    return editing.finish(locked, edits)
+
+
 def _draft(analysis: Analysis, style: Style, without: Mapping[str, str]) -> Draft:
     sources = {source.path: source for source in analysis.sources}
     paths = {name: project.locate(source.recorded_at) for name, source in sources.items()}
@@ -42,10 +51,12 @@ def _draft(analysis: Analysis, style: Style, without: Mapping[str, str]) -> Draf
     recorded = Recorded(analysis)
     messages = [f"left a file: {reason}" for reason in recorded.unreadable.values()]
     if style == "locks":
-        locks = lock_planning.Plan(recorded, off_limits, without)
-        rewrite = partial(lock_rewriting.rewrite, locks.parts)
-        parts = {each.name: each.alarms for each in locks.parts}
-        messages += locks.describe()
+        repairs = Repairs(recorded, off_limits, without)
+        left = [each for each in recorded.alarms if each not in repairs.ended()]
+        locks = lock_planning.Plan(recorded, left, off_limits, without)
+        rewrite = partial(_mend, repairs, locks)
+        parts = repairs.parts | {each.name: each.alarms for each in locks.parts}
+        messages += (*repairs.messages, *locks.describe())
     else:
         plan = Plan(recorded, off_limits, without)
         rewrite, parts = partial(rewriting.rewrite, recorded.program), plan.parts()

@@ -5,8 +5,8 @@ import builtins
 from collections import defaultdict
 from collections.abc import Iterator
 
-from atomicinfer.infer.reading import waits
 from atomicinfer.infer.reading.syntax import dotted, last_name
+from atomicinfer.source.annotate import blocking
 from atomicinfer.source.annotate.recorded import BUILT_IN_METHODS, Recorded
 from atomicinfer.source.program.bodies import ELEMENT, Call
 from atomicinfer.source.program.entities import Function
@@ -15,6 +15,7 @@ from atomicinfer.source.program.kinds import Container
 Lines = dict[Function, dict[int, str]]
 """For each line of a function that is an obstacle, the reason as a predicate."""
 
+CALLS_BACK = "calls back"
 _HOOKS = frozenset({"__getattr__", "__getattribute__", "__setattr__", "__delattr__"})
 _WAITS_FOR_A_PEER = frozenset({"wait", "wait_for", "join", "get", "put", "acquire"})
 # A trace shows these as the end of a wait, since they order threads. They only ask.
@@ -48,7 +49,7 @@ def of_lines(recorded: Recorded, *, for_tasks: bool = False) -> Lines:
                 found[function][line] = f"blocks: it calls {name}() at line {line}"
             elif not callees and _calls_back(recorded, function, call):
                 found[function][line] = (
-                    f"calls back: it calls {name or 'a handler'}() at line {line}"
+                    f"{CALLS_BACK}: it calls {name or 'a handler'}() at line {line}"
                 )
         if not for_tasks and not any(
             each.startswith("blocks") for each in found[function].values()
@@ -62,7 +63,7 @@ def of_lines(recorded: Recorded, *, for_tasks: bool = False) -> Lines:
     while size != (size := sum(map(len, found.values())) + len(sleepers)):
         for function, call, callees in calls:
             line, loop = call.node.lineno, call.context.loop
-            if waits.sleeps(call.node, loop) or sleepers.intersection(callees):
+            if blocking.sleeps(call.node, loop) or sleepers.intersection(callees):
                 sleepers.add(function)
                 if loop:
                     found[function][line] = f"blocks: it sleeps in a loop at line {line}"
@@ -90,7 +91,7 @@ def _waits(recorded: Recorded, function: Function, call: Call) -> bool:
     if run and not run.blocks and not kind and name.partition(".")[0] not in imports.names:
         # Only its name is known, and the recording speaks against that.
         return last_name(call.node.func) in ("wait", "wait_for")
-    return waits.blocks(call.node, imports.expand(name), kind if isinstance(kind, str) else "")
+    return blocking.blocks(call.node, imports.expand(name), kind if isinstance(kind, str) else "")
 
 
 def _recorded_waits(recorded: Recorded, function: Function, foreign: list[Call]) -> dict[int, str]:
@@ -173,7 +174,7 @@ def _polls(recorded: Recorded, function: Function) -> Iterator[int]:
             p for each in tests for p in (each.values if isinstance(each, ast.BoolOp) else [each])
         ]
         changed = _mentioned(recorded, function, loop, is_change=True)
-        if waits.spins(loop) or any(
+        if blocking.spins(loop) or any(
             (names := _mentioned(recorded, function, part)) and not names & changed
             for part in parts
         ):

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import AtomicSet, Finding, Position, attribute_of, owner_of
+from atomicinfer.infer.model import AtomicSet, Finding, Position, attribute_of, owner_of, whole
 from atomicinfer.source.annotate import obstacles
 from atomicinfer.source.annotate.limits import BEYOND_LOCKS
 from atomicinfer.source.annotate.ordering import Ordering, bind
@@ -80,7 +80,7 @@ class Plan:
 
     def _alarmed_sets(self) -> set[str]:
         """The sets with an alarm, and those whose aliases reach one."""
-        fields = {field for alarm in self.alarms for field in alarm.fields}
+        fields = {field for alarm in self.alarms for field in whole(alarm.fields)}
         found: set[str] = set()
         while more := {s.id for s in self.analysis.atomic_sets if fields & {*s.fields}} - found:
             found |= more
@@ -346,7 +346,7 @@ class Plan:
         """Why the annotations do not end an alarm; None if they do."""
         if alarm.kind in BEYOND_LOCKS:
             return BEYOND_LOCKS[alarm.kind]
-        for field in alarm.fields:
+        for field in whole(alarm.fields):
             owner = self.recorded.classes.get(owner_of(field))
             if owner is None or not owner.protects(attribute_of(field)):
                 return f"{field} is in no declared set"

@@ -20,11 +20,12 @@ BUILT_IN_METHODS = frozenset(
 
 
 class Recorded:
-    def __init__(self, analysis: model.Analysis) -> None:
+    def __init__(self, analysis: model.Analysis, beside: Iterable[Module] = ()) -> None:
+        """`beside` are further modules to read, which the analysis does not hold."""
         self.analysis = analysis
         self.alarms = model.alarms_among(analysis.findings)
         self.unreadable: dict[str, str] = {}
-        self.program = declarations.read(self._modules())
+        self.program = declarations.read([*self._modules(), *beside])
         self.kinds = Kinds(self.program)
         self.classes = {each.name: each for each in self.program.classes}
         self.functions: dict[str, list[Function]] = defaultdict(list)

@@ -10,13 +10,13 @@ from atomicinfer.cli.main import main
 
 RECORDING = "-o --output --include --exclude --runs --seed --jitter --no-jitter --max-size"
 RECORDING += " --timeout -m"
-REPORTING = "--html --json --sarif --save --rules --fail-on --open"
+REPORTING = "--html --json --sarif --markdown --save --rules --fail-on --open"
 REPLAYING = "--ignore --allow-incomplete --jobs --scheduler"
 COMMANDS = {
-    "run": f"{RECORDING} --audit --shared {REPORTING} {REPLAYING} --confirm --budget",
+    "run": f"{RECORDING} --audit --shared {REPORTING} {REPLAYING} --confirm --budget --emit-tests",
     "record": RECORDING,
     "analyze": f"--audit --shared {REPORTING} {REPLAYING}",
-    "confirm": "--finding --budget --html --sarif",
+    "confirm": "--finding --budget --emit-tests --html --sarif",
     "check": f"--against {REPLAYING}",
     "dump": "",
     "annotate": "--style --write --verify",

@@ -153,3 +153,22 @@ def test_a_default_overwrites_only_our_own_files(project):
     assert written == {"report-atomicinfer.html", "analysis-atomicinfer.json"}
     project.command("analyze", "site", "--html", theirs[0])
     assert theirs[0].read_text() != "mine"
+
+
+def test_a_failure_under_jitter_says_how_to_turn_it_off(project):
+    project.write("app.py", "raise SystemExit(3)")
+    assert "--no-jitter" in project.command("run", "app.py").stderr
+    assert "jitter" not in project.command("run", "--no-jitter", "app.py").stderr
+
+
+def test_analyze_names_the_command_that_has_an_option(project):
+    project.record("pass")
+    said = project.command("analyze", project.trace).stdout
+    assert "`--audit PACKAGE`" in said
+    assert "`atomicinfer record --include NAME`" in said
+
+
+@pytest.mark.parametrize(("use", "is_said"), [("execute('select 1')", True), ("close()", False)])
+def test_a_database_is_said_to_go_unseen(project, use, is_said):
+    analysis = project.analyze(f"import sqlite3\nsqlite3.connect(':memory:').{use}")
+    assert any("database" in each for each in analysis.recording.caveats) == is_said

@@ -177,7 +177,7 @@ def test_no_color(accepted):
             "analyze", accepted.trace, env={"FORCE_COLOR": "1", "TERM": "xterm"} | variables
         )
 
-    assert "31m" in output(NO_COLOR="").stdout
+    assert "31m" in output().stdout
     assert "31m" not in output(NO_COLOR="1").stdout
     assert output().stderr == ""  # no progress bar off a terminal
 

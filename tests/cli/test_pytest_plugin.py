@@ -1,5 +1,8 @@
+import re
+
 import pytest
 
+from atomicinfer.infer import storage
 from support import alarms
 
 TESTS = """
@@ -83,3 +86,52 @@ def test_an_incomplete_trace_names_a_flag_that_pytest_takes(project):
     assert done.returncode == 1
     assert "--atomicinfer-allow-incomplete" in done.stdout
     assert project.python(*gate, "--atomicinfer-allow-incomplete").returncode == 0
+
+
+LIBRARY = """
+    class Ids:
+        def __init__(self):
+            self.last = 0
+        def next(self):
+            self.last += 1
+    next_id = Ids().next
+    def unused(): pass
+"""
+
+
+@pytest.mark.parametrize(
+    ("importer", "options"),
+    [
+        ("conftest.py", []),
+        ("conftest.py", ["-n", "1"]),
+        ("early.py", ["-p", "early"]),
+        ("early.py", ["-p", "early", "-n", "1"]),
+    ],
+)
+def test_it_sees_an_import_that_comes_before_the_session(project, importer, options):
+    project.write("lib.py", LIBRARY)
+    project.write("test_lib.py", "import lib\ndef test_it(): lib.next_id()")
+    project.write(importer, "import lib")
+    done = project.python("-m", "pytest", "--atomicinfer-audit", "lib", *options)
+    assert done.returncode == 0, done.stdout
+    analysis = storage.load_analysis(project.path / "pytest.trace")
+    assert analysis.complete
+    assert [finding.fields for finding in alarms(analysis)] == [("lib.Ids.last",)]
+    assert list(analysis.audit.unreached) == ["lib.unused"]
+
+
+def test_it_names_an_import_that_it_cannot_see(project):
+    project.write("lib.py", LIBRARY)
+    project.write("test_lib.py", "import lib\ndef test_it(): lib.next_id()")
+    project.write("runner.py", "import lib, pytest\npytest.main(['--atomicinfer-audit', 'lib'])")
+    assert "lib was imported before the recording began" in project.python("runner.py").stdout
+
+
+def test_its_advice_names_its_own_options(project):
+    project.write("test_alone.py", "def test_it(): assert False")
+    said = project.python("-m", "pytest", "--atomicinfer").stdout.partition("= atomicinfer =")[2]
+    named = set(re.findall(r"--[a-z-]+", said))
+    assert {"--atomicinfer-audit", "--atomicinfer-no-jitter"} <= named
+    assert named <= set(
+        re.findall(r"--atomicinfer[a-z-]*", project.python("-m", "pytest", "-h").stdout)
+    )

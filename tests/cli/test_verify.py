@@ -1,6 +1,12 @@
 """`annotate --verify` keeps the parts of a patch that pass on a copy."""
 
+import os
+import tempfile
+from pathlib import Path
+
 import pytest
+
+from atomicinfer.cli.copying import Copy
 
 PROGRAM = """
     import inspect, pathlib, sys, threading
@@ -40,7 +46,7 @@ def verify(project, ending, *options, program="app.py"):
 def test_a_patch_that_passes_is_whole(project):
     done = verify(project, "pass", "--style", "locks", "--write")
     assert done.returncode == 0, done.stderr
-    assert "verified" in done.stderr
+    assert "verified: the trials that failed now hold" in done.stderr
     assert (project.path / "app.py").read_text().count("with _") == 2
 
 
@@ -51,11 +57,74 @@ def test_a_part_that_breaks_the_program_is_left_out_with_the_reason(project):
     assert "it did not pass --verify: with it the program exits with 3, not 0" in done.stderr
 
 
+def test_nor_is_one_kept_that_changes_the_output(project):
+    done = verify(project, "print('changed')", "--style", "locks")
+    assert "_misses_lock" not in done.stdout or "not proved to help" in done.stderr
+    assert "output differs in 'changed'" in done.stderr
+
+
+def test_an_audit_is_verified_by_its_tests_and_one_that_breaks_stops_the_patch(project):
+    project.write(
+        "lib.py", "serial = 0\ndef take():\n    global serial\n    serial += 1\n    return serial"
+    )
+    tests = """
+        import inspect, lib
+        def test_take(): assert lib.take()
+        def test_fails_anyway(): assert False
+        def test_source(): assert {!r} not in inspect.getsource(lib.take)
+    """
+    project.write("test_lib.py", tests.format("nothing"))
+    program = "-m", "pytest", "-q", "-p", "no:cacheprovider", "test_lib.py"
+    project.command("record", "-o", "t.trace", *program)
+    project.command("analyze", "t.trace", "--audit", "lib", "--json", "a.json")
+    words = "annotate", "a.json", "--style", "locks", "--verify", "--", *program
+    done = project.command(*words)
+    assert "verified: " in done.stderr, done.stderr
+    project.write("test_lib.py", tests.format("with"))
+    done = project.command(*words)
+    assert done.stdout == ""
+    assert "test_lib.test_source no longer passes" in done.stderr
+
+
+def test_no_path_leads_back_to_the_original_and_nothing_is_left_running(project):
+    (project.path / "link").symlink_to(project.path)
+    child = "import subprocess; pid = subprocess.Popen(['sleep', '60']).pid"
+    child += "; print(pid, file=open(sys.argv[2], 'a'))"
+    ending = f"open('link/made', 'w'); open(sys.argv[1], 'w'); {child}"
+    project.record(PROGRAM.format(ending))
+    project.command("analyze", project.trace)
+    (project.path / "made").unlink()
+    with tempfile.NamedTemporaryFile("r") as outside:
+        program = "app.py", project.path / "made", outside.name
+        done = project.command(
+            "annotate", project.trace, "--style=locks", "--verify", "--", *program
+        )
+        states = [Path(f"/proc/{int(each)}/stat") for each in outside]
+    assert "with _misses_lock" in done.stdout, done.stderr
+    assert not (project.path / "made").exists()
+    assert states
+    assert all(not each.exists() or " Z " in each.read_text() for each in states)
+
+
 def test_a_program_that_never_comes_near_proves_nothing(project):
     project.write("other.py", "print()")
     done = verify(project, "pass", "--style", "locks", program="other.py")
     assert done.stdout == ""
     assert "the program does not reach app.hits" in done.stderr
+
+
+def test_the_copy_leaves_out_what_the_program_does_not_need(project, tmp_path_factory, monkeypatch):
+    for name in ".git/HEAD", ".mypy_cache/a", "env/pyvenv.cfg", "data/a":
+        project.write(name, "")
+    analysis = project.analyze("pass")
+    monkeypatch.chdir(project.path)
+    monkeypatch.setenv("DATA", str(project.path / "data"))
+    copy = Copy(tmp_path_factory.mktemp("copy"), analysis)
+    copy.make([], is_patched=False)
+    with copy.entered():
+        assert sorted(os.listdir()) == ["app.py", "data", "env"]
+        assert Path("env").resolve() == project.path / "env"
+        assert Path(os.environ["DATA"]) == Path.cwd() / "data"
 
 
 @pytest.mark.parametrize("words", [["--verify"], ["--", "app.py"]])

@@ -79,23 +79,92 @@ def test_bad_input_gets_one_message(project, subject):
     assert_one_message(done, 2, "must run the program")
 
 
-def test_a_program_that_never_ends_uses_up_the_budget(subject):
+@pytest.mark.parametrize("wait", ["threading.Event().wait()", "os.read(os.pipe()[0], 1)"])
+def test_a_program_that_never_ends_is_an_error(project, subject, wait):
     program = subject(RACY)
-    program.edit(RACY + "    threading.Event().wait()")
-    assert program.confirm("--budget", "1").returncode == 0
-    assert program.outcomes() == [("lost-update", "not-tried", "the budget of 1 s ran out")]
+    before = (project.trace / "analysis.json").read_bytes()
+    program.edit(f"{RACY}    {wait}")
+    done = program.confirm("--budget", "40")
+    assert done.returncode == 2
+    assert "app had not ended after" in done.stderr
+    assert (project.trace / "analysis.json").read_bytes() == before
+
+
+def test_a_spent_budget_is_said(subject):
+    program = subject(RACY)
+    assert program.confirm("--budget", "0.001").returncode == 0
+    assert program.outcomes() == [("lost-update", "not-tried", "the budget of 0.001 s ran out")]
+
+
+def test_a_stored_schedule_is_followed_in_one_run(subject):
+    program = subject(RACY)
+    assert program.confirm().returncode == 1
+    (finding,) = program.alarms()
+    assert finding["proof"]["turns"][1] == "B runs Counter.add to its end"
+    done = program.confirm("--finding", finding["id"])
+    assert (done.returncode, program.alarms()) == (1, [finding])
+    assert "done in 1 run\n" in done.stderr
+    program.edit(LOCKED)
+    assert program.confirm("--finding", finding["id"]).returncode == 0
+    assert program.alarms()[0]["proof"] is None
+
+
+def test_a_stored_schedule_that_is_damaged_is_searched_for_anew(project, subject):
+    program = subject(RACY)
+    program.confirm()
+    path = project.trace / "analysis.json"
+    path.write_text(path.read_text().replace('"Turn"', '"Other"'))
+    assert program.confirm().returncode == 1
+
+
+def test_further_runs_leave_the_reports_of_the_users_run_alone(project):
+    source = """
+        import threading
+        class Till:
+            total = 0
+            def add(self): self.total += 1
+        def test_together():
+            till = Till()
+            threads = [threading.Thread(target=till.add) for _ in range(2)]
+            [thread.start() for thread in threads]
+            [thread.join() for thread in threads]
+            assert till.total == 2
+        def test_broken(tmp_path):
+            (tmp_path / "clue").touch()
+            assert False
+    """
+    project.write("test_till.py", source)
+    own = ["-m", "pytest", "--junitxml=out.xml", "--log-file=out.log", "--basetemp=temp"]
+    project.python(*own, "--atomicinfer", "--atomicinfer-no-jitter")
+    project.write("out.log", "of the user's run")
+
+    def files():
+        paths = (each for each in project.path.rglob("*") if each.is_file())
+        return {
+            p: p.read_bytes() for p in paths if not {"pytest.trace", "__pycache__"} & {*p.parts}
+        }
+
+    before = files()
+    assert project.command("confirm", "pytest.trace", *own).returncode == 1
+    assert files() == before
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_keeps_the_outcomes_so_far(project, subject, number):
     other = RACY.replace("Counter", "Other").replace("counter", "other")
-    program = subject(RACY + other.replace("print(other.value)", ""))
-    command = [*COMMAND, "confirm", project.trace, "app.py"]
-    with subprocess.Popen(command, cwd=project.path, stderr=subprocess.PIPE, text=True) as child:
+    program = subject(RACY + other)
+    command, later = [*COMMAND, "confirm", project.trace, "app.py"], program.alarms()[1]["id"]
+    with subprocess.Popen(
+        command,
+        cwd=project.path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # a background job ignores it
+    ) as child:
         lines = [child.stderr.readline() for _ in range(3)]
-        assert program.alarms()[1]["id"] in lines[2]
         child.send_signal(number)
         assert child.wait(TIMEOUT) == 1
+    assert later in lines[2]
     first, second = program.outcomes()
     assert first[1] == "failed"
     assert "confirm was interrupted" in second[2]
@@ -105,7 +174,7 @@ def test_an_analysis_of_version_1_is_not_tried(project):
     shutil.copy(ROOT / "tests/tracefile/version1/analysis.json", project.path)
     done = project.command("confirm", "analysis.json", project.write("app.py", "raise SystemExit"))
     assert done.returncode == 0
-    assert "Not tried: an older release wrote this analysis" in done.stdout
+    assert "an older release wrote this analysis" in done.stdout
 
 
 @pytest.mark.parametrize("workers", ["0", "1"])

@@ -3,8 +3,22 @@
 import pytest
 
 BUGS = {
+    "early-flag": (
+        "None",
+        """
+        class Page:
+            resolved, text = False, None
+            def get(self):
+                if not self.resolved:
+                    self.resolved = True
+                    self.text = "hello".title()
+                return self.text
+        page = Page()
+        together(page.get, page.get)
+        """,
+    ),
     "lost-update": (
-        'the output has "1" in place of "2"',
+        "`app.total` ends as 1; one after the other, it is 2",
         """
         total = 0
         def add():
@@ -28,7 +42,7 @@ BUGS = {
         """,
     ),
     "split-section": (
-        "the exit status is 3, not 0",
+        "the exit status is 3",
         """
         lock, total = threading.Lock(), 0
         def add():
@@ -106,7 +120,7 @@ BUGS = {
         """,
     ),
     "temporary-override": (
-        'in place of "en"',
+        "one after the other, it is 'en'",
         """
         locale = "en"
         @contextlib.contextmanager
@@ -144,7 +158,7 @@ BUGS = {
         """,
     ),
     "lock-order": (
-        "a hang: threads wait for each other's locks in cross (app.py:",
+        "a hang: threads wait in app.cross:",
         """
         left, right = threading.Lock(), threading.Lock()
         def cross(one, other):
@@ -208,12 +222,6 @@ def test_a_bug_is_made_to_fail(subject, kind):
     assert effect in program.outcomes()[0][2]
 
 
-def test_a_finding_s_own_cycle_needs_no_control_run(subject):
-    done = subject(BUGS["lock-order"][1]).confirm()
-    assert done.returncode == 1, done.stdout + done.stderr
-    assert "done in 2 runs" in done.stderr
-
-
 COUNTER = """
     calls = 0
     def count():
@@ -222,7 +230,7 @@ COUNTER = """
 """
 HARMLESS = {
     "nobody-looks": "together(count, count)",
-    "output-varies-by-itself": "together(count, count); print(os.getpid(), calls)",
+    "output-varies-by-itself": "together(count, count); print(os.getpid())",
     "threads-print-in-any-order": (
         "together(*[lambda n=n: (count(), os.write(1, b'%d\\n' % n)) for n in range(3)])"
     ),
@@ -277,7 +285,7 @@ def test_a_hang_with_no_lock_in_it_is_described_and_ended(project, subject):
     """)
     assert program.confirm().returncode == 1
     assert program.outcomes()[0][2].startswith("a hang: threads wait in ")
-    assert "wait (app.py:" in program.outcomes()[0][2]
+    assert "app.wait:" in program.outcomes()[0][2]
     state = project.execute("cat", f"/proc/{(project.path / 'child').read_text()}/stat").stdout
     assert not state or ") Z" in state
 
@@ -362,3 +370,234 @@ def test_a_harmless_race_between_tasks_never_fails(subject):
     program = subject(ACCOUNT.format(delay=0.1, runner="asyncio.run", shown="'done'"))
     assert program.confirm().returncode == 0
     assert program.outcomes()[0][:2] == ("lost-update", "reached")
+
+
+PROMOTED = {
+    "a-note": (
+        "atomicity-violation",
+        """
+        import itertools
+        serials = itertools.count()
+        class Page:
+            number = None
+            def get(self):
+                if self.number is None:
+                    self.number = next(serials)
+                return self.number
+        page = Page()
+        together(page.get, page.get)
+        """,
+    ),
+    "an-unordered-pair": (
+        "order-violation",
+        """
+        name = None
+        def connect():
+            global name
+            name = "primary"
+        together(connect, lambda: name.upper())
+        """,
+    ),
+    "an-event": (
+        "atomicity-violation",
+        """
+        import queue
+        closed, inbox = threading.Event(), queue.Queue()
+        def tell():
+            if not closed.is_set():
+                inbox.put("hello")
+        def stop():
+            closed.set()
+            while not inbox.empty():
+                inbox.get()
+        together(tell, stop)
+        """,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROMOTED)
+def test_what_no_rule_blames_becomes_an_error_if_it_fails(subject, name):
+    kind, source = PROMOTED[name]
+    program = subject(source)
+    assert kind not in [each["kind"] for each in program.alarms()]
+    assert program.confirm().returncode == 1
+    finding = next(each for each in program.alarms() if each["kind"] == kind)
+    assert (finding["severity"], finding["confirmation"]["outcome"]) == ("error", "failed")
+    assert len(finding["steps"]) > 1
+    assert finding["fix"].startswith(("Hold", "Make"))
+
+
+MEANT = {
+    "two-calls-to-a-safe-pool": """
+        class Pool:
+            def __init__(self): self.lock, self.free, self.made = threading.Lock(), [], 0
+            def get(self):
+                with self.lock:
+                    if self.free: return self.free.pop()
+                    self.made += 1
+            def put(self, item):
+                with self.lock: self.free.append(item)
+        pool = Pool()
+        def work():
+            for _ in range(3): pool.put(pool.get())
+        together(work, work)
+    """,
+    "progress": """
+        stage = "new"
+        def work():
+            global stage
+            stage = "busy"
+            stage = "done"
+        together(work, lambda: print(stage))
+    """,
+    "clocks-and-addresses": """
+        import random
+        seen = None
+        def note():
+            global seen
+            mine = seen = (time.time(), random.random(), id(object()), repr(object()))
+            seen = mine
+        together(note, note)
+        print(seen)
+    """,
+    "ordered-by-a-sleep": """
+        name = None
+        def connect():
+            global name
+            name = "primary"
+        threading.Thread(target=connect).start()
+        time.sleep(0.2)
+        name.upper()
+    """,
+    "a-time-out-that-the-hold-trips": """
+        import asyncio
+        class Flag: last = 0
+        async def slow():
+            seen = Flag.last
+            await asyncio.sleep(0.001)
+            Flag.last = max(seen, 1)
+        async def other():
+            await asyncio.sleep(0.01)
+            Flag.last = 1
+            await asyncio.sleep(0.5)
+        async def main():
+            await asyncio.gather(asyncio.wait_for(slow(), 0.3), other())
+        asyncio.run(main())
+        print(Flag.last)
+    """,
+    "a-mocked-sleep": """
+        import asyncio
+        from unittest import mock
+        sent = 0
+        async def send():
+            global sent
+            reply = asyncio.Future()
+            asyncio.get_running_loop().call_soon(reply.set_result, 1)
+            sent += await reply
+        async def main(): await asyncio.gather(send(), send())
+        with mock.patch("asyncio.sleep", mock.AsyncMock()): asyncio.run(main())
+    """,
+    "fails-in-one-run-only": """
+        stage = 0
+        def work():
+            global stage
+            if not stage: stage = 1
+        together(work, work)
+        with open("runs", "a") as file:
+            file.write("x")
+            assert file.tell() != 4
+    """,
+}
+
+
+@pytest.mark.parametrize("name", MEANT)
+def test_what_is_meant_to_interleave_never_fails(subject, name):
+    done = subject(MEANT[name]).confirm()
+    assert done.returncode == 0, done.stdout
+    assert "done in 0 runs" not in done.stderr
+    assert "done in" in done.stderr
+
+
+def test_what_is_handed_to_a_mock_is_part_of_the_outcome(subject):
+    program = subject("""
+        from unittest import mock
+        send = mock.Mock()
+        class Client:
+            def get(self, user):
+                self.user = user
+                send(self.user)
+        client = Client()
+        together(lambda: client.get("ann"), lambda: client.get("bob"))
+    """)
+    assert program.confirm().returncode == 1
+    assert "'bob'" in program.outcomes()[0][2]
+
+
+def test_a_library_may_read_what_its_descriptor_stores(subject):
+    program = subject("""
+        import urllib.request
+        class Row(urllib.request.Request):
+            used = urllib.request.Request.data
+        row = Row("file:///")
+        row.used = 0
+        def use(): row.used += 1
+        together(use, use)
+    """)
+    assert program.confirm().returncode == 1
+
+
+def test_two_locks_in_place_of_one(subject):
+    program = subject("""
+        locks = {}
+        def lock_for(path):
+            if path not in locks:
+                locks[path] = mine = threading.Lock()
+                return mine
+            return locks[path]
+        together(lambda: lock_for("a"), lambda: lock_for("a"))
+    """)
+    assert program.confirm().returncode == 1
+    assert "objects of their own" in program.outcomes()[0][2]
+
+
+def test_a_program_that_clears_up_as_it_starts(project, subject):
+    program = subject(f"""{COUNTER}
+    if os.path.exists("work"):
+        os.rmdir("work")
+    os.mkdir("work")
+    together(count, count)
+    print(calls)
+    """)
+    (project.path / "work").rmdir()
+    assert program.confirm().returncode == 1
+
+
+def test_a_task_s_race_is_not_blamed_for_another_across_the_same_await(subject):
+    program = subject("""
+        import asyncio
+        items, seen = {"a": 1}, 0
+        async def take(delay):
+            global seen
+            await asyncio.sleep(delay)
+            if "a" in items:
+                before = seen
+                await asyncio.sleep(0)
+                seen = max(before, 1)
+                del items["a"]
+        async def main(): await asyncio.gather(take(0), take(0.05))
+        asyncio.run(main())
+        print(seen)
+    """)
+    assert program.confirm().returncode == 1
+    failed = [each for each in program.alarms() if each["proof"]]
+    assert [each["kind"] for each in failed] == ["check-then-act"]
+
+
+def test_the_comment_that_the_report_suggests_keeps_a_suspect_from_being_tried(subject):
+    source = PROMOTED["an-unordered-pair"][1]
+    program = subject(
+        source.replace('"primary"', '"primary"  # atomicinfer: ignore[order-violation]')
+    )
+    assert program.confirm().returncode == 0
+    assert program.alarms() == []

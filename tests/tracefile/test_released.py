@@ -65,3 +65,22 @@ def test_version_2(name):
         ("lost-update", "till.Till.sales"),
         ("wait-under-lock", "till.Till.lock"),
     ]
+
+
+@pytest.mark.parametrize("release", ["version1", "version2"])
+@pytest.mark.parametrize(
+    ("old", "new", "status"),
+    [
+        ("", "", 0),
+        ("import threading", "# A remark.\nimport threading", 0),
+        ("with self.lock:", "if True:", 1),
+    ],
+    ids=["unchanged", "moved", "broken"],
+)
+def test_check_accepts_what_a_release_accepted(project, release, old, new, status):
+    """Each release wrote its accepted.json from shelf.py, and its own `check` passed."""
+    here = Path(__file__).parent
+    project.write("shelf.py", (here / "shelf.py").read_text().replace(old, new))
+    project.record(Path("shelf.py"), "--no-jitter")
+    done = project.command("check", project.trace, "--against", here / release / "accepted.json")
+    assert done.returncode == status, done.stdout

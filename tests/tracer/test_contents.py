@@ -18,7 +18,7 @@ CASES = [
     (SEQUENCE, "sorted(c); sum(c); max(c); tuple(c); ''.join(map(str, c))", "scan " * 5),
     (SEQUENCE, "heapq.heapify(c); heapq.heappush(c, 1); heapq.heappop(c)", "rewrite insert remove"),
     (SEQUENCE, "bisect.bisect(c, 1); bisect.insort(c, 1)", "find insert"),
-    (SEQUENCE, "copy.copy(c); json.dumps(c); random.shuffle(c)", "scan scan rewrite"),
+    (SEQUENCE, "copy.copy(c); json.dumps(c); random.shuffle(c)", "find scan find scan rewrite"),
     (MAPPING, "c['a']; c['a'] = 2; c['b'] = 2; del c['a']", "get_item put_item insert remove"),
     (MAPPING, "c.get('a'); c.setdefault('b'); c.update(z=1)", "find ensure insert"),
     (MAPPING, "c.pop('a'); c.pop('a', None)", "remove discard"),

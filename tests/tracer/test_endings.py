@@ -132,3 +132,16 @@ def test_a_child_that_was_killed_as_it_started_costs_nothing(project, size):
     assert "killed as it started" in done.stdout
     path.unlink()
     assert project.command("analyze", project.trace).returncode == 2
+
+
+def test_a_hang_up_that_is_ignored_stays_ignored(project):
+    source = """
+        import os, signal
+        print(signal.getsignal(signal.SIGHUP) == signal.SIG_IGN)
+        os.kill(os.getppid(), signal.SIGHUP)
+        os.kill(os.getpid(), signal.SIGHUP)
+    """
+    project.write("app.py", source)
+    done = project.execute("nohup", *COMMAND, "run", "app.py", stdin=subprocess.DEVNULL)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith("True")

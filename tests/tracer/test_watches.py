@@ -17,6 +17,7 @@ import asyncio, concurrent.futures as futures, copy, heapq, json, queue, random,
 import socket, subprocess, sys, threading
 from contextlib import chdir, redirect_stdout, suppress
 from multiprocessing.pool import ThreadPool
+from unittest import mock
 import anyio, atomicinfer
 from atomicinfer.runtime import atomic_set, holding, view
 from atomicinfer.tracefile.events import Op
@@ -36,7 +37,7 @@ def threads():
     with (condition := threading.Condition()):
         (thread := threading.Thread(target=notify, daemon=True)).start(); condition.wait()
     thread.join()
-    event = threading.Event(); event.set(); event.wait(); event.is_set()
+    event = threading.Event(); event.is_set(); event.set(); event.wait(); event.is_set()
     with threading.Semaphore(), threading.BoundedSemaphore(): pass
     barrier = threading.Barrier(1); barrier.wait()
     barrier.reset(); barrier.abort()
@@ -78,6 +79,7 @@ def helpers(items):
     heapq.nlargest(1, items); heapq.nsmallest(1, items)
     random.choice(items); random.sample(items, 1); random.shuffle(items)
     with chdir("."), redirect_stdout(None): pass
+    with mock.patch("json.__author__", ""), mock.patch.dict({}): pass
 
 def runtime():
     with holding(Set()), holding(Viewed(), "read"): pass
@@ -99,6 +101,16 @@ async def tasks():
     event = asyncio.Event(); event.set(); await event.wait(); event.is_set(); event.clear()
     jobs = asyncio.Queue(1); await jobs.put(1); await jobs.get()
     jobs.put_nowait(1); jobs.get_nowait(); jobs.task_done(); jobs.task_done(); await jobs.join()
+    def shut():
+        if hasattr(jobs, "shutdown"): jobs.shutdown()
+    (thread := threading.Thread(target=shut)).start(); thread.join()
+    for wait in jobs.get, lambda: jobs.put(1), lambda: jobs.put(1):
+        with suppress(Exception): await asyncio.wait_for(wait(), 0.001)
+    with suppress(Exception): jobs.put_nowait(1); jobs.put_nowait(1)
+    with suppress(asyncio.QueueEmpty): asyncio.Queue().get_nowait()
+    barrier = asyncio.Barrier(1); await barrier.wait()
+    await barrier.reset(); await barrier.abort()
+    with suppress(asyncio.BrokenBarrierError): await barrier.wait()
     for make in asyncio.TaskGroup, anyio.create_task_group:
         with suppress(ExceptionGroup):
             async with make(): raise KeyError
@@ -106,6 +118,8 @@ async def tasks():
     async with anyio.create_task_group() as group: group.start_soon(anyio.to_thread.run_sync, int)
     send, receive = anyio.create_memory_object_stream(1)
     with send, receive: send.send_nowait(1); receive.receive_nowait()
+    for wait in receive.receive, lambda: send.send(1):
+        with suppress(anyio.ClosedResourceError): await wait()
     ours, theirs = socket.socketpair()
     reader, writer = await asyncio.open_connection(sock=ours); reader.feed_data(b"abc")
     await reader.read(1); await reader.readexactly(1); await reader.readuntil(b"c")
@@ -117,6 +131,9 @@ def pools():
     with suppress(ImportError):
         import gevent.pool
         group = gevent.pool.Group(); group.spawn(int); group.join(); group.map(int, "1")
+        group.kill(); one = gevent.pool.Pool(1); one.spawn(int); one.wait_available(); gevent.wait()
+        threads = gevent.get_hub().threadpool; threads.apply(int); threads.join()
+        with suppress(ValueError): threads.apply(int, ["x"])
 
 def work():
     if which == "tasks": asyncio.run(tasks()); pools()
@@ -162,11 +179,12 @@ WATCHES = [
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("watches"))
-    done = project.python(project.write("app.py", PROGRAM))
+    done = project.python(project.write("app.py", PROGRAM), timeout=300)
     assert done.returncode == 0, done.stderr
     return project.path
 
 
+@pytest.mark.timeout(360)  # the first makes hundreds of recordings
 @pytest.mark.parametrize(("name", "watch"), WATCHES)
 def test_a_watch_fires(folder, read, name, watch):
     def seen(trace):

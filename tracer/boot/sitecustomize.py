@@ -54,6 +54,11 @@ def _record(here: str, text: str) -> None:
         from atomicinfer.tracer import settings, support
 
         support.load_probe()
+        if asked.get("is_audit"):
+            from atomicinfer.tracer.trying import agent
+
+            agent.start(settings.Settings.decode(text))
+            return
         from atomicinfer.tracer import session
 
         session.start(settings.Settings.decode(text))

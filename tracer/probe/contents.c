@@ -99,7 +99,7 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
         value = op == OP_GET ? peek_dict(container, name_hash(key)) : value;
         uint32_t value_id = identify_value(thread, value, instruction->site);
         if (name)
-            emit(thread, op, instruction->site, id, name, value_id);
+            emit_on(thread, container, op, instruction->site, id, name, value_id);
         return;
     }
     uint32_t value_id = identify_item(thread, value, instruction->site, 0);
@@ -128,12 +128,14 @@ access_container(Visit *visit, int op, PyObject *container, int traits, PyObject
     }
     if (!id)
         return;
+    if (shape == SHAPE_MAPPING && (op == OP_PUT_ITEM || op == OP_INSERT) && thread->depth)
+        thread->scopes[thread->depth - 1].filled = container;
     emit_manner(visit, id);
     switch_to(thread);
     release_held();
     Event event = make_event(op, instruction->site, id, item, value_id);
-    if (unlikely(probe.directed))
-        cue_if_marked(thread, event);
+    if (unlikely(probe.is_scheduled))
+        cue_if_marked(thread, event, container);
     if (visit->calls_back)
         thread->under_way = event;
     if (returns_item && instruction->result_at != NONE) {

@@ -35,11 +35,11 @@ key_of(Visit *visit, PyObject *name)
 }
 
 static inline void
-record(Visit *visit, int op, uint32_t object, uint32_t key, uint32_t value)
+record(Visit *visit, int op, PyObject *subject, uint32_t object, uint32_t key, uint32_t value)
 {
     if (likely(object && key)) {
         emit_manner(visit, object);
-        emit(visit->thread, op, visit->instruction->site, object, key, value);
+        emit_on(visit->thread, subject, op, visit->instruction->site, object, key, value);
     }
 }
 
@@ -53,7 +53,7 @@ record_field(Visit *visit, int op, PyObject *object, PyObject *name, PyObject *v
     uint32_t id = subject->id;
     if (sleeps_before(visit, subject))
         return false;
-    record(visit, op, id, key_of(visit, name), value_id);
+    record(visit, op, object, id, key_of(visit, name), value_id);
     return true;
 }
 
@@ -262,7 +262,7 @@ access_instance(Thread *thread, Instruction *instruction, PyObject *object, PyOb
         access_attribute(&(Visit){thread, instruction, true}, op, object, instruction->name, value,
                          false);
     else if (likely(id))
-        emit(thread, op, instruction->site, id, instruction->name_id, value_id);
+        emit_on(thread, object, op, instruction->site, id, instruction->name_id, value_id);
 }
 
 void
@@ -291,7 +291,7 @@ access_global(Visit *visit, int op, PyObject *globals, PyObject *name, PyObject 
         subject = identify_module(visit->thread, globals);
         module = subject->id;
     } while (sleeps_before(visit, subject));
-    record(visit, op, module, key, value_id);
+    record(visit, op, globals, module, key, value_id);
 }
 
 void

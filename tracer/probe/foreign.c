@@ -140,17 +140,17 @@ access_process(Visit *visit, int op, int state, PyObject *manager)
         uint32_t module = identify_module(thread, globals)->id;
         if (module) {
             emit_manner(visit, module);
-            emit(thread, op, visit->instruction->site, module, key, 0);
+            emit_on(thread, globals, op, visit->instruction->site, module, key, 0);
         }
     }
     Py_XDECREF(answer);
 }
 
-/* Untraced Python that is given a dict which traced code has used is taken to look in it. */
+/* Untraced Python that is given a dict or list which traced code has used is taken to look in it. */
 void
-lend_mapping(Visit *visit, PyObject *callable, PyObject *mapping)
+lend_container(Visit *visit, PyObject *callable, PyObject *container)
 {
-    Identity *known = find_slot(identities, block_of(mapping));
+    Identity *known = find_slot(identities, block_of(container));
     if (!known->block || known->namespace)
         return;
     if (PyMethod_Check(callable))
@@ -159,6 +159,23 @@ lend_mapping(Visit *visit, PyObject *callable, PyObject *mapping)
         callable = _PyType_Lookup((PyTypeObject *)callable, names.init);
     if (manner_of(visit->thread, callable) > MANNER_PLAIN) {
         visit->manner = MANNER_CALL;
-        access_contents(visit, OP_FIND, mapping, NULL, NULL, false);
+        access_contents(visit, OP_FIND, container, NULL, NULL, false);
+    }
+}
+
+/* Likewise if it is a method of an object that holds the mapping which the caller has `filled`. */
+void
+lend_holder(Visit *visit, PyObject *method, PyObject *receiver, PyObject *filled)
+{
+    if (manner_of(visit->thread, method) <= MANNER_PLAIN || shape_of(visit->thread, receiver) != SHAPE_OBJECT)
+        return;
+    Parts parts = parts_of(receiver);
+    for (int i = 0; i < parts.count; i++) {
+        if (parts.at[i] == filled) {
+            Py_INCREF(filled);
+            lend_container(visit, method, filled);
+            Py_DECREF(filled);
+            return;
+        }
     }
 }

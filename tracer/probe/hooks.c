@@ -77,9 +77,12 @@ visit_call(Thread *thread, Frame *frame, Instruction *instruction)
     }
     for (int i = 0; i < instruction->arguments + instruction->keywords; i++) {
         PyObject *argument = argument_of(frame, instruction, i);
-        if (argument && PyDict_Check(argument))
-            lend_mapping(&visit, callee[0] ? callee[0] : callee[1], argument);
+        if (argument && (PyDict_Check(argument) || PyList_Check(argument)))
+            lend_container(&visit, callee[0] ? callee[0] : callee[1], argument);
     }
+    PyObject *filled = thread->depth ? thread->scopes[thread->depth - 1].filled : NULL;
+    if (filled && is_python && !is_plain(callee[1]))
+        lend_holder(&visit, callee[0], callee[1], filled);
 }
 
 static __attribute__((noinline)) void
@@ -141,6 +144,10 @@ on_instruction(Thread *thread, Frame *frame, int position)
     Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
     if (unlikely(!scope || !runs_in(scope, frame))) {
         CodeTable *table = code_table(thread, frame_code(frame), frame->f_globals);
+        if (table && !(table->role & ROLE_TRACED) && probe.is_scheduled) {
+            consider_moment(thread, MOMENT_INSTRUCTION, 0, thread->depth, NULL);
+            return true;
+        }
         if (!table || !(table->role & ROLE_TRACED) || !(scope = find_scope(thread, frame, table)))
             return false;
     }
@@ -162,7 +169,7 @@ on_instruction(Thread *thread, Frame *frame, int position)
     else if (instruction->action != ACTION_NOTHING
              && !has_plain_class(instruction, operand(frame, instruction->subject)))
         run_instruction(thread, frame, instruction);
-    reach_moment(thread, MOMENT_STEP);
+    reach_moment(thread, MOMENT_INSTRUCTION, instruction->site, thread->depth, NULL);
     return true;
 }
 
@@ -182,7 +189,9 @@ on_start(Thread *thread, Frame *frame, bool resumed)
         run_watches(thread, frame, table, WHEN_START, NULL);
     if (table->role & ROLE_TRACED)
         enter_scope(thread, frame, table);
-    reach_moment(thread, MOMENT_CALL);
+    /* An ellipsis asks for the scheduler's attention, though the code is not traced. */
+    reach_moment(thread, resumed ? MOMENT_RESUME : MOMENT_START, table->entry, thread->depth,
+                 table->role & ROLE_REPORTED ? Py_Ellipsis : NULL);
     return (table->role & ROLE_TRACED) || table->watch_count ? table : NULL;
 }
 
@@ -198,7 +207,16 @@ on_finish(Thread *thread, Frame *frame, int when, PyObject *result)
     if (table && table->watch_count)
         run_watches(thread, frame, table, when, result);
     if (table && (table->role & ROLE_TRACED))
-        reach_moment(thread, MOMENT_STEP);
+        reach_moment(thread, when == WHEN_RAISE ? MOMENT_RAISE : when == WHEN_YIELD ? MOMENT_YIELD : MOMENT_RETURN,
+                     table->entry, thread->depth + 1, result);
+}
+
+static inline void
+on_exception(Thread *thread, Frame *frame, PyObject *error)
+{
+    Scope *scope = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
+    if (scope && runs_in(scope, frame))
+        reach_moment(thread, MOMENT_EXCEPTION, scope->table->entry, thread->depth, error);
 }
 
 #if HAS_MONITORING
@@ -253,7 +271,7 @@ start(Thread *thread, Frame *frame, bool resumed)
     CodeTable *table = on_start(thread, frame, resumed);
     if (table && (table->role & ROLE_TRACED) && !(instruction_tools(table->code) & 1 << tool_id))
         report_takeover();
-    return Py_NewRef(table || probe.directed ? Py_None : disable);
+    return Py_NewRef(table || probe.is_scheduled ? Py_None : disable);
 }
 
 CALLBACK(start_callback)
@@ -292,6 +310,7 @@ CALLBACK(yield_callback)
 CALLBACK(unwind_callback)
 {
     BEGIN_CALLBACK(3);
+    on_exception(thread, frame, arguments[2]);
     on_finish(thread, frame, WHEN_RAISE, NULL);
     Py_RETURN_NONE;
 }
@@ -382,7 +401,14 @@ on_event(PyFrameObject *object, int event, PyObject *argument)
     }
     else if (event == PyTrace_CALL) {
         table = on_start(thread, frame, has_run_before(frame));
-        ask_for(object, false, table && (table->role & ROLE_TRACED));
+        ask_for(object, false, (table && (table->role & ROLE_TRACED)) || thread->followed_below == FOLLOW_ALL);
+    }
+    else if (event == PyTrace_EXCEPTION && probe.is_scheduled) {
+        /* The exception does not have its traceback yet. */
+        PyObject *error = PyTuple_GET_ITEM(argument, 1), *traceback = PyTuple_GET_ITEM(argument, 2);
+        if (PyExceptionInstance_Check(error) && PyTraceBack_Check(traceback))
+            PyException_SetTraceback(error, traceback);
+        on_exception(thread, frame, error);
     }
     else if (event == PyTrace_RETURN) {
         int when = !argument ? WHEN_RAISE : is_yielding(frame) ? WHEN_YIELD : WHEN_RETURN;

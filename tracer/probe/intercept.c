@@ -5,13 +5,13 @@
  * methods, and no object that the program can see is replaced. */
 #include "probe.h"
 
-#define MAX_INTERCEPTS 128
+#define MAX_INTERCEPTS 192
 
 typedef struct {
     PyMethodDef *definition;
     PyCFunction original;
     int hook;
-    bool is_cython;
+    bool is_cython, is_reported;
     int watch_count;
     Watch watches[MAX_WATCHES];
 } Intercept;
@@ -129,7 +129,7 @@ static PyObject *
 call_inner_lock(Call *call, Thread *thread, Frame *caller)
 {
     bool takes = call->intercept->hook == HOOK_ACQUIRE;
-    if (takes && thread->locks)
+    if (takes && thread->locks && !probe.is_scheduled)
         approach_inner(thread, call->self, caller);
     PyObject *result = call_method(call, thread);
     if (result && result != Py_False && is_recording())
@@ -147,18 +147,18 @@ call_lock(Call *call, Thread *thread)
     bool is_inner = (role & ROLE_QUEUE) && !thread->task;
     if (((role & ROLE_MUTED) && !is_inner) || (plain && (role & ROLE_WAITERS)))
         return call_method(call, thread);
-    if (is_inner && !probe.directed)
+    if (is_inner)
         return call_inner_lock(call, thread, caller);
     bool waits = !plain || (role & ROLE_WAITS), may_block;
     bool is_final = waits || !takes || waits_for_good(call);
-    uint32_t site = site_of_caller(thread), lock = approach_lock(thread, call->self, site, &may_block);
+    uint32_t site = site_of_caller(thread);
+    uint32_t lock = approach_lock(thread, call->self, role & ROLE_TRACED ? NULL : caller, site, &may_block);
     /* A library's own lock, such as a logger's, is seldom held across a switch. */
     if (takes && is_final && thread->own_greenlet && (role & ROLE_TRACED) && call->intercept->is_cython)
         emit(thread, OP_PAUSE, site, 0, 0, 0);
-    if (lock && takes && is_final && (thread->locks || may_block))
+    /* The scheduler has heard of the request already. */
+    if (lock && takes && is_final && (thread->locks || may_block) && !probe.is_scheduled)
         emit(thread, OP_REQUEST, site, lock, 0, 0);
-    if (unlikely(probe.directed) && lock && (takes || waits)) /* `key`: it is about to wait */
-        cue_lock(thread, make_event(takes ? OP_REQUEST : OP_WAIT, site, lock, is_final, 0));
     unsigned recording = probe.recording;
     count_taker(call->self, takes);
     PyObject *result = call_method(call, thread);
@@ -172,14 +172,14 @@ call_lock(Call *call, Thread *thread)
     int how = (role & ROLE_TRACED ? 0 : TAKING_UNTRACED) | (is_final ? 0 : TAKING_TIMED);
     thread->locks += takes ? 1 : -(thread->locks > 0);
     emit(thread, op, site, lock, takes ? how : 0, takes && has_spare_permits(call));
-    if (unlikely(probe.directed))
-        cue_lock(thread, make_event(op, site, lock, 0, 0));
     return result;
 }
 
 static PyObject *
 operand_in(Call *call, int operand, PyObject *result)
 {
+    if (operand == OPERAND_EACH_DONE && result == Py_None)
+        return argument_at(call, 0);
     return operand < NONE ? result : operand > 0 ? argument_at(call, operand - 1) : operand ? NULL : call->self;
 }
 
@@ -303,11 +303,31 @@ check_child(Call *call, Thread *thread)
     Py_XDECREF(inherited);
 }
 
+/* Whether the scheduler stood in for the call. */
+static bool
+report(Call *call, Thread *thread, PyObject **result)
+{
+    int flags = call->intercept->definition->ml_flags;
+    void **words = call->words + !!(flags & METH_METHOD);
+    PyObject *arguments = PyList_New(0), *argument;
+    for (int index = 0; arguments && (argument = argument_at(call, index)); index++)
+        PyList_Append(arguments, argument);
+    PyObject *keywords = flags & METH_KEYWORDS ? words[flags & METH_FASTCALL ? 2 : 1] : NULL;
+    return report_call(thread, call->self, call->intercept->definition->ml_name, arguments, keywords, result);
+}
+
 static PyObject *
 dispatch(Call *call)
 {
     Thread *thread = recording_thread(PyThreadState_Get());
     int hook = call->intercept->hook;
+    PyObject *result;
+    bool may_switch = hook == HOOK_ACQUIRE || hook == HOOK_WAKE || hook == HOOK_START || hook == HOOK_FORK;
+    if (unlikely(probe.is_scheduled) && thread && (may_switch || call->intercept->is_reported)) {
+        if (thread->receiver != call->self && report(call, thread, &result))
+            return result;
+        thread = recording_thread(PyThreadState_Get());
+    }
     if (thread && (hook == HOOK_SPAWN || hook == HOOK_EXEC))
         check_child(call, thread);
     /* Also from a signal handler that interrupted a helper. */
@@ -318,10 +338,13 @@ dispatch(Call *call)
         note_reset(call->self);
     if (!thread || hook == HOOK_RESET_LOCK)
         return call_original(call);
-    PyObject *result;
     switch (hook) {
     case HOOK_WATCH:
         return thread->receiver == call->self ? call_original(call) : call_watched(call, thread);
+    case HOOK_DATABASE:
+        if (thread->depth) /* not for a tool's own, such as coverage.py's */
+            Py_XDECREF(call_helper(thread, "use_database", "()"));
+        return call_original(call);
     case HOOK_SET_LOOP:
         thread->context_version = UNKNOWN_VERSION;
         return call_original(call);
@@ -341,6 +364,7 @@ dispatch(Call *call)
         return result;
     case HOOK_FORK:
         return call_fork(call, thread);
+    case HOOK_REPORT:
     case HOOK_EXIT:
     case HOOK_EXEC:
     case HOOK_SPAWN:
@@ -381,34 +405,63 @@ dispatch(Call *call)
     EIGHT(make, 0) EIGHT(make, 1) EIGHT(make, 2) EIGHT(make, 3) \
     EIGHT(make, 4) EIGHT(make, 5) EIGHT(make, 6) EIGHT(make, 7) \
     EIGHT(make, 10) EIGHT(make, 11) EIGHT(make, 12) EIGHT(make, 13) \
-    EIGHT(make, 14) EIGHT(make, 15) EIGHT(make, 16) EIGHT(make, 17)
+    EIGHT(make, 14) EIGHT(make, 15) EIGHT(make, 16) EIGHT(make, 17) \
+    EIGHT(make, 20) EIGHT(make, 21) EIGHT(make, 22) EIGHT(make, 23) \
+    EIGHT(make, 24) EIGHT(make, 25) EIGHT(make, 26) EIGHT(make, 27)
 
 ALL_IN_OCTAL(TRAMPOLINE)
 static const PyCFunction trampolines[MAX_INTERCEPTS] = {ALL_IN_OCTAL(ADDRESS)};
+
+static PyCFunction
+add_intercept(Intercept wanted, PyObject *watches)
+{
+    if (intercept_count == MAX_INTERCEPTS) {
+        PyErr_SetString(PyExc_OverflowError, "too many functions are intercepted");
+        return NULL;
+    }
+    if (!read_watches(watches, wanted.watches, &wanted.watch_count))
+        return NULL;
+    intercepts[intercept_count] = wanted;
+    return trampolines[intercept_count++];
+}
+
+/* A loop calls the slot of an iterator's class, and not its `__next__`. */
+static int
+intercept_next(PyTypeObject *type, int hook, PyObject *watches)
+{
+    static PyMethodDef slot = {"__next__", NULL, METH_NOARGS};
+    PyCFunction original = (PyCFunction)(void (*)(void))type->tp_iternext, trampoline = NULL;
+    for (int i = 0; i < intercept_count; i++)
+        if (original == trampolines[i] || (intercepts[i].definition == &slot && intercepts[i].original == original))
+            trampoline = trampolines[i];
+    if (!trampoline && !(trampoline = add_intercept((Intercept){&slot, original, hook, true}, watches)))
+        return -1;
+    type->tp_iternext = (iternextfunc)(void (*)(void))trampoline;
+    return 0;
+}
 
 /* It stays for good, and passes calls straight on while nothing is recorded. */
 int
 intercept(PyObject *function, int hook, PyObject *watches)
 {
+    if (PyType_Check(function))
+        return ((PyTypeObject *)function)->tp_iternext ? intercept_next((PyTypeObject *)function, hook, watches) : 0;
     /* Cython's functions begin as the built-in ones do. */
     bool is_cython = strstr(Py_TYPE(function)->tp_name, "cython_function_or_method");
     PyMethodDef *definition = is_cython || PyCFunction_Check(function) ? ((PyCFunctionObject *)function)->m_ml
                               : Py_IS_TYPE(function, &PyMethodDescr_Type)
                                   ? ((PyMethodDescrObject *)function)->d_method
                                   : NULL;
-    for (int i = 0; i < intercept_count; i++)
-        if (intercepts[i].definition == definition)
+    for (int i = 0; i < intercept_count; i++) {
+        if (intercepts[i].definition == definition) {
+            intercepts[i].is_reported |= hook == HOOK_REPORT;
             return 0;
+        }
+    }
     if (!definition)
         return 0;
-    if (intercept_count == MAX_INTERCEPTS) {
-        PyErr_SetString(PyExc_OverflowError, "too many functions are intercepted");
-        return -1;
-    }
-    Intercept *next = &intercepts[intercept_count];
-    *next = (Intercept){definition, definition->ml_meth, hook, is_cython};
-    if (!read_watches(watches, next->watches, &next->watch_count))
-        return -1;
-    definition->ml_meth = trampolines[intercept_count++];
-    return 0;
+    PyCFunction trampoline = add_intercept((Intercept){definition, definition->ml_meth, hook, is_cython, hook == HOOK_REPORT}, watches);
+    if (trampoline)
+        definition->ml_meth = trampoline;
+    return trampoline ? 0 : -1;
 }

@@ -187,13 +187,13 @@ static PyMethodDef functions[] = {
     {"warn", warn, METH_VARARGS},
     {"class_id", class_id, METH_O},
     {"describe", describe, METH_VARARGS},
-    {"mark", mark_site, METH_VARARGS},
     {"real_path", real_path, METH_O},
+    {"contain", contain, METH_VARARGS},
+    {"memory_file", memory_file, METH_NOARGS},
     {"read_file", read_file, METH_O},
     {"intercept", intercept_function, METH_VARARGS},
     {"consult", consult, METH_VARARGS},
     {"wrap_slot", wrap_slot, METH_VARARGS},
-    {"aside", step_aside, METH_VARARGS},
     {NULL},
 };
 
@@ -228,7 +228,7 @@ PyMODINIT_FUNC
 PyInit__probe(void)
 {
     PyObject *module = prepare() < 0 ? NULL : PyModule_Create(&definition);
-    if (module && hooks_init(module) < 0)
+    if (module && (hooks_init(module) < 0 || PyModule_AddFunctions(module, scheduling_functions) < 0))
         Py_CLEAR(module);
     return module;
 }

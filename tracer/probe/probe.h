@@ -89,6 +89,11 @@ void mark_stopped(int folder, const char *path);
 void mark_signalled(pid_t target, int number);
 void catch_endings(bool wanted);
 
+/* contain.c: trials that must leave no trace */
+
+PyObject *contain(PyObject *module, PyObject *arguments);
+PyObject *memory_file(PyObject *module, PyObject *unused);
+
 /* files.c: the file system, for the Python half */
 
 PyObject *real_path(PyObject *module, PyObject *path);
@@ -142,6 +147,7 @@ typedef struct {
     uint32_t entry; /* 0 for inline code */
     Event pending; /* the operation on contents whose result is due, if its head is set */
     int result_at;
+    PyObject *filled; /* the last mapping that it stored in; only ever compared */
 } Scope;
 
 static inline bool
@@ -168,14 +174,16 @@ typedef struct {
     uint64_t random;
     Scope *scopes;
     Event under_way; /* the last call that has steps if it calls back, while its head is set */
-    Event cues[MAX_CUES]; /* for the director */
+    Event cues[MAX_CUES];         /* for the scheduler */
+    PyObject *subjects[MAX_CUES]; /* theirs; owned */
     int cue_count;
-    int followed_below; /* at a lower depth, the director wants every moment, with cues or without */
+    int followed_below;      /* at a lower depth, the scheduler wants every moment */
+    PyObject *sent, *raised; /* by another thread and by a signal handler, while it was parked */
     uint64_t context_version; /* of the thread state, when `task` was found */
     uint32_t task;            /* the id of the one that runs, or 0 for the thread itself */
     int sort;
     uint32_t site;      /* of the last instruction */
-    bool has_switched;  /* between greenlets, since the director last heard of it */
+    bool has_switched;  /* between greenlets, since the scheduler last heard of it */
     bool is_suspending; /* its coroutines are yielding, the innermost first */
     /* These two are only ever compared. */
     PyObject *own_greenlet; /* the one that was running when it made its first other */
@@ -188,7 +196,7 @@ typedef struct {
     PyObject *names;     /* its dict of the ids of names; owned */
     unsigned recording;  /* counts recordings: tables and threads of earlier ones are stale */
     uint64_t seed, salt;
-    bool jitter, directed;
+    bool jitter, is_scheduled;
     int forking;       /* a child records again once its fork handlers have run */
     int away;          /* threads that are inside the probe, but may have let go of the GIL */
     uint64_t running;  /* the id of the thread state that `thread` belongs to */
@@ -252,29 +260,38 @@ switch_to(Thread *thread)
     }
 }
 
-/* director.c: forcing a schedule */
+/* scheduling.c: following a schedule */
 
-PyObject *mark_site(PyObject *module, PyObject *arguments);
-PyObject *step_aside(PyObject *module, PyObject *arguments);
-void cue_if_marked(Thread *thread, Event event);
-void cue_lock(Thread *thread, Event event);
-void give_cues(Thread *thread, int moment);
+extern PyMethodDef scheduling_functions[];
+
+void cue_if_marked(Thread *thread, Event event, PyObject *subject);
+void consider_moment(Thread *thread, int moment, uint32_t site, int depth, PyObject *value);
+bool report_call(Thread *thread, PyObject *self, const char *name, PyObject *arguments,
+                 PyObject *keywords, PyObject **result);
 
 /* The thread may be held here, so the caller keeps no borrowed reference across it. */
 static inline void
-reach_moment(Thread *thread, int moment)
+reach_moment(Thread *thread, int moment, uint32_t site, int depth, PyObject *value)
 {
-    if (unlikely(probe.directed) && (thread->cue_count || thread->depth < thread->followed_below))
-        give_cues(thread, moment);
+    if (unlikely(probe.is_scheduled))
+        consider_moment(thread, moment, site, depth, value);
+}
+
+/* `subject` is what has the field or the contents. */
+static inline void
+emit_on(Thread *thread, PyObject *subject, int op, uint32_t site, uint32_t object, uint32_t key,
+        uint32_t value)
+{
+    if (unlikely(probe.is_scheduled))
+        cue_if_marked(thread, make_event(op, site, object, key, value), subject);
+    switch_to(thread);
+    emit_anywhere(op, site, object, key, value);
 }
 
 static inline void
 emit(Thread *thread, int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
 {
-    if (unlikely(probe.directed))
-        cue_if_marked(thread, make_event(op, site, object, key, value));
-    switch_to(thread);
-    emit_anywhere(op, site, object, key, value);
+    emit_on(thread, NULL, op, site, object, key, value);
 }
 
 static inline uint64_t
@@ -297,6 +314,8 @@ extern int *young_objects;
 void tables_init(void);
 void tables_reset(void);
 void abandon_helpers(void);
+PyObject *take_exception(void);
+void hand_back(PyThreadState *tstate, PyObject *error);
 void count_helpers(int change);
 bool read_watches(PyObject *descriptions, Watch *watches, int *count);
 PyObject *call_helper(Thread *thread, const char *method, const char *format, ...);
@@ -472,7 +491,8 @@ PyObject *attribute_store(Thread *thread, PyObject *object);
 PyObject *indexed_by(PyObject *indexer);
 bool is_context_local(PyObject *object);
 void access_process(Visit *, int op, int state, PyObject *manager);
-void lend_mapping(Visit *, PyObject *callable, PyObject *mapping);
+void lend_container(Visit *, PyObject *callable, PyObject *container);
+void lend_holder(Visit *, PyObject *method, PyObject *receiver, PyObject *filled);
 
 /* sync.c and intercept.c: synchronisation, wherever it happens */
 
@@ -494,7 +514,7 @@ is_due(Watch *watch, int when, PyObject *result)
 
 /* waiting.c: what can make a thread wait for good */
 
-uint32_t approach_lock(Thread *thread, PyObject *lock, uint32_t site, bool *may_block);
+uint32_t approach_lock(Thread *thread, PyObject *lock, Frame *untraced, uint32_t site, bool *may_block);
 void count_taker(PyObject *lock, int change);
 void note_reset(PyObject *lock);
 void forget_resets(void);

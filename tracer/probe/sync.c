@@ -1,6 +1,8 @@
 /* Synchronisation written in Python: the watches of tracer/primitives.py and schedulers.py. */
 #include "probe.h"
 
+#define LONG_WAIT 2 /* seconds, from which a user takes a time-out for a hang */
+
 int
 role_of(Thread *thread, Frame *frame)
 {
@@ -126,7 +128,7 @@ access_cached(Visit *visit, int op, Frame *frame, Frame *caller, PyObject *resul
     uint32_t id = identify(thread, owner, read->site)->id;
     if (id) {
         emit_manner(visit, id);
-        emit(thread, op, read->site, id, read->name_id, value);
+        emit_on(thread, owner, op, read->site, id, read->name_id, value);
     }
 }
 
@@ -139,7 +141,7 @@ access_queue(Visit *visit, int op, PyObject *queue)
         return;
     Identity *known = identify(visit->thread, queue, site);
     if (known->id && (known->named |= op == OP_SIZE))
-        emit(visit->thread, op, site, known->id, KEY_WHOLE, 0);
+        emit_on(visit->thread, queue, op, site, known->id, KEY_WHOLE, 0);
 }
 
 /* No synchronisation: an access that the function makes for its caller, if that is traced. */
@@ -160,6 +162,37 @@ access_for_caller(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, 
                         NULL, false);
     else if (table->parameters > 1)
         access_cached(&visit, watch->op, frame, caller, result);
+}
+
+/* A patch may be entered by a decorator, so its caller is the nearest traced one. */
+static void
+access_patched(Thread *thread, Watch *watch, PyObject *patch)
+{
+    Instruction instruction = {.site = site_of_caller(thread), .result_at = NONE};
+    if (!instruction.site || !patch || (thread->scopes[thread->depth - 1].table->role & watch->unless))
+        return;
+    Visit visit = {thread, &instruction, true, watch->manner};
+    PyObject *target = Py_XNewRef(peek_instance(patch, watch->through));
+    PyObject *name = watch->amount ? Py_XNewRef(peek_instance(patch, watch->amount)) : NULL;
+    if (!watch->amount) {
+        access_contents(&visit, watch->op, target, NULL, NULL, false);
+    }
+    else if (!is_plain(target) && name && PyUnicode_CheckExact(name)) {
+        Py_XDECREF(call_helper(thread, "spell", "(O)", name));
+        mark_rebound(name_id(thread, name));
+        access_attribute(&visit, watch->op, target, name, NULL, true);
+    }
+    Py_XDECREF(name);
+    Py_XDECREF(target);
+}
+
+static bool
+is_long(PyObject *timeout)
+{
+    int overflow;
+    if (timeout && PyFloat_CheckExact(timeout))
+        return PyFloat_AS_DOUBLE(timeout) >= LONG_WAIT;
+    return timeout && PyLong_CheckExact(timeout) && PyLong_AsLongAndOverflow(timeout, &overflow) >= LONG_WAIT;
 }
 
 static long
@@ -223,7 +256,7 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
     case OP_BLOCK:
         if (watch->amount && amount <= 0)
             return;
-        value = thread->locks > 0;
+        value = (thread->locks ? BLOCKING_UNDER_LOCK : 0) | (is_long(item) ? BLOCKING_TIMED : 0);
         break;
     case OP_SIGNAL:
         value = identify_value(thread, item, site);
@@ -252,7 +285,7 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
     }
     uint32_t id = identify_value(thread, subject, site);
     if (id)
-        emit(thread, op, site, id, key, value);
+        emit_on(thread, subject, op, site, id, key, value);
     if (id && (op == OP_ACQUIRE || op == OP_RELEASE) && !thread->task)
         thread->locks += op == OP_ACQUIRE ? 1 : -(thread->locks > 0);
 }
@@ -260,6 +293,10 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
+    if (watch->subject == OPERAND_PATCHED) {
+        access_patched(thread, watch, operand_of(frame, table, 0, NULL));
+        return;
+    }
     if (watch->subject <= OPERAND_PROCESS || (watch->op > OP_DELETE && watch->op < OP_RESULT)) {
         access_for_caller(thread, frame, table, watch, result);
         return;
@@ -273,10 +310,14 @@ run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject
     if (subject && watch->op == OP_GET)
         name_lock(thread, subject, operand_of(frame, table, 1, NULL),
                   operand_of(frame, table, 2, NULL));
-    if (watch->op == OP_BLOCK && watch->item != NONE
-        && (operand_of(frame, table, watch->item, NULL) != Py_None
-            || operand_of(frame, table, watch->item - 1, NULL) == Py_False))
-        return;
+    if (watch->op == OP_BLOCK && watch->item != NONE) {
+        PyObject *timeout = operand_of(frame, table, watch->item, NULL);
+        /* A Condition's own lock is given up, and a permit is taken as a lock is. */
+        bool stalls = thread->locks > (watch->key == AWAITED_NOTICE) && is_long(timeout)
+                      && watch->key != AWAITED_PERMIT && watch->subject >= 0;
+        if ((timeout != Py_None && !stalls) || operand_of(frame, table, watch->item - 1, NULL) == Py_False)
+            return;
+    }
     bool is_muted = watch->op == OP_NOTIFY && !watch->through
                     && (lock_caller_role(thread, frame, NULL) & ROLE_MUTED);
     if (watch->op != OP_START && watch->op != OP_GET && !is_muted)

@@ -26,7 +26,7 @@ static struct CachedEffect {
     Effect effect;
 } effects[EFFECT_SLOTS];
 
-static PyObject *
+PyObject *
 take_exception(void)
 {
     PyObject *type, *error, *traceback;
@@ -58,7 +58,7 @@ is_main_thread(void)
 }
 
 /* The program gets its exception a moment later, as if it had come then. Steals `error`. */
-static void
+void
 hand_back(PyThreadState *tstate, PyObject *error)
 {
     if (!is_main_thread())

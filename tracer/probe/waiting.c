@@ -30,9 +30,30 @@ was_reset(PyObject *lock)
     return reset_count > MAX_RESETS;
 }
 
+/* Untraced code reads its lock unseen: from a global, or an attribute of its receiver. */
+static void
+name_by_user(Thread *thread, PyObject *lock, uint32_t id, Frame *user)
+{
+    PyObject *spelled = frame_code(user)->co_names;
+    PyObject *receiver = frame_code(user)->co_argcount ? frame_argument(user, 0) : NULL;
+    bool has_fields = !is_plain(receiver) && shape_of(thread, receiver) == SHAPE_OBJECT;
+    for (Py_ssize_t i = 0; i < PyTuple_GET_SIZE(spelled); i++) {
+        PyObject *name = PyTuple_GET_ITEM(spelled, i);
+        bool is_global = peek_dict(user->f_globals, name_hash(name)) == lock;
+        if (!is_global && !(has_fields && peek_instance(receiver, name) == lock))
+            continue;
+        uint32_t owner = (is_global ? identify_module(thread, user->f_globals) : identify(thread, receiver, 0))->id;
+        PyObject *key = call_helper(thread, "spell", "(O)", name);
+        if (owner && key)
+            emit(thread, OP_GET, 0, owner, PyLong_AsUnsignedLongMask(key), id);
+        Py_XDECREF(key);
+        return;
+    }
+}
+
 /* The lock's id. Nobody is known to hold one that is new to us, but a fork may have left it taken. */
 uint32_t
-approach_lock(Thread *thread, PyObject *lock, uint32_t site, bool *may_block)
+approach_lock(Thread *thread, PyObject *lock, Frame *untraced, uint32_t site, bool *may_block)
 {
     Identity *known = identify(thread, lock, site);
     uint32_t id = known->id;
@@ -41,6 +62,8 @@ approach_lock(Thread *thread, PyObject *lock, uint32_t site, bool *may_block)
         known->named = true;
         if (!was_reset(lock))
             emit(thread, OP_LABEL, site, id, opaque_key((uintptr_t)lock), 0);
+        if (untraced)
+            name_by_user(thread, lock, id, untraced);
     }
     return id;
 }

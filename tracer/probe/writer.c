@@ -401,7 +401,7 @@ begin(bool wanted)
     buffer.dormant = true;
 }
 
-/* Without a prefix, events stay in the buffer: that is for the self-test and the director. */
+/* Without a prefix, events stay in the buffer: that is for the self-test and the scheduler. */
 int
 writer_start(const char *prefix, uint64_t limit)
 {

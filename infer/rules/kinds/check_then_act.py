@@ -8,11 +8,10 @@ from atomicinfer.infer.rules.hazards import (
     STORES,
     Harm,
     Kind,
-    Sets,
     Story,
 )
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import MEMOISE, Words, does
+from atomicinfer.infer.rules.wording import MEMOISE, Advice, Words, does
 from atomicinfer.tracefile.events import Manner, Op
 
 
@@ -45,12 +44,19 @@ def _vanishing(candidate: Candidate, pair: Pair) -> Story | None:
     return None
 
 
+def is_claim(candidate: Candidate) -> bool:
+    """The store only marks that other work, which the check decides on too, is taken care of."""
+    act, pair = candidate.second, candidate.pair
+    is_mark = act.op in STORES and (act.facts.stores_constant or act.container == "set")
+    return is_mark and pair is not None and pair.relation.claims
+
+
 class CheckThenAct(Kind):
     name, title, precedence = "check-then-act", "Check then act", 60
     meaning = "An action relies on a check that another thread can make untrue first."
     may_be_symptom = True
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         check, act, pair = candidate.first, candidate.second, candidate.pair
         if pair is None or not pair.same_location or not candidate.rival.use.writes:
             return None
@@ -58,8 +64,12 @@ class CheckThenAct(Kind):
         is_check = check.op == Op.ENSURE or not (
             check.writes or (check.op == Op.ITERATE and act.keyed)
         )
-        if act.op in STORES and is_decided and is_check and not pair.relation.feeds:
-            return Story(Harm.TWICE, (*STORES, Op.ENSURE))
+        # Of two who offer an object to `setdefault`, the loser must take the winner's.
+        stores = act.op in STORES or (act.op == Op.ENSURE and act.facts.keeps_stored)
+        if stores and is_decided and is_check and not pair.relation.feeds:
+            # Who found the field empty, and means to fill it, loses nothing if another empties it.
+            is_reset = candidate.rival.use.facts.stores_none and not act.facts.stores_constant
+            return Story(Harm.TWICE, () if is_reset else (*STORES, Op.ENSURE))
         return _vanishing(candidate, pair)
 
     def message(self, candidate: Candidate, words: Words) -> str:
@@ -68,6 +78,13 @@ class CheckThenAct(Kind):
                 f"Two {words.actor}s can both find {words.what} unfilled in {words.who} and both "
                 "fill it, and then keep different objects."
             )
+        if is_claim(candidate):
+            mark = f"{words.who} checks {words.what} and sets it"
+            twice = f"Two {words.actor}s can both pass the check, and do that work twice"
+            if candidate.pair and candidate.pair.relation.precedes_work:
+                early = "or one can find it set, and go on before the work is done"
+                return f"{mark} before the work that it stands for. {twice}; {early}."
+            return f"{mark} after the work that it stands for. {twice}."
         if candidate.first.writes:
             writer = short(candidate.first.position.function)
             return (
@@ -79,17 +96,26 @@ class CheckThenAct(Kind):
             f"{does(candidate.second)}, {words.meanwhile}."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        act, both = candidate.second, f"{words.hold} across both the check and the"
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        act = candidate.second
         if act.manner == Manner.FILL:
-            return f"Fill {words.what} before threads share the object, or {MEMOISE}"
+            return Advice(f"Fill {words.what} before threads share the object, or {MEMOISE}")
         if act.container == "queue":
-            return f"Drop the check in {words.who}: call get_nowait, and catch queue.Empty."
+            return Advice(f"Drop the check in {words.who}: call get_nowait, and catch queue.Empty.")
         if candidate.first.writes and candidate.pause:
-            return f"Keep the item in a variable, or allow for its absence in {words.who}."
+            return Advice(f"Keep the item in a variable, or allow for its absence in {words.who}.")
+        if words.makes_objects and act.facts.keeps_stored and (act.locks or act.op == Op.ENSURE):
+            return Advice(
+                f"Go on in {words.who} with the object that {words.what} has, not its own."
+            )
         if words.makes_objects:
-            return f"{both} store {words.where}.{words.otherwise(MEMOISE)}"
+            first = "store with setdefault, and go on with what that returns."
+            other = first if act.container == "mapping" else MEMOISE
+            return words.holding(f"across both the check and the store {words.where}", other)
+        if is_claim(candidate):
+            return words.holding(f"across the check and the work that it guards {words.where}")
         call = "setdefault" if act.op == Op.INSERT else "get or pop with a default"
         is_single = act.container == "mapping" and act.keyed and candidate.first.keyed
-        single = words.otherwise(f"do both in one call: {call}.")
-        return f"{both} action {words.where}.{single * is_single}"
+        single = f"do both in one call: {call}." * is_single
+        single = "read it once, into a local variable." if act.op == Op.GET else single
+        return words.holding(f"across both the check and the action {words.where}", single)

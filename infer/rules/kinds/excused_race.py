@@ -1,15 +1,12 @@
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Hazard, Kind
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words, does
+from atomicinfer.infer.rules.wording import Advice, Words, does
 
 
 class ExcusedRace(Kind):
     name, title, precedence = "excused-race", "Excused race", 120
-    meaning = (
-        "Another thread can come between two steps, but there is a reason why that is harmless."
-    )
-    is_cured_by_lock = False
+    meaning = "Another thread can come between two steps, which is harmless or not known to matter."
 
     def explains(self, hazard: Hazard, sharing: Sharing) -> bool:
         return bool(hazard.excuse)
@@ -18,7 +15,8 @@ class ExcusedRace(Kind):
         own = f"{words.who} {does(candidate.first)}"
         if candidate.pair:
             own += f" and then {does(candidate.second)}"
-        return f"{own}. {words.other} can come in between, but {words.reason}."
+        return f"{own}. {words.other} can come in between. {words.reason}"
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        return "None is needed, if that reason holds."
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        unless = " is needed" if words.is_harmless else ", unless `confirm` fails it"
+        return Advice(f"None{unless}.")

@@ -2,17 +2,16 @@ from collections.abc import Hashable, Iterable
 
 from atomicinfer.infer.model import Step, short
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import Harm, Kind, Sets, Story, giving_way
+from atomicinfer.infer.rules.hazards import Harm, Kind, Story, giving_way
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words, does, step
+from atomicinfer.infer.rules.wording import Advice, Words, does, step
 
 
 class HalfBuiltPublication(Kind):
     name, title, precedence = "half-built-publication", "Half-built publication", 20
     meaning = "Other threads can reach an object before it is finished."
-    is_cured_by_lock = False
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         rival = candidate.rival
         is_early = (
             candidate.first.published_at and rival.conflict.same_item and not rival.use.writes
@@ -30,7 +29,7 @@ class HalfBuiltPublication(Kind):
     def fields(self, candidate: Candidate) -> set[str]:
         return candidate.fields | ({candidate.first.published_in} - {""})
 
-    def causes(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Iterable[Hashable]:
+    def causes(self, candidate: Candidate, sharing: Sharing) -> Iterable[Hashable]:
         write = candidate.first
         return write.published_at, write.published_in or write.published_at
 
@@ -52,7 +51,7 @@ class HalfBuiltPublication(Kind):
             f"{does(candidate.first)}, so {words.other} can use it half built."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
         line = candidate.first.published_at[0]
         where = f"{line.file.rpartition('/')[2]}:{line.line}"
-        return f"Finish building the object before {where} makes it visible."
+        return Advice(f"Finish building the object before {where} makes it visible.")

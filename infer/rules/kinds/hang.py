@@ -1,10 +1,11 @@
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Step, short
+from atomicinfer.infer.model import Finding, Severity, Step, short
 from atomicinfer.infer.observations import Link, Stall
 from atomicinfer.infer.rules import hangs
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.wording import finding
 
 _ENDINGS = {
     "itself": "It holds that lock itself, and it is not re-entrant.",
@@ -45,7 +46,8 @@ class Hang(Kind):
     def findings(self, sharing: Sharing) -> Iterator[Finding]:
         told = {each.lock for each in sharing.evidence.holds if each.sort != "inherited"}
         causes: dict[tuple[str, str], Stall] = {}
-        for stall in sorted(filter(_is_stuck, sharing.evidence.stalls), key=_length):
+        stuck = filter(_is_stuck, sharing.evidence.stalls)
+        for stall in sorted(stuck, key=lambda each: (len(each.links), each)):
             last = stall.links[-1]
             if last.awaits or stall.ending == "running" or last.name not in told:
                 causes[last.name, last.example.stack[0].function] = stall
@@ -67,16 +69,7 @@ class Hang(Kind):
         if not last.awaits:
             fix = f"Release {what} before anything slow, and never take it twice in one thread."
         is_sure = stall.ending == "itself" or (stall.ending == "nobody" and stall.is_total)
-        return hangs.finding(
-            self.name,
-            "error" if is_sure else "warning",
-            [each.name for each in links if not each.name.endswith(">")],
-            (f"{'; '.join(map(_clause, links))}. {_ENDINGS[stall.ending]}", fix),
-            parties,
-            steps,
-            observed=True,
-        )
-
-
-def _length(stall: Stall) -> tuple[int, Stall]:
-    return len(stall.links), stall
+        severity: Severity = "error" if is_sure else "warning"
+        names = [each.name for each in links if not each.name.endswith(">")]
+        words = f"{'; '.join(map(_clause, links))}. {_ENDINGS[stall.ending]}", fix
+        return finding(self.name, severity, names, words, parties, steps, observed=True)

@@ -1,7 +1,7 @@
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import REMOVALS, STORES, Harm, Kind, Sets, Story
+from atomicinfer.infer.rules.hazards import REMOVALS, STORES, Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words
+from atomicinfer.infer.rules.wording import Advice, Words
 from atomicinfer.tracefile.events import Op
 
 
@@ -10,7 +10,7 @@ class IntermediateState(Kind):
     meaning = "Something is taken away and then put back, and another thread can look in between."
     may_be_symptom = True
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         gone, back, read = candidate.first, candidate.second, candidate.rival.use
         pair = candidate.pair
         if not (pair and pair.same_location and pair.together and candidate.meets_first):
@@ -18,7 +18,7 @@ class IntermediateState(Kind):
         if read.writes or back.op not in STORES or gone.keyed != back.keyed:
             return None
         # A reader that checks first has a story of its own, in which this is the rival.
-        if any(each.same_location and each.relation.governs for each in sharing.before[read]):
+        if sharing.is_decided(read):
             return None
         if gone.op == Op.DELETE or (gone.op in REMOVALS and gone.keyed):
             return Story(Harm.EXCEPTION, (Op.GET, Op.GET_ITEM))
@@ -34,8 +34,6 @@ class IntermediateState(Kind):
             "it in between."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        return (
-            f"Build the new value first, and store it in one assignment in {words.who}. Or: "
-            f"{words.hold} across both steps, and in {words.other}."
-        )
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        whole = f"Build the new value first, and store it in one assignment in {words.who}."
+        return Advice(f"{whole} Or: {words.hold} across both steps, and in {words.other}.")

@@ -1,9 +1,10 @@
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Step, short
+from atomicinfer.infer.model import Finding, Severity, Step, short
 from atomicinfer.infer.rules import hangs
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.wording import finding
 
 _SORTS = {"finaliser": "a finaliser", "signal": "a signal handler"}
 
@@ -29,13 +30,7 @@ class InterruptedLock(Kind):
                 Step(0, f"interrupts it as {what}, and waits for {name}", inner.stack[0], (lock,)),
             ]
             # The collector runs a finaliser only if its object hangs from a cycle.
-            is_sure = link or hold.sort == "signal"
-            yield hangs.finding(
-                self.name,
-                "error" if is_sure else "warning",
-                [lock],
-                (message + " It did." * bool(link), fix),
-                [inner.party((lock,)), outer.party(())],
-                steps,
-                observed=bool(link),
-            )
+            severity: Severity = "error" if link or hold.sort == "signal" else "warning"
+            words = message + " It did." * bool(link), fix
+            parties = inner.party((lock,)), outer.party(())
+            yield finding(self.name, severity, [lock], words, parties, steps, bool(link))

@@ -2,9 +2,9 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.model import Step, short
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, REMOVALS, Harm, Kind, Sets, Story
+from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, REMOVALS, Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words
+from atomicinfer.infer.rules.wording import Advice, Words
 from atomicinfer.tracefile.events import Op
 
 
@@ -12,7 +12,7 @@ class IterationDuringMutation(Kind):
     name, title, precedence = "iteration-during-mutation", "Iteration during mutation", 50
     meaning = "A container can change while a loop runs over it."
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         """A list shrugs off an append under its iterator; the other containers raise."""
         use = candidate.first
         if candidate.pair or use.op not in READS_ALL or use.container == "handle":
@@ -37,7 +37,6 @@ class IterationDuringMutation(Kind):
         loop += ", in a call that runs Python code," * (use.op == Op.SCAN)
         return f"{loop} while {words.other} can change it, so the loop can {harm}."
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        loop = f"{words.hold} around the loop in {words.who}"
-        copy = words.otherwise("iterate over a copy made by list().")
-        return f"{loop} and every change of {short(candidate.first.field)}.{copy}"
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        loop = f"around the loop in {words.who} and every change of {short(candidate.first.field)}"
+        return words.holding(loop, "iterate over a copy made by list().")

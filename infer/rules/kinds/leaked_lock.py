@@ -1,10 +1,11 @@
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Step, short
+from atomicinfer.infer.model import Finding, Severity, Step, short
 from atomicinfer.infer.rules import hangs
 from atomicinfer.infer.rules.doubts import is_test
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.wording import finding
 
 
 class LeakedLock(Kind):
@@ -22,21 +23,12 @@ class LeakedLock(Kind):
             waiters = [each.links[-1].example for each in stalls[:1]]
             name, who = short(lock), hangs.who(taker)
             how = "an exception skips its release" if lock in leaks else "its thread ends with it"
-            fate = [f"{hangs.who(each)} waited for it for ever." for each in waiters]
-            message = f"{who} takes {name}, and {how}. " + "".join(
-                fate or "Whoever wants it next waits for ever."
-            )
+            waited = (f"{hangs.who(each)} waited for it" for each in waiters)
+            fate = next(waited, "Whoever wants it next waits")
+            message = f"{who} takes {name}, and {how}. {fate} for ever."
             steps = [Step(0, f"takes {name}, and never releases it", taker.stack[0], ())]
             steps += [Step(1, f"waits for {name}", each.stack[0], ()) for each in waiters]
-            yield hangs.finding(
-                self.name,
-                "warning" if is_test(taker.stack[0]) and not waiters else "error",
-                [lock],
-                (
-                    message,
-                    f"Take {name} in a `with` statement in {who}, or release it in `finally`.",
-                ),
-                [each.party(()) for each in (taker, *waiters)],
-                steps,
-                observed=bool(waiters),
-            )
+            severity: Severity = "error" if waiters or not is_test(taker.stack[0]) else "warning"
+            fix = f"Take {name} in a `with` statement in {who}, or release it in `finally`."
+            parties, words = [each.party(()) for each in (taker, *waiters)], (message, fix)
+            yield finding(self.name, severity, [lock], words, parties, steps, bool(waiters))

@@ -1,10 +1,11 @@
 from collections.abc import Iterator
 
-from atomicinfer.infer.model import Finding, Step, short
+from atomicinfer.infer.model import Finding, Severity, Step, short
 from atomicinfer.infer.rules import hangs
 from atomicinfer.infer.rules.doubts import is_test
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.rules.wording import finding
 
 
 class LockAcrossFork(Kind):
@@ -32,14 +33,6 @@ class LockAcrossFork(Kind):
                 Step(0, "forks", fork.stack[0], ()),
                 Step(2, f"in the child, waits for {name}", child.stack[0], ()),
             ]
-            is_sure = observed or not is_test(fork.stack[0])
+            severity: Severity = "error" if observed or not is_test(fork.stack[0]) else "warning"
             parties = [each.party(()) for each in (fork, holder, child)]
-            yield hangs.finding(
-                self.name,
-                "error" if is_sure else "warning",
-                [lock],
-                (message, fix),
-                parties,
-                steps,
-                observed=observed,
-            )
+            yield finding(self.name, severity, [lock], (message, fix), parties, steps, observed)

@@ -3,7 +3,6 @@ from collections.abc import Iterator
 from atomicinfer.infer.model import Finding, short
 from atomicinfer.infer.observations import Cycle
 from atomicinfer.infer.rules import hangs
-from atomicinfer.infer.rules.doubts import Doubted
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
 
@@ -12,7 +11,7 @@ class LockOrder(Kind):
     name, title, precedence = "lock-order", "Lock-order cycle", 80
     meaning = "Threads take the same locks in different orders, and can deadlock."
 
-    def findings(self, sharing: Sharing) -> Iterator[Finding | Doubted]:
+    def findings(self, sharing: Sharing) -> Iterator[Finding]:
         for locks, cycles in hangs.cycles(sharing, of_locks=True):
             words = _message(cycles[0]), _fix(cycles[0])
             yield hangs.of_cycles(self.name, "error", words, locks, cycles, sharing)

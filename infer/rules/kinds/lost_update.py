@@ -1,8 +1,7 @@
-from atomicinfer.infer.observations import Pair
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, STORES, Harm, Kind, Sets, Story
+from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, STORES, Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words
+from atomicinfer.infer.rules.wording import Advice, Words
 from atomicinfer.tracefile.events import Op
 
 
@@ -11,7 +10,7 @@ class LostUpdate(Kind):
     meaning = "A value is read, changed and written back, and another thread can write in between."
     may_be_symptom = True
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         read, write, pair = candidate.first, candidate.second, candidate.pair
         if pair is None or candidate.rival_pair or (read.writes and read.op != Op.ENSURE):
             return None
@@ -24,7 +23,8 @@ class LostUpdate(Kind):
             return None
         empties = write.op == Op.PUT or (write.op == Op.DISCARD and not write.keyed)
         is_numbering = read.op == Op.SIZE and write.op in STORES and write.op != Op.PUT
-        if is_numbering and (relation.selects if write.keyed else _hands_out(pair)):
+        is_handed_out = relation.memoises and not relation.governs and relation.adjacent
+        if is_numbering and (relation.selects if write.keyed else is_handed_out):
             return Story(Harm.LOSS, ADDITIONS)
         if (read.op, write.op) == (Op.SCAN, Op.INSERT) and write.keyed and relation.selects:
             return Story(Harm.LOSS, ADDITIONS)  # the highest key plus one
@@ -50,9 +50,5 @@ class LostUpdate(Kind):
             f"{between}, and that update is lost."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        return f"{words.hold} from the read to the write {words.where}."
-
-
-def _hands_out(pair: Pair) -> bool:
-    return pair.relation.memoises and not pair.relation.governs and pair.relation.adjacent
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        return words.holding(f"from the read to the write {words.where}")

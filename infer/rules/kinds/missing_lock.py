@@ -2,9 +2,9 @@ from collections.abc import Hashable, Iterable
 
 from atomicinfer.infer.model import Position, short
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import Hazard, Kind, Sets
+from atomicinfer.infer.rules.hazards import Hazard, Kind
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words, does
+from atomicinfer.infer.rules.wording import Advice, Words, does
 
 
 class MissingLock(Kind):
@@ -20,10 +20,10 @@ class MissingLock(Kind):
     def culprit(self, candidate: Candidate) -> Position:
         return candidate.rival.use.position
 
-    def causes(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Iterable[Hashable]:
+    def causes(self, candidate: Candidate, sharing: Sharing) -> Iterable[Hashable]:
         """One `with` mends all that a function does without the same lock."""
         lock = self.culprit(candidate).function, sharing.guards[candidate.rival.use.field]
-        return lock, *super().causes(candidate, sharing, sets)
+        return lock, *super().causes(candidate, sharing)
 
     def message(self, candidate: Candidate, words: Words) -> str:
         assert candidate.pair
@@ -32,5 +32,5 @@ class MissingLock(Kind):
             f"what {short(candidate.pair.position.function)} does under it."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        return f"{words.hold} in {words.who}."
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        return words.holding(f"in {words.who}")

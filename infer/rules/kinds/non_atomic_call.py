@@ -2,9 +2,9 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.model import Step
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import Harm, Kind, Sets, Story
+from atomicinfer.infer.rules.hazards import Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words, does
+from atomicinfer.infer.rules.wording import Advice, Words, does
 from atomicinfer.tracefile.events import Manner
 
 
@@ -12,7 +12,7 @@ class NonAtomicCall(Kind):
     name, title, precedence = "non-atomic-call", "Non-atomic call", 55
     meaning = "A call looks like one step, but runs Python code, so that threads can switch in it."
 
-    def tell(self, candidate: Candidate, sharing: Sharing, sets: Sets) -> Story | None:
+    def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         use, rival = candidate.first, candidate.rival.use
         if candidate.pair or use.manner != Manner.STEPS or not (use.writes and rival.writes):
             return None
@@ -33,5 +33,5 @@ class NonAtomicCall(Kind):
             f"middle, {words.meanwhile}, which can lose a change or raise."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        return f"{words.hold} around that call {words.where}."
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        return words.holding(f"around that call {words.where}")

@@ -1,13 +1,12 @@
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Hazard, Kind
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import MEMOISE, Words
+from atomicinfer.infer.rules.wording import MEMOISE, Advice, Words
 
 
 class RacyCache(Kind):
     name, title, precedence = "racy-cache", "Racy cache", 100
-    meaning = "Several threads can fill the same entry, each with an equal value."
-    is_cured_by_lock = False
+    meaning = "Several threads can fill the same entry, each with what seems an equal value."
 
     def explains(self, hazard: Hazard, sharing: Sharing) -> bool:
         candidate = hazard.candidate
@@ -15,13 +14,11 @@ class RacyCache(Kind):
         return hazard.excuse == "equal-values" and is_same
 
     def message(self, candidate: Candidate, words: Words) -> str:
-        both = f"Two {words.actor}s can both fill {words.what} in {words.who}"
-        if words.makes_objects:
-            return (
-                f"{both} and keep different objects: harmless as long as those never change and "
-                "nobody compares them by identity."
-            )
-        return f"{both}: harmless if they compute the same."
+        result = " and keep different objects" * words.makes_objects
+        return (
+            f"Two {words.actor}s can both fill {words.what} in {words.who}{result}. That is not "
+            "known to matter."
+        )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
-        return f"None is needed. To be rid of the race: {MEMOISE}"
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
+        return Advice(f"If it does, or to be rid of the race: {MEMOISE}")

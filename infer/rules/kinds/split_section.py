@@ -2,7 +2,7 @@ from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Hazard, Kind
 from atomicinfer.infer.rules.kinds.check_then_act import CheckThenAct
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import Words
+from atomicinfer.infer.rules.wording import Advice, Words
 
 
 class SplitSection(Kind):
@@ -22,8 +22,8 @@ class SplitSection(Kind):
             f"operation, and {words.other} can run between them."
         )
 
-    def fix(self, candidate: Candidate, words: Words) -> str:
+    def advice(self, candidate: Candidate, words: Words) -> Advice:
         if words.makes_objects and candidate.is_on_one:
-            return CheckThenAct().fix(candidate, words)
+            return CheckThenAct().advice(candidate, words)
         join = f"Make the two sections in {words.who} one, under {words.lock}"
-        return f"{join}, or check again in the second."
+        return Advice(f"{join}, or check again in the second.", is_lock=True)

@@ -1,11 +1,13 @@
 from collections.abc import Iterator
 
+from msgspec.structs import replace
+
 from atomicinfer.infer.model import Finding, Party, Step, fingerprint, short
 from atomicinfer.infer.observations import Use, Wait
 from atomicinfer.infer.rules.guards import declaration
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.rules.wording import step
+from atomicinfer.infer.rules.wording import finding, step
 
 
 class UncheckedWait(Kind):
@@ -15,7 +17,7 @@ class UncheckedWait(Kind):
     def findings(self, sharing: Sharing) -> Iterator[Finding]:
         """A helper that a loop calls under a lock is taken to be re-checked by that loop."""
         looped = {e.callee for e in sharing.evidence.calling.edges if e.in_loop and e.locks}
-        for wait in sharing.waits():
+        for wait in sharing.waits:
             function = wait.position.function
             if wait.is_rechecked or function in looped:
                 continue
@@ -31,43 +33,30 @@ class UncheckedWait(Kind):
             held = rival.own_party.locks if rival else ()
             thread = rival.own_party.thread if rival else "a waiting thread"
             waiter = Party(thread, (wait.position,), held)
-            yield Finding(
+            parties, words = (waiter, rival.party) if rival else (waiter,), _words(wait)
+            every = [_steps(wait, held, each.use) for each in writers]
+            steps, *others = every or [_steps(wait, ())]
+            yield replace(
+                finding(self.name, "warning", fields or locks, words, parties, steps),
                 id=fingerprint(self.name, [function, wait.receiver, wait.condition]),
-                kind=self.name,
-                severity="warning",
-                observed=False,
-                fields=tuple(sorted(fields or locks)),
                 functions=(function,),
-                message=_message(wait),
-                fix=_fix(wait),
-                position=wait.position,
-                threads=(waiter, rival.party) if rival else (waiter,),
-                steps=_steps(wait, held, rival.use if rival else None),
-                other_steps=tuple(_steps(wait, held, each.use) for each in writers[1:]),
+                other_steps=tuple(others),
                 created_at=rival.created_at if rival else None,
             )
 
 
-def _steps(wait: Wait, locks: tuple[str, ...], rival: Use | None) -> tuple[Step, ...]:
+def _steps(wait: Wait, locks: tuple[str, ...], rival: Use | None = None) -> tuple[Step, ...]:
     between = [step(1, rival, " first")] if rival else []
     waiting = Step(0, "waits, and is notified", wait.position, locks, "wait")
     return waiting, *between, Step(0, "goes on without checking", wait.position, locks, "request")
 
 
-def _message(wait: Wait) -> str:
-    who = short(wait.position.function)
+def _words(wait: Wait) -> tuple[str, str]:
+    who, guard = short(wait.position.function), declaration(wait.condition)
+    fix = f"Wait in a `while` loop, or with wait_for(lambda: {wait.condition or '...'})."
+    fix += f" Or declare the method {guard}, from atomicinfer.runtime." * bool(guard)
     if not wait.condition:
-        return (
-            f"{who} waits on {wait.receiver} without checking for anything, so it misses a notify "
-            "that comes early."
-        )
-    return (
-        f"{who} waits for `{wait.condition}` but does not check it again on waking, and another "
-        "thread can get the lock first and undo it."
-    )
-
-
-def _fix(wait: Wait) -> str:
-    loop = f"Wait in a `while` loop, or with wait_for(lambda: {wait.condition or '...'})."
-    guard = declaration(wait.condition)
-    return f"{loop} Or declare the method {guard}, from atomicinfer.runtime." if guard else loop
+        blind = f"{who} waits on {wait.receiver} without checking for anything"
+        return f"{blind}, so it misses a notify that comes early.", fix
+    unchecked = f"{who} waits for `{wait.condition}` but does not check it again on waking"
+    return f"{unchecked}, and another thread can get the lock first and undo it.", fix

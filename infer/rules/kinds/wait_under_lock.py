@@ -3,7 +3,6 @@ from collections.abc import Iterator
 from atomicinfer.infer.model import Finding, Severity, short
 from atomicinfer.infer.observations import Cycle, Nesting
 from atomicinfer.infer.rules import hangs
-from atomicinfer.infer.rules.doubts import Doubted
 from atomicinfer.infer.rules.hazards import Kind
 from atomicinfer.infer.rules.sharing import Sharing
 
@@ -15,10 +14,11 @@ class WaitUnderLock(Kind):
     name, title, precedence = "wait-under-lock", "Waiting under a lock", 81
     meaning = "A thread holds a lock while it waits for another, which needs that lock."
 
-    def findings(self, sharing: Sharing) -> Iterator[Finding | Doubted]:
+    def findings(self, sharing: Sharing) -> Iterator[Finding]:
         for locks, cycles in hangs.cycles(sharing, of_locks=False):
             cycle, first = cycles[0], cycles[0].nestings[0]
-            severity: Severity = "error" if first.awaits in _SURE or cycle.observed else "warning"
+            is_sure = first.awaits in _SURE and not any(n.is_timed for n in cycle.nestings)
+            severity: Severity = "error" if is_sure or cycle.observed else "warning"
             fix = (
                 f"Leave {short(first.held)} before waiting in {hangs.who(first.example)}: keep "
                 "what to wait for in a variable, and wait after the `with`."
@@ -37,5 +37,6 @@ def _clause(nesting: Nesting) -> str:
 
 
 def _message(cycle: Cycle) -> str:
-    outcome = "They did deadlock." if cycle.observed else "So both can wait for ever."
+    end = "until the time-out" if any(each.is_timed for each in cycle.nestings) else "for ever"
+    outcome = "They did deadlock." if cycle.observed else f"So both can wait {end}."
     return f"{'; '.join(map(_clause, cycle.nestings))}. {outcome}"

@@ -14,7 +14,12 @@ function severitySign(severity) {
 const severityLabel = (severity, text = capitalised(severity)) =>
   h(`span.severity.${severity}`, h("span", { "aria-hidden": "true" }, severitySign(severity)), text);
 
-const evidenceLabel = ({ observed }) =>
+const hasOutcome = ({ confirmation }, outcome) => confirmation?.outcome === outcome;
+
+const evidenceLabel = (finding) =>
+  !hasOutcome(finding, "failed") && recordedLabel(finding);
+
+const recordedLabel = ({ observed }) =>
   observed
     ? h("span.evidence.observed", { title: "It happened in the recording" }, "Observed")
     : h("span.evidence", { title: "Nothing in the recording rules it out" }, "Predicted");
@@ -33,20 +38,44 @@ function findingSubject({ fields }) {
   return fields.length > 2 ? `${names} and ${fields.length - 2} more` : names;
 }
 
-const findingRow = (finding) =>
+/** Backticks enclose names. */
+const proofText = ({ confirmation }) =>
+  h("p.proof", `${confirmation.effect}.`.split("`").map((part, at) => (at % 2 ? h("code", part) : part)));
+
+/** What was tried and held takes one line. */
+const heldRow = (finding) =>
+  h(
+    "li.finding-row.has-held",
+    severityLabel(finding.severity),
+    h(
+      "div",
+      findingTitle(finding),
+      " ",
+      h("span.quiet", `${capitalised(finding.confirmation.effect)}.`),
+    ),
+  );
+
+const findingTitle = (finding) =>
+  h(
+    "a.finding-link",
+    { href: findingAddress(finding), title: finding.meaning },
+    h("strong", finding.title),
+    " ",
+    h("code", dotted(findingSubject(finding))),
+  );
+
+const findingRow = (finding) => (hasOutcome(finding, "reached") ? heldRow : fullRow)(finding);
+
+const fullRow = (finding) =>
   h(
     `li.finding-row${finding.suppressed ? ".suppressed" : ""}`,
     severityLabel(finding.severity),
     h(
       "div",
-      h(
-        "a.finding-link",
-        { href: findingAddress(finding), title: finding.meaning },
-        h("strong", finding.title),
-        " ",
-        h("code", dotted(findingSubject(finding))),
-      ),
+      findingTitle(finding),
+      hasOutcome(finding, "failed") && proofText(finding),
       !finding.suppressed && h("p.message", finding.message),
+      hasOutcome(finding, "not-reached") && h("p.quiet", `Not reached: ${finding.confirmation.effect}.`),
       h(
         "p.facts",
         outcomeLabel(finding),

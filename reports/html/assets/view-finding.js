@@ -7,6 +7,16 @@ function findingView({ name }) {
   const element = h(
     `div.page.finding.${severity}`,
     findingHeader(finding),
+    hasOutcome(finding, "failed") &&
+      section(
+        "The proof",
+        "It failed under this schedule, and did so again from a new start.",
+        h(
+          "div.card.outcome",
+          proofText(finding),
+          h("ol", confirmation.turns.map((turn) => h("li", turn))),
+        ),
+      ),
     steps.length > 0 &&
       section(
         finding.observed ? "What happened" : "What can happen",
@@ -16,8 +26,9 @@ function findingView({ name }) {
         lanes(finding),
       ),
     confirmation &&
+      !hasOutcome(finding, "failed") &&
       section(
-        "When it was forced",
+        "When it was tried",
         null,
         h("p.card.outcome", h("strong", confirmation.title), `: ${confirmation.effect}.`),
       ),

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from atomicinfer.infer.model import attribute_of, owner_of
@@ -13,6 +13,7 @@ from atomicinfer.source.program.entities import Class, Function, Module
 from atomicinfer.source.program.imports import origin_of
 
 _REENTRANT = frozenset({"RLock", "Condition"})
+_FIXED_LAYOUT = frozenset({"int", "bytes", "tuple", "NamedTuple", "Struct"})
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class Lock:
     names: frozenset[str]
     """As the analysis knows it. A wrapper may hold several locks."""
     text: str
-    """How it is written; after `self.` or `cls.` if it has an owner."""
+    """How it is written; after `self.` or `cls.` if it has an owner. But a new lock with an owner
+    is a function that gives each instance's."""
     module: Module
     owner: Class | None
     is_reentrant: bool
@@ -30,9 +32,14 @@ class Lock:
     """All instances of the owner share it."""
 
     def spelled_in(self, function: Function) -> str | None:
+        if self.is_new:
+            name = reached_from(function.module, self.module, self.text)
+            if name and self.owner:
+                is_own = function.owner and self.owner in function.owner.lineage
+                return f"{name}({function.receiver})" if is_own and function.receiver else None
+            return name
         if self.owner is None:
-            is_visible = self.is_new or function.module is self.module
-            return self.text if is_visible else None
+            return self.text if function.module is self.module else None
         if function.owner is None or self.owner not in function.owner.lineage:
             is_visible = function.module is self.module and "." not in self.owner.qualname
             return f"{self.owner.qualname}.{self.text}" if is_visible and self.is_of_class else None
@@ -62,16 +69,21 @@ class Lock:
         return word in {*map(attribute_of, self.names), attribute_of(self.text.removesuffix("()"))}
 
 
-def importing(module: Module, home: Module) -> ast.ImportFrom | ast.Import | None:
-    """The statement by which a module already imports another, so that a second adds no cycle."""
-    wanted = home.imported_as
+def importing(module: Module, home: Module) -> ast.ImportFrom | None:
+    """The statement by which a module takes names from another, which so must have run by then."""
+    found = (each for each in module.tree.body if isinstance(each, ast.ImportFrom))
+    return next((e for e in found if origin_of(e, module.name) == home.imported_as), None)
+
+
+def reached_from(module: Module, home: Module, name: str) -> str | None:
+    """How to write a global of `home`, so that no import gains a cycle or must run sooner."""
+    if module is home or importing(module, home):
+        return name
     for node in module.tree.body:
-        if isinstance(node, ast.Import) and any(each.name == wanted for each in node.names):
-            return node
-        if isinstance(node, ast.ImportFrom):
-            origin = origin_of(node, module.name)
-            if wanted in (origin, *(f"{origin}.{each.name}" for each in node.names)):
-                return node
+        origin = f"{origin_of(node, module.name)}." if isinstance(node, ast.ImportFrom) else ""
+        for each in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+            if origin + each.name == home.imported_as:
+                return f"{each.asname or each.name}.{name}"
     return None
 
 
@@ -169,51 +181,50 @@ def own_lock(recorded: Recorded, owner: Class) -> Iterator[Lock]:
         )
 
 
-def new_lock(
-    recorded: Recorded,
-    fields: Sequence[str],
-    module: Module,
-    taken: set[str],
-    for_tasks: bool,
-    is_per_object: bool,
-) -> Lock:
-    """A global, so that no object gains state that pickle, copy, slots or a subclass must know.
+def _unused(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
 
-    An asyncio lock is tied to one event loop, so an instance gets its own where it can.
-    """
+
+def global_lock(
+    recorded: Recorded, fields: Sequence[str], module: Module, taken: set[str], for_tasks: bool
+) -> Lock:
     owner = recorded.classes.get(owner_of(fields[0]))
-    prefix = (
-        f"_{owner.node.name.strip('_').lower()}" if owner and owner.name.isascii() else "_shared"
-    )
-    if not (is_per_object and owner and _can_hold_one(recorded, owner, fields)):
-        owner = None
+    prefix = owner.node.name.strip("_").lower() if owner and owner.name.isascii() else "shared"
     stem = attribute_of(fields[0]).rpartition("__")[2].strip("_").lower()
     name = f"_{stem}_lock" if stem.isascii() and stem.isidentifier() else "_state_lock"
-    if name in taken or name in recorded.words:
-        name = prefix + name
-    while name in taken or name in recorded.words:
-        name += "_"
-    home = owner.module if owner else module
-    recorded_name = f"{owner.name if owner else home.imported_as}.{name}"
-    return Lock(frozenset({recorded_name}), name, home, owner, not for_tasks, True, for_tasks)
+    taken = taken | recorded.words
+    name = _unused(f"_{prefix}{name}" if name in taken else name, taken)
+    names = frozenset({f"{module.imported_as}.{name}"})
+    return Lock(names, name, module, None, not for_tasks, True, for_tasks)
 
 
-def _can_hold_one(recorded: Recorded, owner: Class, fields: Sequence[str]) -> bool:
-    family = [*owner.lineage, *recorded.program.descendants(owner)]
-    words = {
-        last_name(node) or getattr(node, "name", "")
-        for each in family
-        for node in ast.walk(each.node)
-    }
-    special = {"__slots__", "__getstate__", "__setstate__", "__reduce__", "__reduce_ex__"}
-    return (
-        any(each.node.name == "__init__" for each in owner.methods)
-        and not words & special
-        and all(_calls_up(each) for each in recorded.program.descendants(owner))
-        and all(owner_of(each) == owner.name for each in fields)
-    )
+def instance_lock(
+    recorded: Recorded, fields: Sequence[str], off_limits: Container[str], for_tasks: bool
+) -> Iterator[Lock]:
+    """A function gives each object's lock from a table.
+
+    In an attribute it would show in `vars`, stop `pickle` and `deepcopy`, be missing from old
+    pickles and from subclasses that build themselves, and stay taken in a forked child.
+    """
+    owners = [recorded.classes.get(owner_of(each)) for each in fields]
+    owner = min(filter(None, owners), key=lambda each: len(each.lineage), default=None)
+    is_one = owner is not None and all(each and owner in each.lineage for each in owners)
+    if owner and is_one and owner.module.path not in off_limits and _can_be_watched(owner):
+        name = _unused("_task_lock_of" if for_tasks else "_lock_of", recorded.words)
+        names = frozenset({f"{owner.module.imported_as}.{table_of(name)}"})
+        yield Lock(names, name, owner.module, owner, not for_tasks, True, for_tasks)
 
 
-def _calls_up(heir: Class) -> bool:
-    own = (each.node for each in heir.methods if each.node.name == "__init__")
-    return all("__init__" in map(last_name, ast.walk(each)) for each in own)
+def table_of(function: str) -> str:
+    return function.replace("_lock_of", "_instance_locks")
+
+
+def _can_be_watched(owner: Class) -> bool:
+    """Whether its instances take weak references, by which their locks leave the table."""
+    bases = {attribute_of(name) for each in owner.lineage for name in each.foreign_bases}
+    heads = [node for each in owner.lineage for node in each.node.decorator_list]
+    words = {last_name(n) or getattr(n, "arg", "") for h in heads for n in ast.walk(h)}
+    words |= {last_name(node) for each in owner.lineage for node in ast.walk(each.node)}
+    return not bases & _FIXED_LAYOUT and not words & {"__slots__", "slots", "define", "frozen"}

@@ -4,17 +4,21 @@ import ast
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from atomicinfer.infer.model import Finding, Position, Step, short
+from msgspec.structs import replace
+
+from atomicinfer.infer.model import Finding, Position, Step, short, whole
 from atomicinfer.source.annotate.locks import sections
-from atomicinfer.source.annotate.locks.choices import Lock, importing
+from atomicinfer.source.annotate.locks.choices import Lock
 from atomicinfer.source.annotate.locks.sections import Section
 from atomicinfer.source.annotate.locks.uses import Uses, frames, published
-from atomicinfer.source.annotate.obstacles import Lines
+from atomicinfer.source.annotate.obstacles import CALLS_BACK, Lines
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.entities import Function
 
 # In these the first party's locking may be right as it is, and only the other's is missing.
 _ONE_SIDED = ("missing-lock", "data-race", "iteration-during-mutation")
+_OF_SET_UP = {"check-then-act", "early-flag", "half-built-publication", "non-atomic-call"}
+_FILLING = ("put", "put_item", "insert", "inside")
 
 
 class Covering:
@@ -23,11 +27,16 @@ class Covering:
         recorded: Recorded,
         lock: Lock,
         uses: Uses,
-        found: Lines,
+        found: tuple[Lines, Lines],
         off_limits: Mapping[str, str],
     ) -> None:
+        """`found` are the lines that block or call back, and those not known to be brief."""
         self._recorded, self._lock, self._uses = recorded, lock, uses
-        self._found, self._off_limits = found, off_limits
+        (self._found, self._slow), self._off_limits = found, off_limits
+        self._once: dict[Function, set[int]] = defaultdict(set)
+        """The lines of set-up, whose result every other thread must wait for anyway."""
+        self._flagged: dict[Function, set[int]] = defaultdict(set)
+        """The lines of work that a flag lets run only once. Nothing else mends such a flag."""
         self.sections: list[Section] = []
         self.held = [
             Section(function, (node,))
@@ -39,16 +48,51 @@ class Covering:
 
     def cover(self, alarms: Sequence[Finding]) -> dict[str, str]:
         """Chooses the sections, and says why each alarm that stays does so."""
-        for function, lines in self._wanted(alarms).items():
+        work = {alarm.id: self._note_set_up(alarm) for alarm in alarms}
+        wanted = self._wanted(alarms)
+        for position in (each for positions in work.values() for each in positions):
+            if function := self._recorded.at(position):
+                wanted.setdefault(function, set()).add(position.line)
+        for function, lines in wanted.items():
             if not self._why_not_in(function):
                 self.sections += sections.choose(function, lines, self._obstacles(function))
+            elif self._lock.is_new and self._lock.owner and self._uses.checks_then_acts(function):
+                reason = f"{short(function.name)} {self._why_not_in(function)}"
+                return {each.id: reason for each in alarms}
         self._drop_helpers()
         every = [*self.sections, *self.held]
         hiding = [each for alarm in alarms for each in self._hiding(alarm, every)]
-        stay = (each for each in alarms if not self._is_ended(each, every))
-        return {
-            each.id: self._why(each) for each in stay if not self._in_one(each, each.steps, hiding)
-        }
+        stay = [each for each in alarms if not self._is_ended(each, every)]
+        stay = [each for each in stay if not self._in_one(each, each.steps, hiding)]
+        for alarm in alarms:  # to lock a flag without its work would only silence the alarm
+            around = [{*self._around(each, every)} for each in work[alarm.id]]
+            stay += [alarm] * bool(around and not set.intersection(*around))
+        return {each.id: self._why(each) for each in stay}
+
+    def _note_set_up(self, alarm: Finding) -> list[Position]:
+        """If it is about a flag for work that follows in the same block: where all that is."""
+        found = []
+        for steps in (alarm.steps, *alarm.other_steps) if alarm.kind in _OF_SET_UP else ():
+            own = [each for each in steps if each.party == steps[0].party]
+            lines = defaultdict(list)
+            for frame in (frame for step in own for frame in frames(alarm, step)):
+                lines[self._recorded.at(frame)].append(frame.line)
+            flag = own[0] if alarm.kind == "early-flag" and own[0].access == "put" else own[-1]
+            last, function = flag.position, self._recorded.at(flag.position)
+            if (
+                function
+                and flag.access == "put"
+                and (end := sections.end_of_work(function, last.line))
+            ):
+                found += [last, replace(last, line=end)]
+                lines[function].append(end)
+                self._flagged[function].update(range(last.line, end + 1))
+            if own[-1].access in _FILLING:
+                for each, numbers in lines.items():
+                    if each:
+                        numbers += self._uses.calls(each)  # a stack shows the way to one step only
+                        self._once[each].update(range(min(numbers), max(numbers) + 1))
+        return found
 
     def _why_not_in(self, function: Function) -> str | None:
         lock, module = self._lock, function.module
@@ -56,13 +100,19 @@ class Covering:
             return f"is {place}"
         if lock.is_for_tasks and not isinstance(function.node, ast.AsyncFunctionDef):
             return "is no coroutine, so it cannot wait for an asyncio lock"
-        is_foreign = lock.is_new and lock.owner is None and module is not lock.module
-        if lock.spelled_in(function) is None or (is_foreign and not importing(module, lock.module)):
+        if lock.spelled_in(function) is None:
             return "cannot reach a lock that the others can"
         return None
 
     def _obstacles(self, function: Function) -> dict[int, str]:
-        found = dict(self._found[function])
+        slow = self._slow[function].items()
+        found = {n: why for n, why in slow if n not in self._once[function]}
+        for line, why in self._found[function].items():
+            may_call = (
+                self._lock.is_new and self._lock.is_reentrant and line in self._flagged[function]
+            )
+            if not (may_call and why.startswith(CALLS_BACK)):
+                found[line] = why
         for node in ast.walk(function.node):
             if isinstance(node, ast.Await | ast.AsyncFor | ast.AsyncWith):
                 is_for_a_task = isinstance(node, ast.Await) and not isinstance(node.value, ast.Call)
@@ -85,7 +135,7 @@ class Covering:
             for line, locks in uses.items():
                 if (function, line) not in held and not lock.is_among(locks):
                     wanted[function].add(line)
-        alarms = [each for each in alarms if self._uses.fields.issuperset(each.fields)]
+        alarms = [each for each in alarms if self._uses.fields.issuperset(whole(each.fields))]
         broken = [each for each in alarms if not self._is_unbroken(each, self.held)]
         units = {unit for each in broken if (unit := recorded.at(each.position))}
         named = (
@@ -149,7 +199,7 @@ class Covering:
             first = (each for each in steps if each.party == steps[0].party)
             return alarm.kind in _ONE_SIDED and all(self._lock.is_among(e.locks) for e in first)
 
-        every = filter(None, (alarm.steps, *alarm.other_steps))
+        every = _decisive([each for each in (alarm.steps, *alarm.other_steps) if each])
         return all(is_held(steps) or self._in_one(alarm, steps, among) for steps in every)
 
     def _is_ended(self, alarm: Finding, among: Sequence[Section]) -> bool:
@@ -162,6 +212,10 @@ class Covering:
             )
 
         steps = [step for each in (alarm.steps, *alarm.other_steps) for step in each]
+        if alarm.kind == "early-flag" and alarm.steps[0].access == "put":
+            # Whoever has seen the flag under the lock comes after the work.
+            flag = alarm.steps[0]
+            steps = [each for each in steps if flag.party == each.party or flag.field == each.field]
         return self._is_unbroken(alarm, among) and all(map(is_locked, steps))
 
     def _hiding(self, alarm: Finding, among: Sequence[Section]) -> list[Section]:
@@ -191,3 +245,17 @@ def _is_one_test(function: Function, lines: set[int]) -> bool:
     """A lone `if` gains nothing from a lock, which would be held across all its branches."""
     tests = (each for each in ast.walk(function.node) if isinstance(each, ast.If))
     return any(lines == {each.lineno} != {each.body[0].lineno} for each in tests)
+
+
+def _decisive(interleavings: Sequence[Sequence[Step]]) -> list[Sequence[Step]]:
+    """Without those in which a look-up precedes a removal that a test of the size decides on.
+
+    A cache evicts other entries than the one that it missed, so the look-up need not be held.
+    """
+    evictions = {each[-1].position.function for each in interleavings if each[0].access == "size"}
+    return [
+        each
+        for each in interleavings
+        if (each[0].access, each[-1].access) not in (("find", "remove"), ("find", "discard"))
+        or each[-1].position.function not in evictions
+    ]

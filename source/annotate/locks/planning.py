@@ -4,19 +4,21 @@ Alarms that share a field, a function or the lock that they lack make one part o
 one lock. Each that could serve is tried in turn, and is taken if it ends an alarm and cannot hang.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
 
 import networkx as nx
 
-from atomicinfer.infer.model import Finding, attribute_of, listed, owner_of
-from atomicinfer.source.annotate import obstacles
+from atomicinfer.infer.model import Finding, attribute_of, listed, owner_of, whole
+from atomicinfer.source.annotate import brevity, obstacles
 from atomicinfer.source.annotate.limits import BEYOND_LOCKS
 from atomicinfer.source.annotate.locks import choices
 from atomicinfer.source.annotate.locks.choices import Lock
 from atomicinfer.source.annotate.locks.covering import Covering
 from atomicinfer.source.annotate.locks.safety import Part, Safety, Unfit
 from atomicinfer.source.annotate.locks.uses import Uses, published
+from atomicinfer.source.annotate.obstacles import Lines
 from atomicinfer.source.annotate.recorded import Recorded
 
 _NOT_BY_A_BLOCK = BEYOND_LOCKS | {"shared-scratch": "each call needs state of its own"}
@@ -25,16 +27,20 @@ _MOST_HOMES = 3  # modules that are tried as the home of a new lock
 
 class Plan:
     def __init__(
-        self, recorded: Recorded, off_limits: Mapping[str, str], without: Mapping[str, str]
+        self,
+        recorded: Recorded,
+        alarms: Sequence[Finding],
+        off_limits: Mapping[str, str],
+        without: Mapping[str, str],
     ) -> None:
         """`without` has the names of the parts to leave out, with the reasons."""
         self._recorded, self._off_limits = recorded, off_limits
         self._obstacles = cache(partial(obstacles.of_lines, recorded))
+        self._slow = cache(partial(brevity.of_lines, recorded))
         self._safety = Safety(recorded)
         self.parts = self._safety.parts
         self._left: dict[str, str] = {}
         """From an alarm's id to why it stays."""
-        alarms = recorded.alarms
         for alarm in alarms:
             if alarm.kind in _NOT_BY_A_BLOCK:
                 self._left[alarm.id] = _NOT_BY_A_BLOCK[alarm.kind]
@@ -53,6 +59,7 @@ class Plan:
         for _, lock, found, alarms in self.parts:
             functions = listed(each.function.name for each in found)
             name = f"{'the new ' * lock.is_new}{lock.text}"
+            name = "a new lock for each instance" if lock.is_new and lock.owner else name
             yield f"{name} guards {listed(_fields(alarms))} in {functions}"
             if lock.is_new and lock.is_for_tasks and not lock.owner:
                 yield f"{lock.text} is a global, so it serves one event loop only"
@@ -69,13 +76,14 @@ class Plan:
         reasons = {each.id: "no code that can be changed uses its fields" for each in alarms}
         for fields in filter(None, (lazy, _fields(alarms))):
             uses, found = Uses(self._recorded, fields), self._obstacles(for_tasks=for_tasks)
+            slow: Lines = defaultdict(dict) if for_tasks else self._slow()
             for lock in self._locks(alarms, uses, for_tasks=for_tasks):
-                covering = Covering(self._recorded, lock, uses, found, self._off_limits)
+                covering = Covering(self._recorded, lock, uses, (found, slow), self._off_limits)
                 stay = covering.cover(alarms)
                 ended = [each for each in alarms if each.id not in stay]
                 part = Part(name, lock, covering.sections, ended)
                 try:
-                    self._safety.check(part, covering.held, uses, found)
+                    self._safety.check(part, covering.held, uses, found, slow)
                 except Unfit as unfit:
                     stay = dict.fromkeys(reasons, str(unfit)) | stay
                 else:
@@ -107,13 +115,14 @@ class Plan:
         modules = dict.fromkeys(each.module for each in (*homes, *uses.lines) if each)
         taken = {each.lock.text for each in self.parts}
         ordered = sorted(fields, key=lambda each: (each not in alarms[0].fields, each))
+        if not spans_objects:
+            yield from choices.instance_lock(recorded, ordered, self._off_limits, for_tasks)
         for module in [each for each in modules if each.path not in self._off_limits][:_MOST_HOMES]:
-            is_per_object = for_tasks and not spans_objects
-            yield choices.new_lock(recorded, ordered, module, taken, for_tasks, is_per_object)
+            yield choices.global_lock(recorded, ordered, module, taken, for_tasks)
 
 
 def _fields(alarms: Sequence[Finding]) -> set[str]:
-    return {field for each in alarms for field in each.fields}
+    return {field for each in alarms for field in whole(each.fields)}
 
 
 def _groups(alarms: Sequence[Finding]) -> list[list[Finding]]:

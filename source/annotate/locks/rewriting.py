@@ -8,45 +8,70 @@ import libcst as cst
 from libcst.metadata import MetadataWrapper, PositionProvider
 
 from atomicinfer.infer.reading.syntax import Definition
-from atomicinfer.source.annotate.locks.choices import Lock, importing
+from atomicinfer.source.annotate.locks.choices import Lock, importing, table_of
 from atomicinfer.source.annotate.locks.safety import Part
 from atomicinfer.source.annotate.locks.sections import Section
 from atomicinfer.source.annotate.rewriting import unreadable
 from atomicinfer.source.program.entities import Module
+
+_FORK = """\
+if hasattr({os}, "register_at_fork"):  # a child must not find it taken
+    {os}.register_at_fork(
+        before={name}.acquire,
+        after_in_parent={name}.release,
+        after_in_child={name}.release,
+    )
+"""
+_FORK_FOR_EACH = """\
+if hasattr({os}, "register_at_fork"):  # a child must not find them taken
+    {os}.register_at_fork(after_in_child={table}.clear)
+"""
+_FOR_EACH = '''\
+{table} = {{}}
+{forks}
+
+def {name}(instance):
+    """Its own lock. That is kept outside it, so it can be copied and pickled as before."""
+    lock = {table}.get(id(instance))
+    if lock is None:
+        lock = {table}.setdefault(id(instance), {made})
+        {weakref}.finalize(instance, {table}.pop, id(instance), None).atexit = False
+    return lock
+'''
 
 
 def rewrite(parts: Sequence[Part], module: Module, text: str) -> str:
     blocks = [
         (s, part.lock) for part in parts for s in part.sections if s.function.module is module
     ]
-    made = [part.lock for part in parts if part.lock.is_new and part.lock.module is module]
+    own = {part.lock.text: part.lock for part in parts if part.lock.module is module}
+    made = [each for each in own.values() if each.is_new]
     if not blocks and not made:
         return text
-    imports, makers = _makers(module, made)
-    inits = {
-        method.node.lineno: [
-            f"{method.receiver}.{e.text} = {makers[e]}" for e in made if e.owner is lock.owner
-        ]
-        for lock in made
-        for method in (lock.owner.methods if lock.owner else ())
-        if method.node.name == "__init__"
-    }
+    imports, sources = _definitions(module, made)
     borrowed: dict[int, list[str]] = {}
-    for lock in dict.fromkeys(lock for _, lock in blocks if lock.is_new and not lock.owner):
+    for lock in {lock.text: lock for _, lock in blocks if lock.is_new}.values():
         if lock.module is not module and (node := importing(module, lock.module)):
             origin = lock.module.imported_as
-            if isinstance(node, ast.ImportFrom) and origin.endswith(f".{node.module}"):
+            if origin.endswith(f".{node.module}"):
                 origin = f"{'.' * node.level}{node.module}"
             borrowed.setdefault(node.lineno, []).append(f"from {origin} import {lock.text}")
     try:
-        tree = MetadataWrapper(cst.parse_module(text)).visit(_Locking(blocks, inits, borrowed))
+        tree = MetadataWrapper(cst.parse_module(text)).visit(_Locking(blocks, borrowed))
     except (cst.ParserSyntaxError, RecursionError) as error:
         raise unreadable(module, error) from None
     body = list(tree.body)
     at = _end_of_imports(module.tree)
-    definitions = [cst.parse_statement(f"{e.text} = {makers[e]}") for e in made if not e.owner]
-    if definitions:
-        definitions[0] = definitions[0].with_changes(leading_lines=[cst.EmptyLine()])
+    definitions: list[cst.SimpleStatementLine | cst.BaseCompoundStatement] = []
+    for source in sources:
+        first, *rest = cst.parse_module(source).body
+        definitions += first.with_changes(leading_lines=[cst.EmptyLine()]), *rest
+    if any(each.owner for each in made) and at < len(module.tree.body):
+        following = len({each.lineno for each in module.tree.body[:at]}) + sum(
+            map(len, borrowed.values())
+        )
+        if following < len(body) and not body[following].leading_lines:
+            body[following] = body[following].with_changes(leading_lines=[cst.EmptyLine()] * 2)
     added = [(_place_of(module.tree, each, at), cst.parse_statement(each)) for each in imports]
     added += [(at, each) for each in definitions]
     # Statements that share a line are one to libcst, and a borrowed lock has added some.
@@ -82,22 +107,35 @@ def _place_of(tree: ast.Module, statement: str, end: int) -> int:
     return at
 
 
-def _makers(module: Module, locks: Sequence[Lock]) -> tuple[list[str], dict[Lock, str]]:
-    """The imports to add, and the call that makes each lock."""
+def _definitions(module: Module, locks: Sequence[Lock]) -> tuple[list[str], list[str]]:
+    """The imports to add, and the source that makes each lock."""
     top = module.tree.body[: _end_of_imports(module.tree)]
     plain = {a.name for n in top if isinstance(n, ast.Import) for a in n.names if not a.asname}
     names = (each for each in ast.walk(module.tree) if isinstance(each, ast.Name))
     stored = {each.id for each in names if isinstance(each.ctx, ast.Store)}
-    imports, makers = set(), {}
-    for lock in locks:
-        library, kind = ("asyncio", "Lock") if lock.is_for_tasks else ("threading", "RLock")
+    imports, sources = set(), []
+
+    def spelled(library: str) -> str:
         is_taken = library in stored or module.imports.names.get(library, library) != library
-        if is_taken:
-            imports.add(f"import {library} as {library}_")
-        elif library not in plain:
-            imports.add(f"import {library}")
-        makers[lock] = f"{library}{'_' * is_taken}.{kind}()"
-    return sorted(imports), makers
+        if is_taken or library not in plain:
+            imports.add(f"import {library}" + f" as {library}_" * is_taken)
+        return library + "_" * is_taken
+
+    for lock in sorted(locks, key=lambda each: each.owner is not None):
+        made = (
+            f"{spelled('asyncio')}.Lock()"
+            if lock.is_for_tasks
+            else f"{spelled('threading')}.RLock()"
+        )
+        words = {"name": lock.text, "table": table_of(lock.text), "made": made}
+        forks = ""
+        if not lock.is_for_tasks:
+            forks = (_FORK_FOR_EACH if lock.owner else _FORK).format(os=spelled("os"), **words)
+        template = _FOR_EACH if lock.owner else "{name} = {made}\n{forks}"
+        sources.append(
+            template.format(forks=forks, weakref=lock.owner and spelled("weakref"), **words)
+        )
+    return sorted(imports), sources
 
 
 class _Locking(cst.CSTTransformer):
@@ -106,13 +144,12 @@ class _Locking(cst.CSTTransformer):
     def __init__(
         self,
         blocks: Sequence[tuple[Section, Lock]],
-        inits: dict[int, list[str]],
         imports: dict[int, list[str]],
     ) -> None:
         super().__init__()
         # The inner first; of two around the same lines, the earlier part's is the outer.
         self._blocks = sorted(blocks, key=lambda each: -len(each[0].lines))[::-1]
-        self._inits, self._imports = inits, imports
+        self._imports = imports
 
     def _line(self, node: cst.CSTNode) -> int:
         return self.get_metadata(PositionProvider, node).start.line
@@ -151,19 +188,6 @@ class _Locking(cst.CSTTransformer):
         line = _as_line(updated_node)
         body = self._lock([self._line(original_node.body[0])], [line], is_inline=True)
         return updated_node if body[0] is line else cst.IndentedBlock(body)
-
-    def leave_FunctionDef(
-        self, original_node: cst.FunctionDef, updated_node: cst.FunctionDef
-    ) -> cst.FunctionDef:
-        added = list(map(cst.parse_statement, self._inits.get(self._line(original_node), ())))
-        if not added:
-            return updated_node
-        block = updated_node.body
-        if isinstance(block, cst.SimpleStatementSuite):
-            block = cst.IndentedBlock([_as_line(block)])
-        at = int(updated_node.get_docstring() is not None)
-        body = [*block.body[:at], *added, *block.body[at:]]
-        return updated_node.with_changes(body=block.with_changes(body=body))
 
     def leave_SimpleStatementLine(
         self, original_node: cst.SimpleStatementLine, updated_node: cst.SimpleStatementLine

@@ -52,16 +52,21 @@ class Safety:
         self._order.add_edges_from(self._edges(part))
         self.parts.append(part)
 
-    def check(self, part: Part, held: Sequence[Section], uses: Uses, found: Lines) -> None:
+    def check(
+        self, part: Part, held: Sequence[Section], uses: Uses, found: Lines, slow: Lines
+    ) -> None:
         """`held` are the sections that the lock has already."""
         lock = part.lock
         if not lock.is_reentrant:
             self._require_no_reentry(part, held)
+        if lock.is_new and lock.owner:
+            self._require_one_instance(part)
         under = (locks for lines in uses.lines.values() for locks in lines.values())
         if not (lock.is_reentrant and any(map(lock.is_among, under))):
             # A new waiter hangs if the holder waits for it, or calls back into it.
             for section in held:
-                for line, reason in found[section.function].items():
+                unknown = {} if lock.is_reentrant else slow[section.function]
+                for line, reason in (unknown | found[section.function]).items():
                     if line in section.lines:
                         raise Unfit(f"{short(section.function.name)} holds the lock as it {reason}")
         edges = sorted(each for each in self._edges(part) if not self._order.has_edge(*each))
@@ -71,6 +76,27 @@ class Safety:
             if nx.has_path(graph, inner, outer):
                 other = inner if outer in lock.names else outer
                 raise Unfit(f"a lock would add a lock-order cycle with {short(other)}")
+
+    def _require_one_instance(self, part: Part) -> None:
+        """Two threads could take the locks of two instances in opposite orders."""
+        alike = (each for each in (*self.parts, part) if each.lock.names == part.lock.names)
+        sections = [section for each in alike for section in each.sections]
+        locking = {each.function for each in sections}
+        for section in sections:
+            inside = [
+                (section.function, section.lines),
+                *((f, None) for f in section.reached(self._recorded)),
+            ]
+            for function, lines in inside:
+                for call in self._recorded.kinds.bodies[function].calls:
+                    is_own = call.target is not None and call.target[:-1] == (function.receiver,)
+                    is_under = lines is None or call.node.lineno in lines
+                    if (
+                        is_under
+                        and not is_own
+                        and self._recorded.reached(function, [call]) & locking
+                    ):
+                        raise Unfit(f"{short(function.name)} would lock two instances")
 
     def _require_no_reentry(self, part: Part, held: Sequence[Section]) -> None:
         recorded, lock = self._recorded, part.lock

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 from atomicinfer.infer.reading.syntax import Definition, first_line
@@ -36,7 +37,7 @@ def _lines(node: ast.stmt) -> range:
 
 
 def _blocks(node: ast.AST) -> Iterator[list[ast.stmt]]:
-    if isinstance(node, Definition | ast.ClassDef):
+    if isinstance(node, Definition | ast.ClassDef | ast.expr):
         return
     for name in ("body", "orelse", "finalbody"):
         if block := getattr(node, name, None):
@@ -72,12 +73,26 @@ def _is_an_exit(node: ast.stmt, uses: Collection[int]) -> bool:
     )
 
 
+def end_of_work(function: Function, line: int) -> int:
+    """If a constant is stored on this line, the last line of the calls that follow in its block."""
+    blocks = (each for node in ast.walk(function.node) for each in _blocks(node))
+    for block in (function.node.body, *blocks):
+        for at, each in enumerate(block):
+            if each.lineno == line and isinstance(getattr(each, "value", None), ast.Constant):
+                work = [
+                    s for s in block[at + 1 :] if any(isinstance(n, ast.Call) for n in ast.walk(s))
+                ]
+                return work[-1].end_lineno or 0 if work else 0
+    return 0
+
+
 def choose(
     function: Function, uses: Collection[int], obstacles: Mapping[int, str]
 ) -> list[Section]:
-    """From the first use to the last, as deep in the function as that allows.
+    """Uses that may belong together, as deep in the function as that allows.
 
-    A span is cut at each obstacle, and a use on the line of one stays outside.
+    A span is cut at each obstacle, and a use on the line of one stays outside. Updates such as
+    `+=` are whole in themselves, so nothing that lies between two of them is locked.
     """
 
     def inside(node: ast.stmt) -> Iterator[Section]:
@@ -89,6 +104,10 @@ def choose(
         while len(used) > 1 and _is_an_exit(used[0], uses):
             yield from inside(used.pop(0))
         if not used:
+            return
+        if len(used) > 1 and all(isinstance(each, ast.AugAssign) for each in used):
+            together = (tuple(each) for is_used, each in groupby(run, used.__contains__) if is_used)
+            yield from (Section(function, each) for each in together)
             return
         blocks = [each for each in _blocks(used[0]) if any(_has(s, uses) for s in each)]
         is_one_way = len(blocks) == 1 or isinstance(used[0], ast.If | ast.Match)

@@ -91,9 +91,9 @@ def case():
         {turn}
         {before}
         second()
-    firsts = threading.Thread(target=first)
-    firsts.start()
-    threading.Thread(target=waiter).start()
+    firsts, waiters = threading.Thread(target=first), threading.Thread(target=waiter)
+    firsts.start(); waiters.start()
+    firsts.join(); waiters.join()  # a thread that one of them is still starting cannot be joined
     while others := set(threading.enumerate()) - {{threading.current_thread()}}: others.pop().join()
 case()
 """

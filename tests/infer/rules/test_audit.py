@@ -1,6 +1,5 @@
 """An audit of a package, from calls that all ran in one thread."""
 
-import json
 import textwrap
 
 import pytest
@@ -78,6 +77,24 @@ RACY = {
         "lib.Safe().add()",
         "owns a lock",
     ),
+    "override-in-a-class": (
+        "mode = 1\nclass Using:\n def __enter__(self):\n"
+        "  global mode; self.old = mode; mode = len('')\n"
+        " def __exit__(self, *_):\n  global mode; mode = self.old",
+        "with lib.Using(): pass",
+        "global",
+    ),
+    "two-context-variables": (
+        "import contextvars\nknown = {}\ndef bind(key):\n if key not in known:\n"
+        "  known[key] = contextvars.ContextVar(key)\n known[key].set(1)",
+        "lib.bind('a')",
+        "global",
+    ),
+    "given-to-a-setter": (
+        f"{COUNTER}def keep(new):\n global one; one = [new][0]\ndef use(): one.add()",
+        "lib.keep(lib.Counter()); lib.use()",
+        "global",
+    ),
     "override-in-a-context-manager": (
         "import contextlib\nmode = 1\n@contextlib.contextmanager\ndef using(new):\n global mode\n"
         " old, mode = mode, new\n try: yield\n finally: mode = old\ndef get(): return mode",
@@ -145,6 +162,41 @@ QUIET = {
         " def _add(self): self.n += 1\n def add(self):\n  with self.lock: self._add()",
         "safe = lib.Safe(); safe.add(); safe._add()",
     ),
+    "class-decorator": (
+        "def record(cls):\n if cls.x: del cls.x\n return cls",
+        "@lib.record\nclass A: x = 1\nclass B: x = 1\nlib.record(B)",
+    ),
+    "metaclass": (
+        "class Meta(type):\n def __new__(mcs, name, bases, body):\n"
+        "  made = super().__new__(mcs, name, bases, body); made.names = {}\n"
+        "  for each in body: made.names[each] = len(made.names)\n  return made\n"
+        "class Model(metaclass=Meta):\n def fields(self): return [each for each in self.names]",
+        "class User(lib.Model): pass\nUser().fields()",
+    ),
+    "class-for-one-instance": (
+        "class Item:\n def names(self): return [each for each in self.home.table]\n"
+        "class Home:\n def __init__(self):\n  self.Item = type('Item', (Item,), {'home': self})\n"
+        "  self.Item.home.table = {}; self.table[1] = 1",
+        "lib.Home().Item().names()",
+    ),
+    "callee-of-a-constructor": (
+        "class Route:\n def __init__(self): self.router = None\n"
+        "class Router:\n def __init__(self, route):\n"
+        "  self.lock, self.routes = threading.Lock(), {}; route.router = self\n"
+        "  self.routes[1] = route\n"
+        " def paths(self): return [each for each in self.routes]",
+        "lib.Router(lib.Route()).paths()",
+    ),
+    "made-global-by-a-test": (
+        f"{COUNTER}one = None\ndef use(): one.add()",
+        "lib.one = lib.Counter(); lib.use()",
+    ),
+    "test-edits-private-state": (
+        "class _Table:\n def __init__(self): self.items = {1: 1}\n"
+        " def drop(self): del self.items[1]\n"
+        "_table = _Table()\ndef find():\n if 1 in _table.items: return _table.items[1]",
+        "lib.find(); lib._table.drop()",
+    ),
     "its-own-thread": (
         "class Worker:\n def __init__(self): self.lock, self.n = threading.Lock(), 0\n"
         " def run(self): self.n += 1\n"
@@ -169,7 +221,7 @@ def test_an_unsafe_class_is_listed_with_its_sets_and_is_an_alarm_only_if_shared(
     for name in ("lib.Counter", "lib._counting.Counter"):
         shared = atomicinfer.analyze(project.trace, audit="lib", shared=name)
         assert found(shared) == [("lost-update", "count", "total")]
-        assert "Two calls of Counter.add race" in shared.findings[0].message
+        assert "two calls of lib.Counter.add()" in shared.findings[0].message
         assert not shared.recording.caveats
     mistyped = atomicinfer.analyze(project.trace, audit="lib", shared="lib.Countr")
     assert "lib.Countr" in mistyped.recording.caveats[0]
@@ -212,8 +264,98 @@ def hit():
         10,
         ("lib.Idle.wait", "lib.unused.never"),
     )
-    assert "| lib.Safe | Guarded | By Safe.lock. |" in safety.markdown(analysis.audit)
-    assert "By lib.set\\_level" in safety.markdown(analysis.audit)
+    assert "| `lib.Safe` | Guarded | By Safe.lock. |" in safety.markdown(analysis.audit)
+    assert "- Call `lib.set_level()` before threads start." in safety.markdown(analysis.audit)
+
+
+def test_one_line_is_one_alarm_on_however_many_subclasses(audit):
+    library = """
+        class Base:
+            def __init__(self):
+                cls = type(self)
+                if "table" not in cls.__dict__:
+                    cls.table = {}; cls.table[1] = 1
+        class Own(Base): pass
+    """
+    analysis = audit(
+        library, "class A(lib.Base): pass\nclass B(lib.Base): pass\nA(); B(); lib.Own()"
+    )
+    (finding,) = alarms(analysis)
+    assert finding.fields == ("lib.Base.table", "lib.Own.table")
+    assert all(name.startswith("lib") for name in verdicts(analysis))
+
+
+REGISTRY = "table = {}\ndef names(): return [each for each in table]\n"
+
+
+@pytest.mark.parametrize(
+    ("library", "call"),
+    [
+        ("def checks(name):\n def keep(f): table[name] = f, 1\n return keep", "checks('a')(int)"),
+        ("def checks(name): table[name] = name.upper()\nchecks('first')", "checks('a')"),
+    ],
+    ids=["stores-its-argument", "runs-on-import"],
+)
+def test_registration_is_a_warning_and_a_thing_to_do_first(audit, library, call):
+    analysis = audit(REGISTRY + library, f"lib.{call}; lib.names()")
+    (finding,) = alarms(analysis)
+    assert finding.severity == "warning"
+    assert "lib.checks() only before threads start" in finding.fix
+    assert verdicts(analysis)["lib.table"] == "configured"
+    assert analysis.audit.set_up == ("lib.checks()",)
+
+
+def test_an_alarm_names_the_call_as_it_is_written_and_the_way_to_the_state(audit, project):
+    project.write(
+        "lib/_dates.py",
+        f"""{COUNTER}
+class Parser:
+    def __init__(self): self.counter = Counter()
+default = Parser()
+def with_settings(function):
+    def wrapper(): return function()
+    return wrapper
+@with_settings
+def parse(): default.counter.add()
+""",
+    )
+    (finding,) = alarms(audit("from lib._dates import parse", "lib.parse()"))
+    assert "two calls of lib.parse()" in finding.message
+    assert finding.shared_because == "the global lib._dates.default -> counter leads to it"
+
+
+def test_verdicts_claim_only_what_was_seen(audit):
+    library = f"""{COUNTER}
+import json
+class Named(Counter):
+    def label(self): pass
+class Scope:
+    def __enter__(self): self.token = object()
+    def __exit__(self, *_): print(self.token)
+class Lazy:
+    def __init__(self): self.encoder = None
+    def encode(self):
+        if self.encoder is None: self.encoder = json.JSONEncoder()
+        return self.encoder
+class Writer:
+    def __init__(self): self.parts = []
+    def write(self): self.parts.append(1)
+class Refused(Exception): pass
+def render(rows): Writer().write(); return (tuple(row for _ in rows) for row in rows)
+"""
+    calls = (
+        "lib.Counter().add(); lib.Named().label(); lib.Lazy().encode(); list(lib.render([1, 2]))"
+    )
+    analysis = audit(library, f"{calls}\nwith lib.Scope(): pass")
+    assert verdicts(analysis) == {
+        "lib": "unchanged",
+        "lib.Counter": "unsafe",
+        "lib.Named": "unsafe",
+        "lib.Scope": "unsafe",
+        "lib.Lazy": "racy-cache",
+        "lib.Writer": "confined",
+    }
+    assert "| `lib.Counter`, `lib.Named` | Unsafe to share |" in safety.markdown(analysis.audit)
 
 
 def test_real_threads_are_still_checked(audit):
@@ -229,15 +371,11 @@ def tested(project):
     return project
 
 
-def test_pytest_audits_and_confirm_says_why_it_does_not_try(tested):
+def test_pytest_audits(tested):
     options = "--atomicinfer-audit", "lib", "--atomicinfer-shared", "lib.Counter"
     done = tested.python("-m", "pytest", *options, "--atomicinfer-fail-on", "error")
     assert done.returncode == 1
     assert "Thread safety of lib" in done.stdout
-    assert tested.command("confirm", "pytest.trace", "-m", "pytest").returncode == 0
-    (finding,) = json.loads((tested.path / "pytest.trace/analysis.json").read_text())["findings"]
-    assert finding["confirmation"]["outcome"] == "not-tried"
-    assert "audit" in finding["confirmation"]["effect"]
 
 
 def test_the_configuration_asks_for_an_audit_and_check_repeats_it(tested):
@@ -248,6 +386,15 @@ def test_the_configuration_asks_for_an_audit_and_check_repeats_it(tested):
     tested.write("lib/__init__.py", COUNTER + "        global n; n += 1\nn = 0")
     tested.command("record", "-o", "t", "-m", "pytest")
     assert tested.command("check", "t", "--against", "accepted.json").returncode == 1
+
+
+def test_the_page_is_written_as_markdown(tested):
+    tested.python("-m", "pytest", "--atomicinfer-audit=lib", "--atomicinfer-markdown=one.md")
+    tested.command("analyze", "pytest.trace", "--audit", "lib", "--markdown", "other.md")
+    text = (tested.path / "one.md").read_text()
+    assert "- Give each thread its own `lib.Counter`" in text
+    assert text == (tested.path / "other.md").read_text()
+    assert_one_message(tested.command("analyze", "pytest.trace", "--markdown", "no.md"), 2, "audit")
 
 
 def test_annotate_can_lock_a_class_that_never_saw_a_thread(tested):
@@ -276,3 +423,17 @@ def test_saved_observations_keep_their_audit(tested):
     assert verdicts(atomicinfer.analyze(tested.path / "audit.seen"))["lib.Counter"] == "unsafe"
     tested.command("analyze", "t", "--save", "plain.seen")
     assert_one_message(tested.command("analyze", "plain.seen", "--audit", "lib"), 2, "without")
+
+
+@pytest.mark.parametrize(
+    "before",
+    [
+        "import multiprocessing.pool\nwith multiprocessing.pool.ThreadPool(1): pass\n",
+        "import threading\nthreading.Lock().acquire()\n",
+        "import threading\nwith threading.Lock(): ",
+    ],
+    ids=["pool", "kept", "held"],
+)
+def test_a_lock_of_the_caller_guards_no_call(audit, before):
+    analysis = audit("n = 0\ndef count():\n global n; n += 1", before + "lib.count()")
+    assert found(analysis) == [("lost-update", "n")]

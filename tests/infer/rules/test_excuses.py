@@ -3,11 +3,11 @@
 import pytest
 from twins import summary, twin
 
-from atomicinfer.infer.rules.excuses import EXCUSES
+from atomicinfer.infer.rules.excuses import ARGUMENTS, EXCUSES
 from support import alarms
 
 CASES = {
-    "independent": """
+    "no-story": """
         level = 0
         def report():
             global level
@@ -67,6 +67,20 @@ CASES = {
                 print(self.state)
         worker = Worker()
         in_turn(lambda: worker.run("a"), lambda: worker.run("b"))
+    """,
+    "next-state": """
+        lock, state = threading.Lock(), "new"
+        def run():
+            global state
+            with lock:
+                if state != "new": return
+                state = "running"
+                print("claimed")
+            state = "done"  # safe
+        def cancel():
+            global state
+            state = "cancelled"  # racy
+        in_turn(lambda: run(), lambda: run(), lambda: cancel())
     """,
     "meant-for-all": """
         class Gauge:
@@ -151,5 +165,8 @@ def test_an_excuse_holds_for_the_safe_twin_alone(project, analyze, name):
     project.write("library.py", LIBRARY)
     safe = analyze(twin(CASES[name], "safe"), "--exclude", "library")
     assert summary(safe) == []
-    assert name in [each.excuse for each in safe.findings]
+    messages = [each.message for each in safe.findings if each.excuse == name]
+    verdict = "That is harmless" if name in ARGUMENTS else "not known to matter"
+    assert messages
+    assert all(verdict in each for each in messages)
     assert alarms(analyze(twin(CASES[name], "racy"), "--exclude", "library"))

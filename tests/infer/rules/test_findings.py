@@ -426,7 +426,7 @@ case(
 )
 case(
     "ready-before-the-data",
-    "half-built-publication fields-apart",
+    "early-flag",
     "ready rows",
     """
     class Report:

@@ -27,6 +27,34 @@ def start(job, **options):
 """
 
 TWINS = {
+    "new-queue": (
+        "wait-under-lock",
+        """
+        old = queue.Queue(2)
+        def consume():
+            touch(); os.write(writer, b"."); old.get(); touch(); old.get()
+        start(consume, daemon=True); os.read(reader, 1)
+        with lock:
+            slots = old  # racy
+            slots = old.other = queue.Queue(2)  # safe
+            slots.put(1); slots.put(2)
+        time.sleep(0.1)
+        """,
+    ),
+    "task-that-never-gives-way": (
+        "lock-order",
+        """
+        import asyncio
+        class Other: lock = threading.RLock()
+        async def configure():
+            with lock, Other.lock: pass
+        def close():
+            with Other.lock, lock: pass
+        asyncio.run(configure())
+        close()  # safe
+        start(close).join()  # racy
+        """,
+    ),
     "join": (
         "wait-under-lock",
         """
@@ -40,8 +68,43 @@ TWINS = {
         """
         thread = start(early); os.read(reader, 1)
         with lock:
-            thread.join()  # racy
-            thread.join(9)  # safe
+            thread.join(9)  # racy
+            thread.join(0.5)  # safe
+        """,
+    ),
+    **{
+        f"polling-{name}": (
+            "wait-under-lock",
+            f"""
+            done = False
+            def is_done(): return done
+            def work():
+                global done
+                touch(); done = True; os.write(writer, b".")
+            thread = start(work); os.read(reader, 1)
+            with lock:  # racy
+                while True:
+                    with lock:  # safe
+                        if {test}: break
+                    time.sleep(0.01)
+            """,
+        )
+        for name, test in (("a-field", "done"), ("through-a-helper", "is_done()"))
+    },
+    "needed-in-an-earlier-round": (
+        "wait-under-lock",
+        """
+        requests = queue.SimpleQueue()
+        def serve():
+            touch()  # safe
+            for is_first in (True, False):
+                done = requests.get()
+                if is_first: touch()  # racy
+                done.set()
+        def flush():
+            requests.put(done := threading.Event()); done.wait()
+        start(serve); flush()
+        with lock: flush()
         """,
     ),
     "ordered-before": (
@@ -375,3 +438,61 @@ def test_a_cycle_is_doubted_if_a_test_takes_one_of_its_locks(project, module, se
     (alarm,) = alarms(project.analyze(PRELUDE + source))
     assert (alarm.kind, alarm.severity) == ("lock-order", severity)
     assert ("Test code does this" in alarm.message) == (severity == "warning")
+
+
+@pytest.mark.parametrize(("own", "kinds"), [("threading.Lock()", []), ("shared", ["lock-order"])])
+def test_nobody_else_holds_the_lock_of_a_dying_object(project, own, kinds):
+    source = f"""
+        log, shared = threading.RLock(), threading.RLock()
+        class Channel:
+            def __init__(self):
+                self.lock, self.me, self.is_open = {own}, self, True
+            def close(self):
+                with self.lock:
+                    if self.is_open:
+                        self.is_open = False
+                        with log: pass
+            def __del__(self): self.close()
+        def collect():
+            os.read(reader, 1)
+            with log: gc.collect()
+        gc.disable()
+        thread = start(collect)
+        Channel().close(); os.write(writer, b".")
+        thread.join()
+    """
+    analysis = project.analyze(PRELUDE + textwrap.dedent(source))
+    assert [each.kind for each in alarms(analysis)] == kinds
+
+
+def test_an_event_is_no_condition_of_the_same_name(project):
+    source = """
+        class Buffer:
+            def __init__(self): self.ready = threading.Condition()
+            def put(self):
+                with self.ready: self.ready.notify()
+        class Server:
+            def __init__(self): self.ready = threading.Event()
+            def address(self): self.ready.wait()
+        buffer, server = Buffer(), Server()
+        threads = [start(buffer.put), start(server.address)]
+        buffer.put(); server.ready.set()
+        for thread in threads: thread.join()
+    """
+    assert summary(project.analyze(PRELUDE + textwrap.dedent(source))) == []
+
+
+def test_a_lock_of_the_standard_library_has_its_name(project):
+    source = """
+        import logging.config
+        sent = threading.Event()
+        class Sending(logging.Handler):
+            def flush(self): sent.wait()
+        def send():
+            logging.getLogger("http"); sent.set(); os.write(writer, b".")
+        handler = Sending()
+        start(send); os.read(reader, 1)
+        logging.config.dictConfig({"version": 1})
+    """
+    finding = only_alarm(project.analyze(PRELUDE + textwrap.dedent(source)))
+    assert (finding.kind, finding.fields) == ("wait-under-lock", ("logging._lock",))

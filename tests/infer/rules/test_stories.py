@@ -1,8 +1,11 @@
 """Each interleaving of the definition, over whole operations and on other people's objects."""
 
+from itertools import groupby
+
 import pytest
 from twins import only_alarm, summary, twin
 
+from atomicinfer.infer.model import whole
 from support import alarms, attributes
 
 # Not traced, since it is excluded: it stands for an installed package.
@@ -20,6 +23,11 @@ class State:
     def __getattr__(self, name): return self._state[name]
     def __setattr__(self, name, value): self._state[name] = value
 
+class Client:
+    def __init__(self): self.headers = {}
+    def send(self): return dict(self.headers)
+def send(payload): return list(payload)
+
 class Local:
     def __init__(self): object.__setattr__(self, "_own", contextvars.ContextVar("own", default=0))
     def __getattr__(self, name): return self._own.get()
@@ -27,6 +35,178 @@ class Local:
 """
 
 CASES = {
+    "flag-before-work-on-another-object": (
+        "early-flag loaded table",
+        """
+        class Registry:
+            def __init__(self): self.table = {}
+        registry, loaded = Registry(), False
+        def load():
+            global loaded
+            if loaded: return
+            loaded = True  # racy
+            registry.table["csv"] = "reader"
+            loaded = True  # safe
+        def find():
+            load()
+            return registry.table.get("csv")
+        in_turn(lambda: find(), lambda: find())  # racy
+        load(); in_turn(lambda: find(), lambda: find())  # safe
+        """,
+    ),
+    "claimed-under-a-lock-and-built-outside": (
+        "early-flag pool started",
+        """
+        class Client:
+            def __init__(self): self.lock, self.started, self.pool = threading.Lock(), False, None
+            def claim(self):
+                if self.started: return False
+                self.started = True
+                return True
+            def use(self):
+                with self.lock:
+                    is_mine = self.claim()
+                    if is_mine: self.pool = (1, 2)  # safe
+                if is_mine: pause(); self.pool = (1, 2)  # racy
+                return self.pool
+        client = Client()
+        interleave(lambda: client.use(), lambda: client.use())  # racy
+        in_turn(lambda: client.use(), lambda: client.use())  # safe
+        """,
+    ),
+    "flag-before-an-await": (
+        "early-flag loaded rows",
+        """
+        import asyncio
+        loaded, rows = False, None
+        async def get():
+            global loaded, rows
+            if not loaded:
+                loaded = True
+                await asyncio.sleep(0)  # racy
+                rows = (1, 2)
+            return rows
+        async def both(): await asyncio.gather(get(), get())
+        asyncio.run(both())
+        """,
+    ),
+    "undone-by-rebinding": (
+        "temporary-override rules",
+        """
+        rules = ["heading", "footnote"]
+        class Renderer:
+            def __init__(self):
+                rules.remove("footnote")  # racy
+                self.rules = rules[:1]  # safe
+            def __enter__(self): pass
+            def __exit__(self, *_):
+                global rules
+                rules = ["heading", "footnote"]
+        def render():
+            with Renderer(): pass
+        in_turn(lambda: render(), lambda: render())
+        """,
+    ),
+    **{
+        f"mock-{name}": (
+            f"temporary-override {field}",
+            f"""
+            import library
+            from unittest import mock
+            settings = {{"level": 1}}
+            lock = threading.Lock()
+            def call():
+                settings.get("level")
+                with lock:  # safe
+                    with {patch}: pass
+            in_turn(lambda: call(), lambda: call())  # racy
+            call(); call()  # safe
+            """,
+        )
+        for name, field, patch in (
+            ("patch", "send", "mock.patch('library.send', print)"),
+            ("patch-dict", "settings", "mock.patch.dict(settings, level=2)"),
+        )
+    },
+    "made-by-exec": (
+        "lost-update hits",
+        """
+        made, text = {}, "def hit(self):\\n    n = self.hits\\n    self.hits = "
+        exec(text + "n + 1", made)  # racy
+        exec(text + "1", made)  # safe
+        exec("def other(self):\\n    n = self.hits\\n    self.hits = 2", made)
+        class Stats:
+            hits, hit, other = 0, made["hit"], made["other"]
+        stats = Stats(); stats.hits = 0; stats.other()
+        in_turn(lambda: stats.hit(), lambda: stats.hit())
+        """,
+    ),
+    "an-item-of-a-librarys-object": (
+        "shared-scratch headers",
+        """
+        import library
+        client = library.Client()
+        def send(user):
+            client.headers["user"] = user  # racy
+            client.headers["agent"] = "ours"  # safe
+            client.send()
+        in_turn(lambda: send("ann"), lambda: send("bob"))
+        """,
+    ),
+    "a-list-that-is-filled-and-handed-over": (
+        "shared-scratch batch",
+        """
+        import library
+        batch = []
+        def send(item):
+            batch = []  # safe
+            batch.clear(); batch.append(item)
+            library.send(batch)
+        in_turn(lambda: send("ann"), lambda: send("bob"))
+        """,
+    ),
+    "a-position-that-each-call-resets": (
+        "shared-scratch at",
+        """
+        class Parser:
+            def parse(self, text):
+                self.at = 0
+                while self.at < len(text): self.at += 1
+        parser = Parser()
+        in_turn(lambda: parser.parse("ab"), lambda: parser.parse("c"))  # racy
+        in_turn(lambda: Parser().parse("ab"), lambda: Parser().parse("c"))  # safe
+        """,
+    ),
+    "the-loser-of-setdefault-keeps-its-own": (
+        "check-then-act locks",
+        """
+        locks = {}
+        def lock_for(key):
+            lock = locks.get(key)
+            if lock is None:
+                lock = threading.Lock()
+                locks.setdefault(key, lock)  # racy
+                lock = locks.setdefault(key, lock)  # safe
+            return lock
+        in_turn(lambda: lock_for("a").locked(), lambda: lock_for("a").locked())
+        """,
+    ),
+    "the-loser-of-a-second-check-keeps-its-own": (
+        "check-then-act queues",
+        """
+        guard, queues = threading.Lock(), {}
+        def queue_for(key):
+            own = queues.get(key)
+            if own is None:
+                own = []
+                with guard:
+                    if key not in queues:
+                        queues[key] = own
+                    own = queues[key]  # safe
+            return own
+        in_turn(lambda: queue_for("a").append(1), lambda: queue_for("a").append(2))
+        """,
+    ),
     "a-handler-for-another-failure": (
         "check-then-act items",
         """
@@ -407,8 +587,8 @@ def run(project, analyze):
 @pytest.mark.parametrize("name", CASES)
 def test_a_racy_program_is_told_its_story(run, name):
     alarm = only_alarm(run(name, "racy"))
-    assert [alarm.kind, *attributes(alarm.fields)] == CASES[name][0].split()
-    assert [step.party for step in alarm.steps] == [0, 1, 0]
+    assert [alarm.kind, *sorted(attributes(whole(alarm.fields)))] == CASES[name][0].split()
+    assert [party for party, _ in groupby(step.party for step in alarm.steps)] == [0, 1, 0]
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -471,3 +651,83 @@ def test_a_window_with_a_call_in_it_comes_before_one_that_needs_free_threading(a
     """)
     found = [(f.fields, f.severity, f.needs_free_threading) for f in alarms(analysis)]
     assert found == [(("app.slow",), "error", False), (("app.quick",), "error", True)]
+
+
+def test_a_hazard_on_two_fields_does_not_merge_their_own_mistakes(analyze):
+    analysis = analyze("""
+        class Importer:
+            def __init__(self): self.started, self.counts = set(), {"done": 0}
+            def load(self, name):
+                if name in self.started: return
+                self.started.add(name)
+                print(name)
+                self.counts["done"] += 1
+        importer = Importer()
+        in_turn(*(functools.partial(importer.load, name) for name in "aab"))
+    """)
+    found = {each.kind: attributes(each.fields) for each in alarms(analysis)}
+    assert found == {"check-then-act": {"started"}, "lost-update": {"counts", "done"}}
+
+
+def test_a_flag_before_untraced_work_is_told_by_that_work(analyze):
+    finding = only_alarm(
+        analyze("""
+        loaded = False
+        def load():
+            global loaded
+            if loaded: return
+            loaded = True
+            os.getcwd()
+        in_turn(lambda: load(), lambda: load())
+    """)
+    )
+    assert "go on before the work is done" in finding.message
+    assert "the work that it guards" in finding.fix
+    assert not finding.needs_free_threading
+
+
+def test_a_flag_that_only_means_busy_stands_for_no_work(analyze):
+    analysis = analyze("""
+        lock, busy, latest = threading.Lock(), False, ()
+        def refresh():
+            global busy, latest
+            with lock:
+                is_mine = not busy
+                if is_mine: busy = True
+            if is_mine:
+                pause(); latest = (1, 2)
+                with lock: busy = False
+            return latest
+        interleave(lambda: refresh(), lambda: refresh())
+    """)
+    assert "early-flag" not in [each.kind for each in analysis.findings]
+
+
+def test_what_a_test_patches_is_its_set_up(project):
+    source = """
+        import os, threading, time
+        from unittest import mock
+        reader, writer = os.pipe()
+        worker = threading.Thread(target=lambda: (os.read(reader, 1), time.altzone)); worker.start()
+        with mock.patch("time.altzone", 0): pass
+        os.write(writer, b"."); worker.join()
+    """
+    assert summary(project.analyze(project.write("test_app.py", source))) == []
+    assert summary(project.analyze(project.write("app.py", source))) != []
+
+
+def test_the_items_of_a_dict_that_serves_as_a_record_are_told_apart(project, analyze):
+    source = """
+        state = {"busy": False, "count": 0}
+        def deploy():
+            state["count"] += 1
+            if not state["busy"]:
+                state["busy"] = True
+                os.getcwd()
+        in_turn(lambda: deploy(), lambda: deploy())
+    """
+    found = {each.kind: each for each in alarms(analyze(source))}
+    assert found["lost-update"].fields == ("app.state", "app.state.count")
+    assert "checks state.busy" in found["check-then-act"].message
+    project.write("pyproject.toml", '[tool.atomicinfer]\nignore = ["*.state.count"]')
+    assert "lost update" not in project.command("analyze", project.trace).stdout

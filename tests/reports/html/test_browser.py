@@ -4,6 +4,8 @@ import pytest
 from msgspec.structs import replace
 from playwright.sync_api import expect
 
+from atomicinfer.infer import model
+from atomicinfer.reports import safety
 from atomicinfer.reports.text import visible
 
 CART = "#owner?name=shop.Cart"
@@ -130,7 +132,9 @@ def test_missing_sources_leave_the_rest(visit, flawed):
 def test_nothing_shared_says_what_to_try(visit, empty):
     page = visit(empty)
     expect(page.locator("h1")).to_have_text("Nothing was shared between threads")
-    expect(page.locator(".tries li")).to_contain_text(["--include NAME", "two threads", "--runs"])
+    expect(page.locator(".tries li")).to_contain_text(
+        ["--audit", "--include NAME", "two threads", "--runs"]
+    )
     page.keyboard.press("f")
     expect(page.locator(".all-clear")).to_contain_text("look for no findings")
 
@@ -280,3 +284,66 @@ def test_a_finding_can_have_one_party(visit, planned):
     expect(page.get_by_role("heading", name="How the thread got there")).to_be_visible()
     for _ in each_view(page):
         assert page.locator("main").evaluate("e => e.scrollWidth <= e.clientWidth")
+
+
+def test_an_audit_is_copied_as_markdown(visit, shop):
+    verdict = model.Verdict("shop.Cart", "class", "unsafe", "a line\nbreak")
+    audit = model.Audit(model.Scope(("shop",)), (verdict,), 2, ("shop.idle",))
+    page = visit(
+        replace(shop, audit=audit), "#safety", permissions=["clipboard-read", "clipboard-write"]
+    )
+    page.get_by_role("button", name="Copy as Markdown").click()
+    expect(page.get_by_role("button", name="Copied")).to_be_visible()
+    copied = page.evaluate("navigator.clipboard.readText()")
+    assert copied == safety.markdown(audit)
+    assert copied.splitlines()[:2] == ["## Thread safety of shop", ""]
+
+
+def test_without_a_clipboard_the_text_is_selected(visit, shop):
+    page = visit(shop, CART)
+    page.evaluate("Object.defineProperty(navigator, 'clipboard', {})")
+    button = page.locator(".snippet", has_text="def merge").get_by_role("button")
+    button.click()
+    expect(button).to_have_text("Selected")
+    assert page.evaluate("getSelection().toString()") == '@unit_for("other", "items")'
+
+
+def test_the_buttons_of_the_frame(visit, flawed):
+    page = visit(flawed)
+    page.get_by_role("button", name="Keys").click()
+    expect(page.get_by_role("dialog")).to_contain_text("Next finding")
+    page.get_by_role("button", name="Close").click()
+    expect(page.get_by_role("dialog")).to_have_count(0)
+    page.get_by_role("button", name="Search").click()
+    expect(page.get_by_role("dialog").locator("input")).to_be_focused()
+    page.keyboard.press("Escape")
+    page.get_by_role("button", name="Skip to content").press("Enter")
+    assert page.evaluate("document.querySelector('main').contains(document.activeElement)")
+
+
+def test_a_graph_that_is_too_wide_can_be_fitted(visit, flawed):
+    page = visit(flawed, "#locks", width=320)
+    button, picture = page.locator(".graph-figure > button"), page.locator(".graph-frame > svg")
+    expect(button).to_be_visible()
+    widths = {}
+    for _ in range(2):
+        widths[button.inner_text()] = picture.bounding_box()["width"]
+        button.click()
+    assert widths["Actual size"] <= 320 < widths["Fit to view"]
+
+
+def test_a_proof_leads_and_what_held_takes_one_line(visit, flawed):
+    first, second, third = flawed.findings
+    proof = model.Proof(("A runs f up to its step", "B runs f to its end"), {}, {}, (), "")
+    findings = (
+        replace(first, confirmation=model.Confirmation("failed", "`<b>` ends as 1"), proof=proof),
+        replace(second, confirmation=model.Confirmation("reached", "it held in 3 interleavings")),
+        replace(third, confirmation=model.Confirmation("not-reached", "f did not run")),
+    )
+    page = visit(replace(flawed, findings=findings), "#findings")
+    rows = page.locator(".finding-row:visible")
+    expect(rows).to_contain_text(["<b> ends as 1", "held in 3 interleavings", "f did not run"])
+    expect(rows.nth(1).locator("p")).to_have_count(0)
+    rows.first.locator(".finding-link").click()
+    expect(page.locator("section h2").first).to_have_text("The proof")
+    expect(page.locator(".outcome li")).to_have_text(list(proof.turns))

@@ -50,7 +50,12 @@ def annotate(analysis, tmp_path, monkeypatch):
         moved = msgspec.structs.replace(analysis, sources=(source,), findings=findings)
         with open(at, "wb") as file:
             file.write(msgspec.json.encode(moved))
-        return CliRunner().invoke(main, ["annotate", str(at), *options], catch_exceptions=False)
+        apart = (
+            {"mix_stderr": False} if hasattr(CliRunner(), "mix_stderr") else {}
+        )  # before click 8.2
+        return CliRunner(**apart).invoke(
+            main, ["annotate", str(at), *options], catch_exceptions=False
+        )
 
     return run
 

@@ -1,35 +1,14 @@
 """`--style locks`: what goes under which lock, and what is left as advice."""
 
+import os
 import re
-import textwrap
+import subprocess
+import sys
 
 import pytest
 
 from atomicinfer.source.annotate.command import annotate
-from support import DRIVER, alarms
-
-
-@pytest.fixture
-def mend(project):
-    """Gives the new text and the messages. `ends` says whether no alarm is to be left."""
-
-    def run(program, *, ends=True, **modules):
-        project.write("driver.py", DRIVER)
-        for name, text in modules.items():
-            project.write(f"{name}.py", text)
-        analysis = project.analyze("from driver import race\n" + textwrap.dedent(program))
-        assert alarms(analysis)
-        outcome = annotate(analysis, project.trace, write=True, style="locks")
-        text = (project.path / "app.py").read_text()
-        assert "atomicinfer" not in text
-        assert annotate(analysis, project.trace, write=False, style="locks").patch == b""
-        if ends:
-            assert alarms(project.analyze(project.path / "app.py")) == []
-        else:
-            assert outcome.patch == b""
-        return text, "\n".join(outcome.messages)
-
-    return run
+from support import DRIVER
 
 
 def blocks(text):
@@ -115,7 +94,12 @@ def test_the_lock_of_the_class_is_used(mend):
 
 def test_but_not_if_a_callback_could_take_it_again(mend):
     text, _ = mend(OWN.format("self.on_change()"))
-    assert blocks(text) == {"add": ["self.lock", "_sum_lock"], "drop": ["_sum_lock"]}
+    assert blocks(text) == {"add": ["self.lock", "_lock_of(self)"], "drop": ["_lock_of(self)"]}
+
+
+def test_nor_if_unknown_code_runs_under_it(mend):
+    text, _ = mend(OWN.format("os.getcwd()").replace("import threading", "import os, threading"))
+    assert blocks(text)["drop"] == ["_lock_of(self)"]
 
 
 def test_a_callback_and_a_polling_loop_stay_outside(mend):
@@ -138,7 +122,7 @@ def test_a_callback_and_a_polling_loop_stay_outside(mend):
         race(lambda: job.stop())
         thread.join()
     """)
-    assert "stopped:\n            with _steps_lock:\n                self.steps += 1\n" in text
+    assert "stopped:\n            with _lock_of(self):\n                self.steps += 1\n" in text
     assert "\n            self.on_step()" in text
 
 
@@ -218,7 +202,7 @@ def test_another_module_imports_the_lock(mend, project):
         store=store,
     )
     assert "from store import Store\nfrom store import _size_lock\n" in text
-    assert (project.path / "store.py").read_text().startswith("import threading\n\n_size_lock =")
+    assert "import threading\n\n_size_lock =" in (project.path / "store.py").read_text()
 
 
 def test_tasks_get_an_asyncio_lock_of_their_object(mend):
@@ -236,27 +220,128 @@ def test_tasks_get_an_asyncio_lock_of_their_object(mend):
             pool = Pool()
             await asyncio.gather(pool.get(), pool.get())
             print(pool.connection)
+            assert list(vars(pool)) == ["connection"]
         asyncio.run(main())
     """)
-    assert "self._connection_lock = asyncio.Lock()" in text
-    assert "async with self._connection_lock:\n            if self.connection is None" in text
+    assert "async with _task_lock_of(self):\n            if self.connection is None" in text
+
+
+def test_an_instance_has_its_own_lock_and_is_copied_as_before(mend):
+    text, _ = mend("""
+        import copy, pickle
+        class Tally:
+            def __init__(self):
+                self.count = 0
+            def add(self):
+                self.count += 1
+        tally = Tally()
+        race(lambda: tally.add())
+        twin = copy.deepcopy(pickle.loads(pickle.dumps(tally)))
+        twin.add()
+        assert list(vars(twin)) == ["count"]
+    """)
+    assert blocks(text) == {"add": ["_lock_of(self)"]}
+
+
+def test_two_updates_get_two_blocks(mend):
+    text, _ = mend("""
+        import io
+        class Server:
+            def __init__(self):
+                self.active = 0
+            def serve(self, stream):
+                self.active += 1
+                stream.readline()
+                self.active -= 1
+        server = Server()
+        race(lambda: server.serve(io.StringIO()))
+    """)
+    assert blocks(text) == {"serve": ["_lock_of(self)"] * 2}
+    assert "\n        stream.readline()" in text
+
+
+def test_a_helper_in_a_file_that_shares_nothing_is_known_to_be_brief(mend, project):
+    (project.path / "shop").mkdir()
+    project.write("shop/__init__.py", "")
+    project.write("shop/prices.py", "def net(price): return price * 2")
+    till = """
+        from shop.prices import net
+        total = 0
+        def ring():
+            global total
+            total += net(1)
+    """
+    project.write("shop/till.py", till)
+    mend("from shop.till import ring\nrace(lambda: ring())")
+    assert "with _total_lock:" in (project.path / "shop/till.py").read_text()
+
+
+def test_a_flag_is_locked_with_its_work(mend):
+    text, _ = mend("""
+        loaded, plugins = False, []
+        def load(find):
+            global loaded
+            if loaded:
+                return
+            loaded = True
+            plugins.append(find())
+        race(lambda: (load(int), len(plugins)))
+    """)
+    assert "        loaded = True\n        plugins.append(find())" in text
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("owner", ["self", "Log"])
+def test_a_forked_child_does_not_find_the_lock_taken(mend, project, owner):
+    text, _ = mend(f"""
+        class Log:
+            total = 0
+            def __init__(self):
+                {owner}.total = 0
+            def add(self, size):
+                {owner}.total += size
+        log = Log()
+        race(lambda: log.add(1))
+    """)
+    forking = """
+        import os, signal, threading, app
+        inside, leave = threading.Event(), threading.Event()
+        class Slow:
+            def __radd__(self, other):
+                inside.set()
+                leave.wait(10)
+                return other
+        threading.Thread(target=app.log.add, args=(Slow(),)).start()
+        inside.wait(10)
+        os.register_at_fork(**{when: leave.set})
+        if not os.fork():
+            signal.alarm(10)
+            app.log.add(1)
+            os._exit(0)
+        raise SystemExit(os.wait()[1] != 0)
+    """
+    # A global lock is taken before the fork, so its holder must be let go then.
+    project.write(
+        "forking.py",
+        forking.replace("when", repr("before" if owner == "Log" else "after_in_parent")),
+    )
+    assert "with _" in text
+    words = sys.executable, "forking.py"
+    assert subprocess.run(words, cwd=project.path, timeout=60, check=False).returncode == 0
 
 
 LEFT = {
-    r"Emitter.emit calls back: it calls handler\(\)": """
-        class Emitter:
+    r"Meter.add may take long: it calls readline\(\)": """
+        import io
+        class Meter:
             def __init__(self):
-                self.handlers = {0: int}
-            def on(self):
-                self.handlers[object()] = int
-            def emit(self):
-                for handler in self.handlers.values():
-                    handler()
-        import contextlib
-        emitter = Emitter()
-        def emit():
-            with contextlib.suppress(RuntimeError): emitter.emit()
-        race(emit, lambda: emitter.on())
+                self.total = 0
+            def add(self, stream):
+                before = self.total
+                line = stream.readline()
+                self.total = before + len(line)
+        meter = Meter()
+        race(lambda: meter.add(io.StringIO("a")))
     """,
     r"cached.wrapper calls back: it calls function\(\)": """
         def cached(function):

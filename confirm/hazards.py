@@ -1,0 +1,48 @@
+"""The steps of a finding, as places that a run can look for."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from atomicinfer.infer.model import Finding, Step
+from atomicinfer.tracer.scheduling.plan import Place
+
+_NEVER_FORCED = ("wrong-thread", "interrupted-lock", "leaked-lock", "lock-across-fork", "hang")
+_NO_EVENTS = ("await", "switch", "provide")
+_WAITS = ("request", "block", "provide")
+READS = ("get", "get_item", "find", "size", "scan", "iterate")
+
+
+class Hazard(NamedTuple):
+    parties: tuple[tuple[Place, ...], ...]
+    """The steps of each; the first party is the one that is interrupted."""
+    is_hang: bool
+    steps: tuple[Step, ...]
+
+    @property
+    def places(self) -> tuple[Place, ...]:
+        return tuple(dict.fromkeys(place for own in self.parties for place in own))
+
+
+def _hazard(steps: Sequence[Step], texts: Mapping[str, list[str]]) -> Hazard:
+    parties: dict[int, list[Place]] = {step.party: [] for step in steps}
+    for step in (each for each in steps if each.access not in _NO_EVENTS):
+        where = step.position
+        text = "".join(texts.get(where.file, [])[where.line - 1 : where.line]).strip()
+        parties[step.party].append(Place(where.function, where.line, text, step.access, step.field))
+    is_hang = all(step.access in _WAITS for step in steps)
+    return Hazard(tuple(map(tuple, parties.values())), is_hang, tuple(steps))
+
+
+def of(finding: Finding, texts: Mapping[str, list[str]]) -> list[Hazard]:
+    """Those that can be tried. `texts` has the lines of each file."""
+    if finding.kind in _NEVER_FORCED:
+        return []
+    every = (finding.steps, *finding.other_steps)
+    found = (_hazard(steps, texts) for steps in every if all(each.access for each in steps))
+    return list({h.parties: h for h in found if len(h.parties) > 1 and all(h.parties)}.values())
+
+
+def why_none(finding: Finding) -> str:
+    if finding.kind not in _NEVER_FORCED and not any(step.access for step in finding.steps):
+        return "an older release wrote this analysis; analyze again"
+    return "it has no interleaving that can be forced"

@@ -1,0 +1,176 @@
+"""Follows a schedule: says whose turn it is, and who is held meanwhile."""
+
+from collections.abc import Callable
+from time import monotonic
+from types import FrameType
+from typing import TYPE_CHECKING
+
+from atomicinfer.tracer.scheduling.plan import (
+    Ending,
+    Note,
+    Operation,
+    Point,
+    Schedule,
+    Sighting,
+    Turn,
+)
+
+if TYPE_CHECKING:
+    from atomicinfer.tracer.scheduling.threads import Thread
+
+_DELAY_SHARE = 0.2
+
+
+class Activation:
+    """An operation that is under way."""
+
+    def __init__(self, operation: Operation, frame: FrameType, depth: int, visit: int) -> None:
+        self.operation, self.frame, self.depth, self.visit = operation, frame, depth, visit
+        self.offset = frame.f_lasti
+        self.role: int | None = None
+        """Its party's index in the schedule."""
+        self.resumption = 0
+        self.start = 0.0
+        self.counts: dict[tuple[str, int], int] = {}
+        self.events: list[Sighting] = []
+        self.awaits_result = False
+        """A function that its lines called has used the fields, and not yet returned."""
+
+
+class Actor:
+    """A thread, an asyncio task or a greenlet."""
+
+    def __init__(self, name: str, thread: "Thread", maker: "Actor | None" = None) -> None:
+        self.name, self.thread = name, thread
+        self.maker = maker
+        """Of an asyncio task that an operation of the trial made."""
+        self.born = monotonic()
+        self.children = self.resumptions = 0
+        self.visits: dict[Operation, int] = {}
+        self.active: dict[Operation, Activation] = {}
+        self.steps: list[int] = []
+        """The places of the step that it is taking, at `step_depth`."""
+        self.step_depth = 0
+        self.inside: list[int] = []
+        self.moments_inside = 0
+        self.error = ""
+        """The last exception."""
+
+    def name_child(self) -> str:
+        self.children += 1
+        return f"{self.name}/{self.children}"
+
+    def trial(self) -> Activation | None:
+        return next((each for each in self.active.values() if each.role is not None), None)
+
+
+class Follower:
+    def __init__(self, schedule: Schedule, note: Callable[[Note, object], None]) -> None:
+        self.schedule, self._note = schedule, note
+        self.actors: list[Actor | None] = [None] * len(schedule.parties)
+        self.has_met = not schedule.meets
+        self.is_over = False
+        self.waited = self.slept = 0.0
+        """The seconds since the last turn began; those in which its party has slept."""
+        self._turns = list(schedule.turns)
+        self._begun: set[int] = set()
+        self._ended: set[int] = set()
+        self._has_run: set[int] = set()
+        self._skipped: set[int] = set()
+        self._turn_began = monotonic()
+        self._held_for = [0.0] * len(schedule.parties)
+        self._bystanders: list[Actor] = []
+
+    @property
+    def lead(self) -> Actor | None:
+        """Whose turn it is, if it has come."""
+        is_led = self.has_met and not self.is_over
+        return self.actors[self._turns[0].party] if is_led else None
+
+    @property
+    def is_under_way(self) -> bool:
+        return not self.is_over and all(self.actors)
+
+    @property
+    def has_ended(self) -> bool:
+        return len(self._ended) == len(self.actors)
+
+    def holds(self, actor: Actor) -> bool:
+        if self.is_over or actor is self.lead:
+            return False
+        is_bystander = actor in self._bystanders or actor.name in self.schedule.bystanders
+        if actor.maker and actor not in self.actors:
+            return actor.maker is not self.lead  # it does a part of its maker's operation
+        return actor in self.actors or (is_bystander and self.is_under_way)
+
+    def was_delayed(self, role: int, start: float) -> bool:
+        """Whether being held is a good part of the time that its operation has taken."""
+        return self._held_for[role] > _DELAY_SHARE * (monotonic() - start)
+
+    def _cast(self, role: int, actor: Actor) -> None:
+        self.actors[role], self.waited = actor, 0.0
+        if all(self.actors):
+            self.has_met = True
+            self._turn_began = monotonic()
+            self._note(Note.MET, None)
+
+    def resume(self, actor: Actor) -> None:
+        """A task cannot be held within a step, so it is cast at the one in which it will begin."""
+        for role, party in enumerate(self.schedule.parties):
+            is_due = party.name == actor.name and party.resumption == actor.resumptions
+            if is_due and self.schedule.is_cooperative and not self.is_over:
+                self._cast(role, actor)
+
+    def begin(self, actor: Actor, operation: Operation, visit: int) -> int | None:
+        """The role that this run of an operation has, if any."""
+        parties = self.schedule.parties
+        for role, party in enumerate(parties):
+            if party.operation != operation or role in self._begun or self.is_over:
+                continue
+            is_named = party.name == actor.name and party.visit <= visit
+            is_other = not party.name and all(each.name != actor.name for each in parties)
+            is_other &= self.schedule.meets or self._turns[0].party == role
+            if (is_named or is_other) and self.actors[role] in (None, actor):
+                if not self.actors[role]:
+                    self._cast(role, actor)
+                self._begun.add(role)
+                return role
+        if self.is_under_way and actor not in self.actors and not self.schedule.is_cooperative:
+            self._bystanders.append(actor)
+        return None
+
+    def _next(self, ending: Ending, where: str = "") -> None:
+        seconds = -self._turn_began + (now := monotonic())
+        for role in set(range(len(self.actors))) - {self._turns[0].party}:
+            self._held_for[role] += seconds * (role in self._has_run)
+        self._has_run.add(self._turns[0].party)
+        self._turn_began = now
+        self._note(Note.TURN, [self._turns.pop(0).party, ending, where])
+        self._turns = [each for each in self._turns if each.party not in self._ended]
+        self.is_over = not self._turns
+        self.waited = self.slept = 0.0
+
+    def passes(self, role: int, point: Point) -> None:
+        if self.lead and self._turns[0] == (role, point):
+            self._skipped.clear()
+            self._next(Ending.POINT)
+
+    def end(self, role: int) -> None:
+        self._ended.add(role)
+        self._skipped.clear()
+        if self.lead and self._turns[0].party == role:
+            self._next(Ending.END)
+        else:
+            self._turns = [each for each in self._turns if each.party != role]
+            self.is_over |= not self._turns
+
+    def skip(self, ending: Ending, where: str = "") -> None:
+        """The party whose turn it is cannot go on, or has not come. It ends after the others."""
+        role = self._turns[0].party
+        self._skipped.add(role)
+        others = {each.party for each in self._turns} - self._skipped
+        if not self.has_met or not self.lead or not others:
+            self._turns[1:] = []
+        else:
+            self._turns.append(Turn(role))
+        self._next(ending, where)
