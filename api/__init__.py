@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from contextlib import AbstractContextManager
     from os import PathLike
 
-    from atomicinfer.infer.model import Analysis, Rules
+    from atomicinfer.infer.model import Analysis, Database, Isolation, Rules
 
 __all__ = ["Analysis", "Error", "analyze", "record"]
 
@@ -54,6 +54,8 @@ def analyze(
     ignore: Iterable[str] = (),
     audit: Iterable[str] = (),
     shared: Iterable[str] = (),
+    database: Database | None = None,
+    isolation: Isolation | None = None,
 ) -> Analysis:
     """Analyse trace folders or files together, and give what `analysis.json` would hold.
 
@@ -71,6 +73,9 @@ def analyze(
         raise Error("no trace was given; pass the folder that `record` wrote")
     ignore, audit, shared = ([x] if isinstance(x, str) else x for x in (ignore, audit, shared))
     scope = gathering.scope_of(audit, shared)
+    deployment = gathering.deployment_of(database, isolation)
     with collector.paused():
-        merged = gathering.gather(find_files(map(Path, traces)), rules, scope=scope)
+        merged = gathering.gather(
+            find_files(map(Path, traces)), rules, scope=scope, deployment=deployment
+        )
         return analysis.infer(merged, list(ignore))

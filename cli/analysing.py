@@ -14,7 +14,7 @@ from atomicinfer.cli.confirming import Again, choose
 from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
 from atomicinfer.infer import comparison, storage
-from atomicinfer.infer.model import Analysis, Rules, Scope
+from atomicinfer.infer.model import Analysis, Deployment, Rules, Scope
 from atomicinfer.reports import advice, terminal
 from atomicinfer.reports.text import counted
 from atomicinfer.tracefile.reader import find_files
@@ -41,14 +41,20 @@ def _progress(paths: list[Path]) -> Iterator["Progress | None"]:
 
 
 def _infer(
-    paths: list[Path], rules: Rules, scope: Scope | None, how: Replaying
+    paths: list[Path], rules: Rules, scope: Scope | None, deployment: Deployment, how: Replaying
 ) -> tuple[Analysis, "Survey"]:
     """`confirm` needs none of this, and starts sooner without it."""
     from atomicinfer.infer import analysis, gathering
 
     with _progress(paths) as progress:
         merged = gathering.gather(
-            paths, rules, scope=scope, jobs=how.jobs, scheduler=how.scheduler, progress=progress
+            paths,
+            rules,
+            scope=scope,
+            deployment=deployment,
+            jobs=how.jobs,
+            scheduler=how.scheduler,
+            progress=progress,
         )
     return analysis.infer(merged, how.ignore), merged
 
@@ -126,7 +132,8 @@ def analyze(
 
     paths, outputs = find_files(traces), _outputs(traces[0], asked)
     _refuse_overwriting(paths, outputs)
-    analysis, merged = _infer(paths, asked.rules, scope_of(how.audit, how.shared), how)
+    scope, deployment = scope_of(how.audit, how.shared), Deployment(how.database, how.isolation)
+    analysis, merged = _infer(paths, asked.rules, scope, deployment, how)
     is_interrupted, error, quoting = False, "", None
     if again and (again.asked.confirm or again.asked.emit_tests or asked.fail_on == "confirmed"):
         analysis, _, is_interrupted, error, quoting, _ = again.confirm(analysis, ())
@@ -185,7 +192,7 @@ def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: Again) -> i
 def check(traces: list[Path], against: Path, how: Replaying) -> int:
     accepted = storage.load_analysis(against)
     scope = accepted.audit.scope if accepted.audit else None
-    analysis, _ = _infer(find_files(traces), accepted.rules, scope, how)
+    analysis, _ = _infer(find_files(traces), accepted.rules, scope, accepted.deployment, how)
     found = comparison.compare(analysis, accepted)
     status = _verdict(analysis, how, fails=bool(found.findings or found.breaches))
     terminal.summarize_check(analysis, found.findings, found.breaches, against, Console())

@@ -8,6 +8,8 @@ from atomicinfer import _limited
 from atomicinfer.errors import Error
 
 MAX_BYTES = 1 << 20
+DATABASES = ("postgresql", "mysql", "sqlite")
+ISOLATIONS = ("read-committed", "repeatable-read", "serializable")
 
 _UNITS = {"": 1, "K": 1 << 10, "M": 1 << 20, "G": 1 << 30}
 _SMALLEST_SIZE = 1 << 12
@@ -48,6 +50,8 @@ KEYS = {
     "exclude": _NAMES,
     "audit": _NAMES,
     "shared": _NAMES,
+    "database": _one_of(*DATABASES),
+    "isolation": _one_of(*ISOLATIONS),
     "runs": _COUNT,
     "seed": _Rule("a whole number", lambda value: type(value) is int),
     "jitter": _SWITCH,

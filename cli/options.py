@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 
 import click
 
-from atomicinfer.cli.configuration import parse_size
+from atomicinfer.cli.configuration import DATABASES, ISOLATIONS, parse_size
 
 F = TypeVar("F", bound=Callable[..., object])
 G = TypeVar("G", "Recording", "Replaying", "Reporting", "Confirming")
@@ -150,6 +150,8 @@ class Replaying:
     command: Literal["run", "analyze", "pytest"] = "analyze"
     audit: tuple[str, ...] = ()
     shared: tuple[str, ...] = ()
+    database: Literal["postgresql", "mysql", "sqlite"] | None = None
+    isolation: Literal["read-committed", "repeatable-read", "serializable"] | None = None
 
 
 auditing = _all_of(
@@ -164,6 +166,17 @@ auditing = _all_of(
         metavar="CLASS",
         multiple=True,
         help="In an audit: threads are meant to share instances of this class.",
+    ),
+    click.option(
+        "--database",
+        type=click.Choice(DATABASES),
+        help="The database in production.  [default: the one that ran, but PostgreSQL for an "
+        "ORM that is audited on SQLite]",
+    ),
+    click.option(
+        "--isolation",
+        type=click.Choice(ISOLATIONS),
+        help="Its isolation level, where the code sets none.  [default: the database's own]",
     ),
 )
 

@@ -42,6 +42,17 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         help="in an audit: threads are meant to share instances of this class",
     )
     group.addoption(
+        "--atomicinfer-database",
+        choices=["postgresql", "mysql", "sqlite"],
+        help="the database in production (default: the one that ran, but PostgreSQL for an ORM "
+        "that is audited on SQLite)",
+    )
+    group.addoption(
+        "--atomicinfer-isolation",
+        choices=["read-committed", "repeatable-read", "serializable"],
+        help="its isolation level, where the code sets none (default: the database's own)",
+    )
+    group.addoption(
         "--atomicinfer-markdown",
         metavar="FILE",
         type=Path,

@@ -16,7 +16,7 @@ from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
 from atomicinfer.tracer.support import load_probe
 
 _OPTIONS = (
-    *("output", "include", "exclude", "seed", "jitter"),
+    *("output", "include", "exclude", "seed", "jitter", "database", "isolation"),
     *("fail_on", "allow_incomplete", "confirm", "audit", "shared", "markdown", "emit_tests"),
 )
 

@@ -61,7 +61,7 @@ def _lock_order(sharing: Sharing) -> list[LockEdge]:
 
 
 def _owners(merged: Survey, fields: set[str]) -> list[Owner]:
-    wanted = set(map(owner_of, fields))
+    wanted = {owner_of(field) or field for field in fields}  # a table is its own owner
     # Where traces disagree, one that knows the place wins.
     best = {owner.name: owner for owner in sorted(merged.owners) if owner.name in wanted}
     return sorted(best.values())
@@ -155,6 +155,7 @@ def infer(merged: Survey, ignore: Sequence[str] = ()) -> Analysis:
         accesses=tuple(_accesses(sharing, fields)),
         audit=verdicts,
         suspects=tuple(suspects),
+        deployment=merged.deployment,
         edition=EDITION,
     )
     return suppression.apply(replace(analysis, sources=_sources(analysis, merged)), silenced)

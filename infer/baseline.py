@@ -59,6 +59,8 @@ class Baseline:
         return bool(seen) and all(len(a.locks) > len(locks) or not a.contended for a in seen)
 
     def had_finding(self, finding: Finding) -> bool:
+        if not self._accepted.edition and (finding.store or finding.is_in_requests):
+            return True  # that release saw neither, and so kept no source to compare with
         callers = [each for party in finding.threads for each in party.stack]
         return (
             self._is_older

@@ -55,6 +55,8 @@ class Catalog:
         self.owner_kinds: dict[str, OwnerKind] = {}
         self.sorts: dict[int, str] = {}
         """What the live callbacks and greenlets are called, by their numbers."""
+        self.requests: set[int] = set()
+        """The calls of an audit that are requests."""
         self._sites: dict[int, Site] = {}
         self._parties: dict[int, int] = {}
         self._fields: dict[tuple[int, int, int], str] = {}
@@ -79,7 +81,8 @@ class Catalog:
     def party(self, number: int, function: str) -> str:
         """The name of a task that began in `function`; nothing for a thread."""
         if number < TASKS:
-            return f"a call of {short(function)}" if number >= CALLS else ""
+            sort = "a request in" if number in self.requests else "a call of"
+            return f"{sort} {short(function)}" if number >= CALLS else ""
         if number < JOBS and (name := self.tables.tasks.get(number & IDS)):
             return name
         ordinal = self._parties.setdefault(number, len(self._parties) + 1)

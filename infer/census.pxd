@@ -12,7 +12,7 @@ cdef class Census:
     cdef readonly object trace, roles
     cdef readonly uint8_t[::1] flags
     cdef readonly uint32_t[::1] classes
-    cdef readonly set threads, run_by_several, rebound, awaited_under_lock, kept
+    cdef readonly set threads, run_by_several, rebound, awaited_under_lock, kept, models
     cdef readonly int64_t events, switches, tasks
     cdef object _advance
     cdef uint8_t[::1] _sites

@@ -97,6 +97,10 @@ class Census:
         self._sites = sites
         self._lock_classes = {key for key, cls in tables.classes.items() if cls.kind == "lock"}
         self._plain_locks = {key for key, cls in tables.classes.items() if cls.module == "_thread"}
+        self.models: set[int] = set()
+        """The classes whose instances stand for rows, which any task may share."""
+        for key, cls in tables.classes.items() if tables.models and tables.statements else ():
+            self.models.update([key] * (not tables.models.keys().isdisjoint((key, *cls.bases))))
         # An id can go unused, but only when a class or module is described twice at once.
         self._most_objects = trace.event_count + len(tables.classes) + len(tables.modules)
         self.flags = bytearray(1)
@@ -246,7 +250,7 @@ class Census:
             self._last_users = _extended(self._last_users, more)
         self.flags[number] = _LOCK if key != number and key in self._lock_classes else 0
         self.classes[number] = key
-        self._share(number if self._audits and key == number else 0)
+        self._share(number if (self._audits if key == number else key in self.models) else 0)
 
     def _share(self, number: int) -> None:
         if number:

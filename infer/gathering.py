@@ -4,15 +4,15 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from atomicinfer.errors import Error
 from atomicinfer.infer import storage
-from atomicinfer.infer.model import Rules, Scope
+from atomicinfer.infer.model import Database, Deployment, Isolation, Rules, Scope
 from atomicinfer.infer.survey import Progress, Survey, survey
 from atomicinfer.tracefile.reader import is_stillborn
 
-_How = tuple[Rules, Scope | None]
+_How = tuple[Rules, Scope | None, Deployment]
 
 # In bytes of trace. Below this, starting processes takes longer than the replay.
 _WORTH_A_PROCESS = 8 << 20
@@ -117,11 +117,19 @@ def scope_of(packages: Iterable[str], shared: Iterable[str]) -> Scope | None:
     return scope if scope.packages else None
 
 
+def deployment_of(database: Database | None, isolation: Isolation | None) -> Deployment:
+    for given, known in ((database, get_args(Database)), (isolation, get_args(Isolation))):
+        if given not in (None, *known):
+            raise Error(f"{given!r} is not known; choose one of {', '.join(known)}")
+    return Deployment(database, isolation)
+
+
 def gather(
     files: Sequence[Path],
     rules: Rules,
     *,
     scope: Scope | None = None,
+    deployment: Deployment | None = None,
     jobs: int | None = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -132,7 +140,8 @@ def gather(
     """
     if scope and rules == "paper":
         raise Error("the paper's rules need real threads, so they cannot audit; leave out --rules")
-    merged = Survey(rules, scope=scope)
+    how = rules, scope, deployment or Deployment()
+    merged = Survey(rules, scope=scope, deployment=how[2])
     traces = []
     stillborn = [path for path in files if is_stillborn(path)]
     if 0 < len(stillborn) < len(files):
@@ -149,6 +158,10 @@ def gather(
             raise Error(
                 f"{path} was saved without this audit; save it with the same --audit and --shared"
             )
+        if deployment and deployment not in (Deployment(), saved.deployment):
+            raise Error(
+                f"{path} was saved for another database; save it with the same --database and --isolation"
+            )
         merged.merge(saved)
     total = sum(path.stat().st_size for path in traces)
 
@@ -159,11 +172,11 @@ def gather(
     if jobs is None:
         jobs = os.cpu_count() or 1 if total >= _WORTH_A_PROCESS else 1
     if scheduler:
-        surveys = _survey_on_cluster(traces, (rules, scope), scheduler, advance)
+        surveys = _survey_on_cluster(traces, how, scheduler, advance)
     elif min(jobs, len(traces)) > 1:
-        surveys = _survey_on_cores(traces, (rules, scope), min(jobs, len(traces)), advance)
+        surveys = _survey_on_cores(traces, how, min(jobs, len(traces)), advance)
     else:
-        surveys = iter([survey(traces, rules, scope, advance)])
+        surveys = iter([survey(traces, *how, advance)])
     for each in surveys:
         merged.merge(each)
     if stillborn and not merged.runs:

@@ -2,7 +2,8 @@
 
 A field is named `module.Class.attribute`, `module.global` or `module.function.<locals>.variable`;
 the part before its last dot is its owner. The contents of a container go by the name of the field
-that holds it. Every list without an order of its own is sorted.
+that holds it. A column is `table.column`, a condition over rows is `table`, and a key is `redis.` or
+`cache.` and the code that makes it. Every list without an order of its own is sorted.
 """
 
 import hashlib
@@ -18,7 +19,9 @@ Rules = Literal["evidence", "paper"]
 Confidence = Literal["high", "medium", "low"]
 Severity = Literal["error", "warning", "note"]
 Outcome = Literal["failed", "reached", "not-reached", "not-tried"]
-OwnerKind = Literal["class", "module", "function"]
+OwnerKind = Literal["class", "module", "function", "store"]
+Database = Literal["postgresql", "mysql", "sqlite"]
+Isolation = Literal["read-committed", "repeatable-read", "serializable"]
 
 PROMOTED: Final = ("atomicity-violation", "order-violation")
 """The kinds that `confirm` gives to notes and suspects that fail."""
@@ -44,7 +47,10 @@ class Source(Struct, frozen=True, order=True):
 
 
 class Owner(Struct, frozen=True, order=True):
-    """A class, a module, or a function with closure variables. `line` is 0 if unknown."""
+    """A class, a module, a function with closure variables, or a table or other store.
+
+    `line` is 0 if unknown.
+    """
 
     name: str
     kind: OwnerKind
@@ -101,10 +107,11 @@ class Alias(Struct, frozen=True, order=True):
 
 
 class UnitOfWork(Struct, frozen=True, order=True):
-    """A function that must run atomically for a set of one of its parameters."""
+    """A function that must run atomically for a set of one of its parameters, or of a store."""
 
     function: str
     parameter: str
+    """Empty for a set of columns or keys."""
     set: str
     count: int
     confidence: Confidence
@@ -202,6 +209,10 @@ class Finding(Struct, frozen=True):
     proof: Proof | None = None
     is_set_up: bool = False
     """One of its calls looks like set-up, which a program makes before it starts threads."""
+    store: str = ""
+    """If it is about rows or keys: what it assumes, such as "PostgreSQL at READ COMMITTED"."""
+    is_in_requests: bool = False
+    """An audit found it between requests."""
 
     @property
     def has_failed(self) -> bool:
@@ -299,6 +310,13 @@ class Scope(Struct, frozen=True):
     """The classes whose instances threads are meant to share."""
 
 
+class Deployment(Struct, frozen=True):
+    """The database that the code is meant for, as far as the user has said."""
+
+    database: Database | None = None
+    isolation: Isolation | None = None
+
+
 Safety = Literal[
     "unsafe",
     "configured",
@@ -346,6 +364,8 @@ class Audit(Struct, frozen=True):
     """Likewise, those that race on global state."""
     supposed: tuple[Finding, ...] = ()
     """The alarms behind the verdicts on classes that nothing says are shared."""
+    requests: int = 0
+    """How many ran code of the packages, if they are a web service."""
 
 
 class Analysis(Struct, frozen=True, kw_only=True):
@@ -378,6 +398,7 @@ class Analysis(Struct, frozen=True, kw_only=True):
     audit: Audit | None = None
     suspects: tuple[Finding, ...] = ()
     """What only `confirm` looks at. One that is made to fail moves to `findings`."""
+    deployment: Deployment = Deployment()
     edition: int = 0
     """Of the rules that made it. A later edition may find more in the same program."""
 

@@ -91,6 +91,24 @@ class Relation(Struct, frozen=True, order=True):
     """The first is compared with the thread's own identity."""
     is_uninterrupted: bool = False
     """No call, loop or wait lies between them, so threads cannot switch there under the GIL."""
+    protection: str = ""
+    """In a store: the name of the argument by which no rival can harm them, if there is one."""
+    is_constrained: bool = False
+    """The second inserts a row, and a unique constraint makes the check of the first again."""
+
+
+class Stored(Struct, frozen=True, order=True):
+    """How a use of rows or keys is made. It has no `client` if the use is of memory."""
+
+    client: str = ""
+    store: str = ""
+    """As in a Finding."""
+    is_relative: bool = False
+    """The store computes the new value from the old, in one step."""
+    is_written_back: bool = False
+    """It saves a column that the code did not change."""
+    is_picked: bool = False
+    """The store chose the rows: the query names no one row."""
 
 
 class Use(Struct, frozen=True, order=True, cache_hash=True):
@@ -103,7 +121,8 @@ class Use(Struct, frozen=True, order=True, cache_hash=True):
     locks: tuple[str, ...]
     """Outermost first."""
     container: str
-    """The kind of container, or "list" for one that may change under an iterator; else empty."""
+    """The kind of container, or "list" for one that may change under an iterator; in a store,
+    "rows", "column" or "key"; else empty."""
     keyed: bool
     published_at: tuple[Position, ...]
     """Where its object was made visible, if this write is still building it; else empty."""
@@ -111,6 +130,7 @@ class Use(Struct, frozen=True, order=True, cache_hash=True):
     manner: int = Manner.PLAIN
     published_in: str = ""
     """The field that the object was stored in there."""
+    stored: Stored = Stored()
 
     @property
     def writes(self) -> bool:
@@ -162,7 +182,8 @@ class Root(Struct, frozen=True, order=True, cache_hash=True):
     """Why an audit takes an object to be shared: it is this, or is reached from it."""
 
     why: str
-    """One of "global", "default", "lock" and "asked"; or "supposed", if nothing says that it is."""
+    """One of "global", "default", "lock", "asked", "service" and "store"; or "supposed", if
+    nothing says that it is."""
     name: str
     """Of the module, class or function."""
 
@@ -192,6 +213,7 @@ class Conflict(Struct, frozen=True, order=True):
     """One, if they are calls in an audit."""
     building: str = ""
     """A call that writes here, of a function that an import or a constructor calls too."""
+    is_in_requests: bool = False
 
 
 class ConflictSummary(Struct, frozen=True, order=True):
@@ -422,6 +444,7 @@ class Auditing(Struct):
     """A class and a base of it in the package, by their source."""
     plain: set[str] = field(default_factory=set)
     """The classes that define no method."""
+    requests: int = 0
 
 
 class Evidence(Struct):

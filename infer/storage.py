@@ -19,7 +19,7 @@ MAX_BYTES = 256 << 20  # of an analysis, and of observations once unpacked
 
 _MAGIC = b"\x89ATOBS\r\n"
 _HEADER = struct.Struct("<8sI")
-_OBSERVATIONS_VERSION = 2  # only adds keys to version 1
+_OBSERVATIONS_VERSION = 3  # each only adds keys to the one before
 _MALFORMED = (msgspec.MsgspecError, ValueError, RecursionError, zlib.error)
 
 

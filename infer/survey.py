@@ -12,7 +12,7 @@ from atomicinfer.infer import collector
 from atomicinfer.infer.audit import calls, surface
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census
-from atomicinfer.infer.model import Owner, Rules, Scope, Source
+from atomicinfer.infer.model import Deployment, Owner, Rules, Scope, Source
 from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
 from atomicinfer.infer.paper.observations import PaperObservations
@@ -47,12 +47,14 @@ class Survey(Struct):
     sources: set[Source] = field(default_factory=set)
     scope: Scope | None = None
     """Of the audit, if there was one."""
+    deployment: Deployment = Deployment()
 
     def merge(self, other: "Survey") -> None:
         threads, scope = max(self.threads, other.threads), self.scope or other.scope
         self.scope = None
         merge(self, other)
         self.threads, self.scope = threads, scope
+        self.deployment = other.deployment if self.deployment == Deployment() else self.deployment
 
 
 def _owners(catalog: Catalog) -> set[Owner]:
@@ -74,28 +76,30 @@ def _owners(catalog: Catalog) -> set[Owner]:
     }
 
 
-def _audit(census: Census, catalog: Catalog, reading: Reading, scope: Scope) -> Evidence:
-    evidence = machine.observe(census, catalog, reading, scope)
+def _read_surface(catalog: Catalog, reading: Reading, scope: Scope, evidence: Evidence) -> None:
     own = [f for f in catalog.functions.values() if is_audited(f.code.module, scope.packages)]
     evidence.auditing.ran = {function.name for function in own}
     files = {f.code.module: f.file for f in own if f.file.endswith(".py")}
     trees = {module: tree for module, file in files.items() if (tree := reading.tree(file))}
     surface.read(trees, evidence.auditing)
-    return evidence
 
 
 @collector.paused()
 def survey(
-    paths: Iterable[Path], rules: Rules, scope: Scope | None, progress: Progress | None = None
+    paths: Iterable[Path],
+    rules: Rules,
+    scope: Scope | None,
+    deployment: Deployment,
+    progress: Progress | None = None,
 ) -> Survey:
     """What the traces have in common is read once. `progress` is told of the bytes replayed."""
     decode = lru_cache(_REMEMBERED_NOTES)(decode_note)
     text_of, cut = cache(notes.Source.text), cache(Pieces)
-    merged = Survey(rules, scope=scope)
+    merged = Survey(rules, scope=scope, deployment=deployment)
     for path in paths:
         if merged.processes:
             gc.collect(0)  # what the last replay left in cycles
-        merged.merge(_replay(Trace(path, decode), rules, scope, progress, text_of, cut))
+        merged.merge(_replay(Trace(path, decode), rules, scope, deployment, progress, text_of, cut))
     return merged
 
 
@@ -103,6 +107,7 @@ def _replay(
     trace: Trace,
     rules: Rules,
     scope: Scope | None,
+    deployment: Deployment,
     progress: Progress | None,
     text_of: Callable[[notes.Source], str],
     cut: Callable[[str], Pieces],
@@ -124,10 +129,12 @@ def _replay(
     for function in catalog.functions.values():
         codes[function.file].append(function.code)
     reading = Reading({source.path: source.text for source in sources}, codes, cut)
-    evidence = _audit(census, catalog, reading, scope) if scope else Evidence()
-    if not scope or len(census.threads) > 1 or census.tasks:
-        census = Census(trace, advance, True) if scope else census
-        merge(evidence, machine.observe(census, catalog, reading))
+    evidence = machine.observe(census, catalog, reading, scope, deployment)
+    if scope:
+        _read_surface(catalog, reading, scope, evidence)
+    if scope and (len(census.threads) > 1 or census.tasks):
+        census = Census(trace, advance, True)
+        merge(evidence, machine.observe(census, catalog, reading, scope, deployment))
     paper = PaperObservations()
     if rules == "paper":
         paper = paper_replay.observe(Census(trace, advance, False), catalog)

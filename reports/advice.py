@@ -84,6 +84,11 @@ def was_run(finding: Finding) -> bool:
     )
 
 
+def actor(finding: Finding, party: int) -> str:
+    is_task = any(each.is_task for each in finding.threads[party : party + 1])
+    return "Request" if finding.is_in_requests else "Task" if is_task else "Thread"
+
+
 def evidence(finding: Finding) -> str:
     return "proved" if finding.has_failed else "observed" if finding.observed else "predicted"
 

@@ -18,7 +18,6 @@ from atomicinfer.infer.model import (
     Breach,
     Finding,
     Guard,
-    Party,
     Step,
     UnitOfWork,
     Verdict,
@@ -240,7 +239,7 @@ class _Summary:
             self.line(2, (advice.NEEDS_FREE_THREADING, "dim"))
         width = max((cell_len(str(Place.of(each.position))) for each in finding.steps), default=0)
         for step in finding.steps:
-            self.step(step, width, finding.threads[step.party : step.party + 1])
+            self.step(step, width, advice.actor(finding, step.party))
         if finding.proof:
             self.line(2, ("Schedule:", "cyan"), (f"{'; '.join(finding.proof.turns)}.", ""))
         if finding.confirmation and not finding.has_failed:
@@ -248,9 +247,8 @@ class _Summary:
         self.line(2, ("Fix:", "green"), (finding.fix, ""))
         self.line(2, (f"Id: {finding.id}", "dim"))
 
-    def step(self, step: Step, width: int, party: Sequence[Party]) -> None:
-        letter = chr(ord("A") + step.party % 26)
-        thread = f"Task {letter}" if any(each.is_task for each in party) else f"Thread {letter}"
+    def step(self, step: Step, width: int, actor: str) -> None:
+        thread = f"{actor} {chr(ord('A') + step.party % 26)}"
         locks = f"holding {listed(step.locks) if step.locks else 'no lock'}"
         style = "magenta" if step.party else "cyan"
         self.line(2, (thread, style), (f"{step.action},", ""), (locks, "dim"))

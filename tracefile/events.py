@@ -83,6 +83,11 @@ class Op(IntEnum):
     FORK = 47  # `key` is 1 in the child
     LABEL = 48  # the lock `object` is told by the opaque `key` in forked processes too
 
+    # Services.
+    SERVE = 49  # the thread now works for request `key` / 2, or none; it is odd for a start-up
+    OPERAND = 50  # of the next QUERY, as an opaque `key` or 0: its connection, then each value
+    QUERY = 51  # the Statement `key` goes to a store
+
 
 class Taking(IntEnum):
     """Of a lock, a bit each."""
@@ -131,6 +136,8 @@ class Sort(IntEnum):
     JOB = 5
     CALL = 6  # into a package that is audited
     SET_UP = 7  # likewise, of a function that configures it
+    REQUEST = 8  # to an audited service
+    REQUEST_ON_LOOP = 9  # likewise, while an event loop runs it
 
 
 class Manner(IntEnum):
@@ -157,7 +164,7 @@ class Key(IntEnum):
 class Layout(IntEnum):
     """The numbers of the file format; docs/formats.md describes it."""
 
-    VERSION = 2
+    VERSION = 3
     HEADER_BYTES = 12
     STOPPED = 0x5453  # the last two bytes of the header, if the process was ended on purpose
     TIMED_OUT = 0x4F54  # or for taking too long

@@ -31,6 +31,12 @@ def _operands(tables: Tables, op: int, number: int, key: int, value: int) -> Rec
         return {}
     if op == Op.START:
         return {"started": number}
+    if op == Op.SERVE:
+        return {"request": key >> 1 or None}
+    if op == Op.OPERAND:
+        return {"item": key or None}
+    if op == Op.QUERY:
+        return {"statement": tables.statements[key].text if key in tables.statements else None}
     record: Record = {"object": number or None}
     if op == Op.NEW:
         record |= _describe_new(tables, number, key)

@@ -118,6 +118,33 @@ class Task(_Note, frozen=True):
     name: str
 
 
+class Statement(_Note, frozen=True):
+    """SQL or a command of Redis. `$n` stands for its parameter, and `#n` for its literal, that
+    is operand n. "STAGE table" says that an ORM will insert or delete a row there."""
+
+    id: int
+    client: str
+    database: str
+    text: str
+    begins: bool = False
+    """It opens a transaction if none is open. A command of Redis is queued in a pipeline."""
+    isolation: str = ""
+    """The level that its client was told to use, if any."""
+    is_handled: bool = False
+    """The client catches the violation of a constraint."""
+
+
+class Model(_Note, frozen=True):
+    """A class whose instances stand for rows."""
+
+    id: int
+    table: str
+    columns: dict[str, str]
+    """By attribute."""
+    unique: tuple[tuple[str, ...], ...]
+    """The primary key first."""
+
+
 class Problem(_Note, frozen=True):
     text: str
 
@@ -126,7 +153,20 @@ class Caveat(_Note, frozen=True):
     text: str
 
 
-Note = Caveat | Process | Name | Source | Code | Class | Module | Thread | Task | Problem
+Note = (
+    Caveat
+    | Process
+    | Name
+    | Source
+    | Code
+    | Class
+    | Module
+    | Thread
+    | Task
+    | Statement
+    | Model
+    | Problem
+)
 
 
 @dataclass
@@ -140,6 +180,8 @@ class Tables:
     modules: dict[int, str] = field(default_factory=dict)
     threads: dict[int, str] = field(default_factory=dict)
     tasks: dict[int, str] = field(default_factory=dict)
+    statements: dict[int, Statement] = field(default_factory=dict)
+    models: dict[int, Model] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     _spans: dict[int, Span] = field(default_factory=dict)
@@ -164,6 +206,10 @@ class Tables:
                 self.threads[note.id] = note.name
             case Task():
                 self.tasks[note.id] = note.name
+            case Statement():
+                self.statements[note.id] = note
+            case Model():
+                self.models[note.id] = note
             case Problem():
                 self.problems.append(note.text)
             case Caveat():

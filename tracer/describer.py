@@ -17,8 +17,10 @@ from atomicinfer.tracer.backend import Backend
 from atomicinfer.tracer.bytecode import Instruction, Reader
 from atomicinfer.tracer.naming import Names
 from atomicinfer.tracer.protocol import CodeTable, Effect, Role
-from atomicinfer.tracer.schedulers import DATABASE_UNSEEN, Schedulers
+from atomicinfer.tracer.schedulers import Schedulers
 from atomicinfer.tracer.selection import Selection
+from atomicinfer.tracer.services import requests
+from atomicinfer.tracer.services.stores import Query, Stores
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.sourceless import may_be_too_new, outline
 
@@ -106,6 +108,7 @@ class Describer:
         self._backend = backend
         self._caveats: set[str] = set()
         self._schedulers = Schedulers(self._caution)
+        self._stores = Stores(write_note, self._caution)
         self._site_ids = count(1)
         self._generated: set[int] = set()
         self._is_readable: dict[str, bool] = {}
@@ -127,7 +130,8 @@ class Describer:
         if not traced and code.co_name in effects.METHOD_NAMES and not code.co_flags & _SUSPENDS:
             is_trusted = module.partition(".")[0] in sys.stdlib_module_names
             role |= Role.STEPS if bytecode.has_steps(code, is_trusted=is_trusted) else 0
-        table = CodeTable(role, primitives.watches(module, code, traced))
+        watches = primitives.watches(module, code, traced) or self._stores.watches(module, code)
+        table = CodeTable(role, watches or requests.watches(module, code))
         if traced:
             self.names.learn_code(code)
             try:
@@ -223,6 +227,11 @@ class Describer:
     def describe_thread(self, number: int, name: str) -> None:
         write_note("thread", {"id": number, "name": name}, inherited=False)
 
+    def describe_child(self, thread: int) -> None:
+        """This process has just been forked."""
+        self.describe_thread(thread, "MainThread")
+        self._stores.forget_classes()
+
     def describe_task(self, number: int, name: str) -> None:
         write_note("task", {"id": number, "name": name}, inherited=False)
 
@@ -254,8 +263,11 @@ class Describer:
         write_note("caveat", {"text": text}, inherited=False)
         return True
 
-    def use_database(self) -> None:
-        self._caution(DATABASE_UNSEEN)
+    def describe_queries(self, result: object) -> list[Query]:
+        return self._stores.of_client(sys._getframe(1), result)
+
+    def describe_sqlite(self, receiver: object, name: str, *arguments: object) -> list[Query]:
+        return self._stores.of_sqlite(sys._getframe().f_back, receiver, name, arguments)
 
     def check_child(self, command: object, environment: object) -> None:
         cause = children.obstacle(command, environment)

@@ -119,6 +119,8 @@ class Watch(NamedTuple):
     Op.POKE with `key` 1 takes a loop, and is dropped unless that runs in another thread.
     Op.START stands for no event: the subject is the Thread that is running, and gives its name.
     Op.GET takes an object, the name of one of its atomic sets, and that set's lock.
+    Op.QUERY asks the describer what the function sends to a store.
+    Op.SERVE begins or ends a request. Its subject is the scope, if it is one of ASGI.
     """
 
     when: int
@@ -157,7 +159,7 @@ class Hook(IntEnum):
     ADD_CALLBACK = 17
     SWITCH = 18
     RESET_LOCK = 19
-    DATABASE = 20
+    SQLITE = 20
     REPORT = 21  # only tell the scheduler
     # These are asked, not intercepted.
     GET_LOOP = 22

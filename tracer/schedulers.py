@@ -194,7 +194,10 @@ _COMPILED: dict[str, list[tuple[str, str, Treatment]]] = {
         ("Future Task", "done cancelled", (_IS_SET,)),
         ("Future Task", "result exception", (_HAS_AWAITED, _HAS_FAILED)),
     ],
-    "_sqlite3": [("Connection", "cursor execute executemany executescript", Hook.DATABASE)],
+    "_sqlite3": [
+        ("Connection Cursor", "execute executemany executescript", Hook.SQLITE),
+        ("Connection", "commit rollback __exit__", Hook.SQLITE),
+    ],
     "uvloop.loop": [
         ("Loop", "call_soon", (_POKES_LOOP, _SCHEDULES_SOON)),
         ("Loop", "call_later call_at", (_POKES_LOOP, _SCHEDULES_LATER)),
@@ -253,23 +256,6 @@ _UNFOLLOWED = {
     ("twisted.internet.base", "_SignalReactorMixin.mainLoop"): "Twisted",
     ("eventlet.hubs.hub", "BaseHub.__init__"): "eventlet",
 }
-# The packages of other drivers, and the names of their functions that reach a database.
-_DRIVERS = (
-    "psycopg",
-    "psycopg2",
-    "pg8000",
-    "asyncpg",
-    "pymysql",
-    "MySQLdb",
-    "mysql",
-    "aiomysql",
-    "aiosqlite",
-    "redis",
-    "valkey",
-    "pymongo",
-)
-_CONNECTS = ("connect", "Connect", "execute", "execute_command", "get_database", "cursor")
-DATABASE_UNSEEN = "the program used a database; races between its rows or keys are not seen"
 
 
 def intercept(function: object, treatment: Treatment) -> None:
@@ -326,8 +312,6 @@ class Schedulers:
     def notice(self, module: str, qualname: str) -> None:
         """A function is about to run for the first time."""
         self.look_around()
-        if qualname.rpartition(".")[2] in _CONNECTS and module.partition(".")[0] in _DRIVERS:
-            self._caution(DATABASE_UNSEEN)
         if scheduler := _UNFOLLOWED.get((module, qualname)):
             self._caution(f"the tasks of {scheduler} went unchecked, as it is not followed")
             if scheduler == "eventlet":  # its greenlets would seem to run with no locks or order

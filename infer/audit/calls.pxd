@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from atomicinfer.infer.dispatch cimport Output
 
 cdef int _INSIDE, _OPENS, _CLOSES, _SITE_BITS, _SWITCH, _ENTER, _ARGUMENT, _EXIT, _START, _SPAWN
+cdef int _SERVE, _QUERY, _RECEIVE, _AWAIT, _JOIN, _EXPECT, _PAUSE, _REQUEST
 cdef uint32_t _OPAQUE
 
 @cython.final
@@ -17,7 +18,7 @@ cdef class Auditor:
     cdef uint32_t[::1] _real
     cdef Output _out
     cdef Caller _caller
-    cdef dict _callers, _suspended
+    cdef dict _callers, _suspended, _serving, _requests
     cdef set _own
     cdef int64_t _calls
 
@@ -29,5 +30,6 @@ cdef class Auditor:
     @cython.locals(caller=Caller)
     cdef void _change(self, number, carrier)
     cdef void _switch(self, Caller caller)
+    cdef bint _serve(self, Caller caller) except -1
     cdef void _begin(self, Caller caller, int role, uint32_t generator, int64_t receiver)
     cdef void _continue(self, Caller caller, key, bint has_begun)

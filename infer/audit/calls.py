@@ -1,4 +1,7 @@
-"""Makes a task of each call into an audited package, as if every caller had a thread of its own."""
+"""Makes a task of each call into an audited package, as if every caller had a thread of its own.
+
+All the calls that a framework makes for one request are one task, whichever threads make them.
+"""
 
 import re
 from array import array
@@ -16,7 +19,7 @@ _CONFIGURES = re.compile(
     r"|clear|purge|(un)?patch)([_A-Z].*)?|(set|add|remove|use)[_A-Z].*|.*_(clear|reset)"
 )
 _INSIDE = 1  # a site of the package; an entry may have a Sort in its place
-_OPENS, _CLOSES = 8, 9  # the entry and the exit of a context manager, which are one call
+_OPENS, _CLOSES = 16, 17  # the entry and the exit of a context manager, which are one call
 _BRACKETS = {"__enter__": _OPENS, "__aenter__": _OPENS, "__exit__": _CLOSES, "__aexit__": _CLOSES}
 _SITE_BITS: int = Layout.SITE_BITS
 _SWITCH: int = Op.SWITCH
@@ -25,6 +28,15 @@ _ARGUMENT: int = Op.ARGUMENT
 _EXIT: int = Op.EXIT
 _START: int = Op.START
 _SPAWN: int = Op.SPAWN
+_SERVE: int = Op.SERVE
+_QUERY: int = Op.QUERY
+_RECEIVE: int = Op.RECEIVE
+_AWAIT: int = Op.AWAIT
+_JOIN: int = Op.JOIN
+_EXPECT: int = Op.EXPECT
+_PAUSE: int = Op.PAUSE
+_REQUEST: int = Sort.REQUEST
+_ON_LOOP = (Sort.COROUTINE, Sort.CALLBACK, Sort.LOOP)
 _OPAQUE: int = Key.OPAQUE
 
 
@@ -69,6 +81,8 @@ class Auditor:
         self._suspended: dict[int, int] = {}
         self._real = array("I", [0, 0, 0, 0])  # its last SWITCH
         self._calls = 0
+        self._serving: dict[int, int] = {}  # the key of each thread's last SERVE
+        self._requests: dict[int, int] = {}  # the call for each such key
 
     def dispatch(self, chunk: "array[int]") -> "array[int]":
         events = chunk
@@ -81,7 +95,22 @@ class Auditor:
                     self._real[column] = events[at + column]
                 self._change(number, events[at + 3])
                 continue
-            if op == _ENTER and caller.depth:
+            if op == _SERVE:
+                self._serving[self._real[3]] = events[at + 2]
+            elif op == _QUERY and not caller.call and self._serve(caller):
+                # The framework sends it, as it does the BEGIN and COMMIT around a view.
+                self._out.put(head, number, events[at + 2], events[at + 3])
+                caller.call = 0
+                self._switch(caller)
+                continue
+            elif (
+                caller.call and caller.sort >= _REQUEST and op in (_RECEIVE, _AWAIT, _JOIN, _EXPECT)
+            ):
+                # The workers that requests share would put them in the order of the tests.
+                if op == _EXPECT:
+                    self._out.put(_PAUSE << _SITE_BITS | site, 0, 0, 0)
+                continue
+            elif op == _ENTER and caller.depth:
                 caller.depth += 1
             elif op == _ENTER and site < len(self._roles) and self._roles[site]:
                 is_generator = at + 4 < len(events) and events[at + 4] >> _SITE_BITS == _ARGUMENT
@@ -111,9 +140,24 @@ class Auditor:
         else:
             self._out.put(self._real[0], self._real[1], self._real[2], self._real[3])
 
+    def _serve(self, caller: Caller) -> bool:
+        """Go on with the request that the thread works for, if there is one."""
+        key = self._serving.get(self._real[3], 0)
+        if not key:
+            return False
+        if key not in self._requests:
+            self._calls += 1
+            self._requests[key] = CALLS | self._calls & IDS
+            if len(self._requests) > MAX_SUSPENDED:
+                del self._requests[next(iter(self._requests))]
+        sort = Sort.REQUEST_ON_LOOP if self._real[0] in _ON_LOOP else Sort.REQUEST
+        caller.call, caller.sort = self._requests[key], Sort.SET_UP if key & 1 else sort
+        self._switch(caller)
+        return True
+
     def _begin(self, caller: Caller, role: int, generator: int, receiver: int) -> None:
         caller.depth = 1
-        if role == _INSIDE or caller.is_own:
+        if role == _INSIDE or self._serve(caller) or caller.is_own:
             return
         self._calls += 1
         caller.call, caller.sort = CALLS | self._calls & IDS, role

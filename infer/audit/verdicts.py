@@ -50,7 +50,7 @@ class _Judge:
         self._reached: dict[str, set[str]] = defaultdict(set)
         """The state that changes, by the class or closure that it is reached from."""
         for conflict in sharing.evidence.conflicts:
-            for root in conflict.roots:
+            for root in (each for each in conflict.roots if each.why != "store"):
                 into = self._globals if root.is_global else self._reached[root.name]
                 into.add(conflict.first.field)
         self._owned: dict[str, set[str]] = defaultdict(set)
@@ -62,7 +62,7 @@ class _Judge:
             self.set_up[field].add(audit.call_name(function, sharing))
         self.unsafe_calls: set[str] = set()
         self._faults: dict[str, list[_Judgement]] = defaultdict(list)
-        alarms = alarms_among(inferred.findings)
+        alarms = [each for each in alarms_among(inferred.findings) if not each.store]
         for finding in (*alarms, *inferred.supposed):
             hazards = inferred.causes.get(finding.id, [])
             fault = self._fault(hazards, finding.message)
@@ -187,4 +187,5 @@ def judge(scope: Scope, sharing: Sharing, inferred: Inferred) -> Audit:
         tuple(sorted(set().union(*judging.set_up.values()))),
         tuple(sorted(judging.unsafe_calls)),
         tuple(each for each in inferred.supposed if each.id in cited),
+        seen.requests,
     )

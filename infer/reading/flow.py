@@ -22,8 +22,8 @@ from atomicinfer.infer.reading.syntax import (
 
 Body = Definition | ast.Lambda | ast.Module
 
-_REMARKS = {"warn", "warning", "debug", "info", "error", "exception", "critical", "log"}
-_NO_WORK = _REMARKS | {"print", "sleep", "acquire", "release", "len"}
+REMARKS = {"warn", "warning", "debug", "info", "error", "exception", "critical", "log"}
+_NO_WORK = REMARKS | {"print", "sleep", "acquire", "release", "len"}
 _IDENTITIES = {"get_ident", "get_native_id", "current_thread", "getpid"}
 _CLOCKS = {"time", "time_ns", "monotonic", "monotonic_ns", "perf_counter", "now", "utcnow"}
 # These fail if their first argument has too few items; the second group only if it is their last.
@@ -91,6 +91,10 @@ class Term:
     seeming_lock: str = ""
     switches: tuple[int, int] = (0, 0)
     """How many places where threads can switch lie before it is read, and before it is written."""
+    sources: int = 0
+    """Everything that it is computed from."""
+    part: int | None = None
+    """Its index, if it is a target of unpacking."""
 
 
 class Comparison(NamedTuple):
@@ -130,6 +134,9 @@ class Flow:
         """The nodes of each statement that calls something that may take a while."""
         self.demanded = 0
         """What must have enough items."""
+        self.raised = 0
+        """What decides whether it raises."""
+        self._results: dict[str, int] = {}  # the calls whose results each cursor or pipeline has
         self.identities = self.clocks = self.creations = 0
         """The calls that give the thread's identity, those that give the time, and classes'."""
         self._caught: tuple[str, ...] = ()
@@ -160,7 +167,7 @@ class Flow:
             return _NOTHING
         term = self._term(node)
         value = Value(term.bit, term.bit) | self._operands(node, term)
-        term.switches = self._switches, self._switches
+        term.switches, term.sources = (self._switches, self._switches), value.data
         self._switches += isinstance(node, _SWITCHING)
         return value
 
@@ -228,7 +235,16 @@ class Flow:
         self.clocks |= term.bit * (name in _CLOCKS)
         self.creations |= term.bit * name.lstrip("_")[:1].isupper()
         term.stored_node = node.args[-1] if node.args else None
-        return (function | term.stored).computed()
+        return (function | term.stored | self._result(node, term)).computed()
+
+    def _result(self, node: ast.Call, term: Term) -> Value:
+        """A cursor gives the rows of its last query, and a pipeline those of all its commands."""
+        receiver, name = dotted(getattr(node.func, "value", node)), last_name(node.func)
+        earlier = self._results.get(receiver, 0)
+        if receiver and (name.startswith("fetch") or (name == "execute" and not node.args)):
+            return Value(earlier)
+        self._results[receiver] = term.bit | earlier * (name != "execute")
+        return _NOTHING
 
     def _comparison(self, node: ast.Compare, term: Term) -> Value:
         operands = [node.left, *node.comparators]
@@ -284,8 +300,10 @@ class Flow:
 
     def _assign(self, target: ast.expr, value: Value, source: ast.expr | None) -> Value:
         if isinstance(target, ast.Tuple | ast.List):
-            for element in target.elts:
-                self._assign(element, value.computed(), None)
+            for index, element in enumerate(target.elts):
+                term = self._term(element)
+                term.part, term.sources = index, value.data
+                self._assign(element, value.computed() | Value(term.bit), None)
             return value
         if isinstance(target, ast.Starred):
             return self._assign(target.value, value, None)
@@ -363,6 +381,11 @@ class Flow:
                 return self._control
             case ast.Return() | ast.Raise():
                 self._simple(node)
+                self.raised |= self._control * isinstance(node, ast.Raise)
+                return self._control
+            case ast.Expr(value=ast.Call(func=called)) if last_name(called) == "abort":  # Flask's
+                self._simple(node)
+                self.raised |= self._control
                 return self._control
             case _ if not isinstance(node, _NESTED):
                 self._simple(node)
@@ -424,8 +447,8 @@ class Flow:
         answers = isinstance(node, ast.Return) and _is_verdict(node.value)
         called = list(calls([node]))
         outermost = called[0] if called else ""
-        acts = isinstance(node, ast.Expr | ast.Assign) and not _REMARKS.issuperset(called)
-        is_remark = isinstance(node, ast.Expr) and outermost in _REMARKS
+        acts = isinstance(node, ast.Expr | ast.Assign) and not REMARKS.issuperset(called)
+        is_remark = isinstance(node, ast.Expr) and outermost in REMARKS
         if stores or answers or (acts and not is_remark):
             self.effects.append((self._control, self._seen))
         if not is_remark and outermost != "print" and not _NO_WORK.issuperset(called):

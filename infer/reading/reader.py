@@ -66,7 +66,7 @@ class Reading:
         pieces = self._pieces.get(position.file)
         return pieces is None or any(pieces.may_hold(position.line, word) for word in words)
 
-    def _find(self, site: Site) -> Found | None:
+    def find(self, site: Site) -> Found | None:
         if site not in self._found:
             piece, self._found[site] = self._piece(site.position), None
             with suppress(RecursionError):
@@ -75,7 +75,7 @@ class Reading:
 
     def facts(self, site: Site) -> Facts:
         if site not in self._facts:
-            found = self._find(site)
+            found = self.find(site)
             self._facts[site] = _facts(found) if found else Facts()
         return self._facts[site]
 
@@ -84,7 +84,7 @@ class Reading:
 
     def polls_under(self, site: Site, taken_at: Site) -> bool:
         """Whether a loop around `site` sleeps, and all the while keeps a lock from outside it."""
-        found = self._find(site)
+        found = self.find(site)
         for loop in found.flow.polls if found else ():
             lines, called = range(loop.lineno, (loop.end_lineno or 0) + 1), {*syntax.calls([loop])}
             if site.position.line in lines:
@@ -95,7 +95,7 @@ class Reading:
 
     def share_block(self, first: Site, second: Site) -> tuple[bool, bool]:
         """Whether the second runs under all the conditions of the first, and if there are any."""
-        earlier, later = self._find(first), self._find(second)
+        earlier, later = self.find(first), self.find(second)
         if not earlier or not later or earlier.flow is not later.flow:
             return True, False
         return not earlier.term.control & ~later.term.control, bool(earlier.term.control)
@@ -124,7 +124,7 @@ class Reading:
 
     def loop_covers(self, site: Site, pause: Site) -> bool:
         """Whether the loop that takes its items at `site` can be under way at `pause`."""
-        found = self._find(site)
+        found = self.find(site)
         loop = found and (found.term.loop or found.node)
         if not isinstance(loop, ast.For | syntax.Comprehension):
             return True
@@ -137,7 +137,7 @@ class Reading:
         kept = list(path[:1])
         for site in path[1:]:
             if site.position.function.endswith("<genexpr>"):
-                outer, inner = self._find(kept[-1]), self._find(site)
+                outer, inner = self.find(kept[-1]), self.find(site)
                 if outer and inner and outer.flow is inner.flow:
                     kept.pop()
             kept.append(site)
@@ -154,7 +154,7 @@ class Reading:
         brackets = is_entry and _passes(second, "exit__")
         is_direct = len(first) == len(second) == 1
         first, second = self._inlined(first), self._inlined(second)
-        start, end = self._find(first[0]), self._find(second[0])
+        start, end = self.find(first[0]), self.find(second[0])
         if not start or not end or start.flow is not end.flow:
             return Relation(brackets=brackets)
         plain = Relation(
@@ -165,11 +165,11 @@ class Reading:
         # What a callee read matters only if it shapes what the callee returns.
         earlier = [start]
         for site in first[1:]:
-            found = self._find(site)
+            found = self.find(site)
             if not found or not found.term.bit & found.flow.returned.influence:
                 return plain
             earlier.append(found)
-        later = [found for site in second if (found := self._find(site))]
+        later = [found for site in second if (found := self.find(site))]
         is_known = len(later) == len(second)
         return _dependence(earlier, later, plain, is_changed) if is_known else plain
 

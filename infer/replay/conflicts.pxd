@@ -14,6 +14,7 @@ cdef int64_t _caller(Context context, Call call) noexcept
 @cython.no_gc
 cdef class Visit:
     cdef int64_t thread, slot, tick, time, loop, carrier
+    cdef bint is_request
     cdef str private_entry, building_entry
     cdef Held held, claims
     cdef Call call
@@ -65,7 +66,7 @@ cdef class Conflicts:
     cdef void _meet_copy(
         self, Thread thread, Context mine, Group group, Visit visit, bint same, int64_t made_at
     )
-    @cython.locals(key=uint64_t, turns=Turns, own=LockSet, other=LockSet, section=Section)
+    @cython.locals(key=uint64_t, turns=Turns, is_in_requests=bint, own=LockSet, other=LockSet, section=Section)
     cdef void _meet(
         self, Thread thread, Context mine, Context theirs, Visit visit, bint concurrent,
         bint same_item, int64_t made_at,

@@ -29,6 +29,7 @@ class Visit:
 
     def __init__(self) -> None:
         self.thread = self.slot = self.tick = self.time = self.loop = self.carrier = 0
+        self.is_request = False
         self.claims: Held | None = None
         self.private_entry = self.building_entry = ""
         self.held: Held | None = None
@@ -153,7 +154,11 @@ class Conflicts:
         visit.slot, visit.tick = thread.clock.slot, thread.clock.tick
         visit.held, visit.call, visit.claims = thread.held, thread.call, claims
         visit.private_entry, visit.building_entry = thread.private_entry, thread.building_entry
-        visit.loop, visit.carrier = thread.clock.loop, thread.carrier
+        visit.loop, visit.carrier, visit.is_request = (
+            thread.clock.loop,
+            thread.carrier,
+            thread.is_request,
+        )
         if is_new and thread.is_call and group.context.writes and not is_kept:
             same_item = is_item or not group.context.keyed
             self._meet_copy(thread, group.context, group, visit, same_item, made_at)
@@ -202,8 +207,9 @@ class Conflicts:
             own = _undisputed(turns.claims, visit.claims, turns.no_claims)
             other = _undisputed(visit.claims, turns.claims, turns.no_claims)
             key = (key * _MIX + (own.number << 24 | other.number)) & _MASK
-        building = ""
+        building, is_in_requests = "", thread.is_request and visit.is_request
         if self.root is not None:
+            key = key << 1 | is_in_requests
             building = (mine.writes and thread.building_entry) or ""
             building = building or (theirs.writes and visit.building_entry) or ""
             key = (key * _MIX + (hash(building) & _MASK)) & _MASK
@@ -229,6 +235,7 @@ class Conflicts:
             (first[3], second[3]),
             () if self.root is None else (self.root,),
             building,
+            is_in_requests,
         )
         created_at = (self._catalog.site(made_at).position,) if made_at else ()
         path = () if self.root is None else self._path_to(self._owner)

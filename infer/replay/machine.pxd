@@ -17,10 +17,12 @@ cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
 cdef int _RELEASE, _WAKE, _BLOCK, _BEGIN, _INTERRUPT, _FORK, _LABEL
 cdef int _SEND, _RECEIVE, _SIGNAL, _AWAIT, _START, _END, _JOIN, _OCCUPY, _VACATE, _MANNER, _OPAQUE
 cdef int _SPAWN, _PAUSE, _EXPECT, _CLEAR, _POKE, _DEFAULT, _BARE, _SOON
+cdef int _SERVE, _OPERAND, _QUERY
 
 @cython.final
 cdef class Replay:
-    cdef object evidence, _catalog, _closings
+    cdef object evidence, _catalog, _closings, _stores
+    cdef set _models
     cdef uint8_t[::1] _flags
     cdef uint32_t[::1] _classes
     cdef Heap _heap

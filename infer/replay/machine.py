@@ -1,10 +1,11 @@
 """Replays a trace to find out what could have interleaved."""
 
 from array import array
+from typing import Any
 
 from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.census import Census, Flag
-from atomicinfer.infer.model import Scope
+from atomicinfer.infer.model import Deployment, Scope
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
@@ -54,6 +55,9 @@ _BEGIN: int = Op.BEGIN
 _INTERRUPT: int = Op.INTERRUPT
 _FORK: int = Op.FORK
 _LABEL: int = Op.LABEL
+_SERVE: int = Op.SERVE
+_OPERAND: int = Op.OPERAND
+_QUERY: int = Op.QUERY
 _BARE: int = Spawn.BARE
 _SOON: int = Spawn.SOON
 _OPAQUE: int = Key.OPAQUE
@@ -69,12 +73,25 @@ _LOCK_METHODS = ("acquire", "__enter__")
 
 class Replay:
     def __init__(
-        self, census: Census, catalog: Catalog, reading: Reading, scope: Scope | None
+        self,
+        census: Census,
+        catalog: Catalog,
+        reading: Reading,
+        scope: Scope | None,
+        deployment: Deployment,
     ) -> None:
         self.evidence = Evidence()
+        self._stores: Any = None
+        self._models = census.models
+        if catalog.tables.statements:  # else nothing of that is even imported
+            from atomicinfer.infer.replay.stores.locks import Assumptions
+            from atomicinfer.infer.replay.stores.replay import Stores
+
+            assumptions = Assumptions(deployment, audits=scope is not None)
+            self._stores = Stores(catalog, reading, assumptions, census.roles, self.evidence)
         self._reach: Reach | None = None
         if scope is not None and census.roles is not None:
-            self._reach = Reach(catalog, scope, census.roles, self.evidence.auditing)
+            self._reach = Reach(catalog, scope, census.roles, census.models, self.evidence.auditing)
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
@@ -101,6 +118,7 @@ class Replay:
             number, key, value = events[at + 1], events[at + 2], events[at + 3]
             thread = self._thread
             if op == _SWITCH:
+                self._tasks.time = self._time
                 self._thread = self._tasks.activate(number, site, key, value)
                 continue
             if op == _FREE:
@@ -126,6 +144,8 @@ class Replay:
             elif op == _EXIT:
                 self._exit(thread, key != 0)
             elif op <= _DELETE:
+                if self._models and self._classes[number] in self._models:
+                    self._stores.attribute(thread, op, site, self._classes[number], key)
                 self._accesses.field(thread, op, site, number, key, value, self._time)
                 thread.manner = 0
             elif op <= _RESULT:
@@ -139,8 +159,13 @@ class Replay:
                 self._hand_off(thread, op, site, number, key, value)
             elif op < _BLOCK:
                 self._schedule(thread, op, site, number, key, value)
-            else:
+            elif op < _SERVE:
                 self._wait(thread, op, site, number, key, value)
+            elif op == _OPERAND and self._stores is not None:
+                self._stores.operands.append(key)
+            elif op == _QUERY and self._stores is not None:
+                self._order.admit(thread.clock)
+                self._stores.query(thread, site, key, self._time)
 
     def _free(self, number: int) -> None:
         self._heap.forget(number)
@@ -322,13 +347,16 @@ class Replay:
     def finish(self, stop: str) -> Evidence:
         self._accesses.finish()
         self._locks.finish(stop)
+        if self._stores is not None:
+            self._stores.finish()
         return self.evidence
 
 
 def observe(
-    census: Census, catalog: Catalog, reading: Reading, scope: Scope | None = None
+    census: Census, catalog: Catalog, reading: Reading, scope: Scope | None, deployment: Deployment
 ) -> Evidence:
-    replay = Replay(census, catalog, reading, scope)
+    """Given a `scope`, it is an audit if the census was taken with the roles of that."""
+    replay = Replay(census, catalog, reading, scope, deployment)
     for chunk in census.relevant(False):
         replay.play(chunk)
     trace = census.trace

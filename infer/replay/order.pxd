@@ -22,10 +22,10 @@ cdef class Step:
 
 @cython.final
 cdef class Clock(Knowledge):
-    cdef int64_t slot, tick, loop
+    cdef readonly int64_t slot, tick, loop
     cdef Step step
 
-    cdef bint follows(self, int64_t slot, int64_t tick) except -1
+    cpdef bint follows(self, int64_t slot, int64_t tick) except -1
     @cython.locals(stamp=Stamp)
     cdef Stamp now(self)
     cdef Stamp stamp(self)

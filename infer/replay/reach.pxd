@@ -13,7 +13,7 @@ cdef class Reach:
     cdef object _catalog, _scope, _found
     cdef uint8_t[::1] _roles
     cdef dict _roots
-    cdef set _asked, _locked_closures, _builders, _declared
+    cdef set _models, _asked, _locked_closures, _builders, _declared
     cdef int64_t time, _test_began
 
     @cython.locals(caller=Call)

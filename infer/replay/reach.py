@@ -14,7 +14,10 @@ _REGISTERS = ("register", "unregister", "configure")  # on any object, and not o
 
 
 class Reach:
-    def __init__(self, catalog: Catalog, scope: Scope, roles: bytearray, found: Auditing) -> None:
+    def __init__(
+        self, catalog: Catalog, scope: Scope, roles: bytearray, models: set[int], found: Auditing
+    ) -> None:
+        self._models = models
         self._catalog = catalog
         self._scope = scope
         self._roles = roles
@@ -41,9 +44,14 @@ class Reach:
     def _begin(self, thread: Thread, call: Call, first: Object | None) -> None:
         """Of its caller's locks a call keeps those that every caller would hold."""
         function = call.function
+        if thread.is_request and thread.entry:
+            return
         for section in [] if thread.held is None or thread.entry else thread.held.sections():
             if not _is_on_the_way(section, call):
                 thread.give_up(section)
+        if thread.is_request:  # the framework calls it, whatever its name
+            thread.entry = function.name
+            return
         thread.is_closing = function.closes and thread.entry != ""
         thread.entry, thread.is_suspended = function.name, function.code.suspends or function.opens
         is_pried = first is not None and first.pried > self._test_began and function.home != ""
@@ -134,7 +142,8 @@ class Reach:
             if thread.entry.endswith("<genexpr>"):
                 return None  # it goes on with the call that made it
             closure = field.rpartition(".")[0]
-            why = "lock" if closure in self._locked_closures else "supposed"
+            why = "service" if thread.is_request else "supposed"
+            why = "lock" if closure in self._locked_closures else why
             return Root(why, closure.removesuffix(".<locals>"))
         if is_static:
             why = "global" if self._is_named(target) else "supposed"
@@ -142,7 +151,11 @@ class Reach:
         sort = target.key, target.owns_lock
         if sort not in self._roots:
             self._roots[sort] = self._instance_root(target.key, target.owns_lock)
-        return self._roots[sort]
+        root = self._roots[sort]
+        # What was there before a request outlives it, unless it only stands for a row.
+        if thread.is_request and root is not None and root.why == "supposed":
+            return None if target.key in self._models else Root("service", root.name)
+        return root
 
     def _is_named(self, target: Object) -> bool:
         """Whether a module has it, or came to have it after a `class` statement."""

@@ -6,7 +6,7 @@ from atomicinfer.infer.replay.pairs cimport Pairs
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport LockSet, Section, Thread, Turns
 
-cdef int _COROUTINE, _CALLBACK, _GREENLET, _JOB, _CALL, _MAX_CHAIN, MAX_ALIKE
+cdef int _COROUTINE, _CALLBACK, _GREENLET, _JOB, _CALL, _SET_UP, _REQUEST, _MAX_CHAIN, MAX_ALIKE
 
 cdef bint _is_followed(Thread task) noexcept
 cdef bint _has_run(Thread task) noexcept
@@ -14,6 +14,7 @@ cdef bint _has_run(Thread task) noexcept
 @cython.final
 cdef class Tasks:
     cdef object _catalog, _evidence
+    cdef int64_t time
     cdef Order _order
     cdef Pairs _pairs
     cdef LockSet _no_locks, _no_claims
@@ -31,6 +32,7 @@ cdef class Tasks:
     cdef void _dismiss(self, Thread member)
     @cython.locals(last=Thread, section=Section)
     cdef void _call(self, Thread thread, int sort, Thread caller)
+    cdef void _move(self, Thread request, bint is_on_loop)
     cdef void _take_turns(self, Thread thread, int sort, Thread host)
     @cython.locals(guest=Thread)
     cdef void await_guests(self, Thread host)

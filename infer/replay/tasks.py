@@ -26,6 +26,8 @@ _CALLBACK: int = Sort.CALLBACK
 _GREENLET: int = Sort.GREENLET
 _JOB: int = Sort.JOB
 _CALL: int = Sort.CALL
+_SET_UP: int = Sort.SET_UP
+_REQUEST: int = Sort.REQUEST
 _MAX_CHAIN = 64  # of tasks that only wait for the next; they can do so in a circle
 _CALLED = {_CALLBACK: "callback", Sort.LOOP: "callback", _GREENLET: "greenlet"}
 
@@ -37,6 +39,7 @@ class Tasks:
         self._pairs = pairs
         self._evidence = evidence
         self._no_locks, self._no_claims = LockSet((), []), LockSet((), [])
+        self.time = 0
         self._all: dict[int, Thread] = {}
         self._hosts: dict[int, Thread] = {}
         self._jobs: dict[int, Thread] = {}  # by their worker
@@ -119,9 +122,15 @@ class Tasks:
 
     def _call(self, thread: Thread, sort: int, caller: Thread) -> None:
         """Nothing orders the calls of an audit but what they do themselves."""
+        if sort >= _REQUEST:
+            self._move(thread, sort != _REQUEST)
         if thread.is_call:
             return
-        thread.is_call, thread.sets_up = True, sort != _CALL
+        thread.is_call, thread.sets_up = True, sort == _SET_UP
+        if sort >= _REQUEST:
+            thread.is_request = thread.is_suspended = True
+            self._catalog.requests.add(thread.number)
+            self._evidence.auditing.requests += 1
         for section in () if caller.held is None else caller.held.sections():
             thread.take(section)
         last, self._calls[caller.number] = self._calls.get(caller.number), thread
@@ -130,6 +139,15 @@ class Tasks:
             last = self._suspended.popleft() if len(self._suspended) > MAX_SUSPENDED else None
         if last is not None:
             self._retire(last)
+
+    def _move(self, request: Thread, is_on_loop: bool) -> None:
+        """On a loop, requests take turns. While a thread works for one, anything can come between."""
+        if is_on_loop and request.turns is None:
+            request.turns = request.resting or Turns("await", self._no_claims)
+        elif request.turns is not None and not is_on_loop:
+            request.pause(request.turns.paused_at, self.time)
+            request.turns, request.resting = None, request.turns
+        request.clock.loop = is_on_loop
 
     def _take_turns(self, thread: Thread, sort: int, host: Thread) -> None:
         thread.clock.loop = host.number
@@ -164,7 +182,7 @@ class Tasks:
             self._alike.put(task.birthplace, self._alike.get(task.birthplace) - 1)
         self._pairs.forget_thread(task.number)
         self._catalog.sorts.pop(task.number, None)
-        task.soonest = task.takes = None
+        task.soonest = task.takes = task.stores = None
         task.has_ended = task.worker is None
         host = self._hosts.pop(task.number, None)
         if host is not None and host.guests and task.number in host.guests:

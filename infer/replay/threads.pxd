@@ -35,7 +35,7 @@ cdef class LockSet:
 cdef class Section:
     cdef readonly int64_t lock
     cdef int64_t site, start, depth, lent_slot, lent_tick
-    cdef str name
+    cdef readonly str name
     cdef bint publishes, was_unwound
     cdef Call call
     cdef Stamp end
@@ -50,7 +50,7 @@ cdef class Held:
     cdef int64_t signature, count
 
     cdef Section find(self, int64_t lock)
-    cdef list sections(self)
+    cpdef list sections(self)
 
 @cython.final
 @cython.no_gc
@@ -62,8 +62,9 @@ cdef class Publication:
 @cython.final
 @cython.no_gc
 cdef class Turns:
-    cdef str way
-    cdef int64_t paused, paused_at
+    cdef readonly str way
+    cdef readonly int64_t paused
+    cdef int64_t paused_at
     cdef Held claims
     cdef LockSet no_claims
     cdef Step waker
@@ -86,26 +87,31 @@ cdef bint _is_open(Section section) noexcept
 @cython.final
 @cython.trashcan(True)
 cdef class Thread:
-    cdef Turns turns
-    cdef str entry, private_entry, building_entry
+    cdef readonly Turns turns
+    cdef Turns resting
+    cdef readonly str entry
+    cdef str private_entry, building_entry
+    cdef public object stores
+    cdef readonly bint is_call, is_request
     cdef object wait, calling, promise
     cdef dict takes
     cdef Call interrupt
     cdef int64_t active, birthplace
-    cdef bint handles_signal, has_ended, is_call, sets_up, is_suspended, is_closing, is_in_crowd
+    cdef bint handles_signal, has_ended, sets_up, is_suspended, is_closing, is_in_crowd
     cdef Step origin
     cdef Held borrowed
     cdef Channel expected, departed
     cdef Thread expected_task, soonest, worker
     cdef dict guests
     cdef Stamp left
-    cdef int64_t number, carrier, last_shared, shared_site
+    cdef readonly int64_t number
+    cdef int64_t carrier, last_shared, shared_site
     cdef int64_t manner_site
     cdef int last_contents_op, manner
     cdef dict waiting, generators
-    cdef Clock clock
-    cdef Call call, importing
-    cdef Held held
+    cdef readonly Clock clock
+    cdef readonly Call call, importing
+    cdef readonly Held held
     cdef LockSet no_locks, locks
 
     @cython.locals(call=Call)

@@ -181,6 +181,9 @@ class Thread:
         self.active = 0  # when it last did something else
         self.handles_signal = self.has_ended = False
         self.is_call = self.sets_up = self.is_suspended = self.is_closing = False  # in an audit
+        self.is_request = False
+        self.resting: Turns | None = None  # of a request, while a thread runs it
+        self.stores: Any = None  # its recent dealings with them
         self.entry = ""  # the function of that call
         self.private_entry = self.building_entry = ""  # the same, if it is of that sort
         self.birthplace = 0  # its site and sort

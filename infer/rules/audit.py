@@ -10,6 +10,8 @@ _REASONS = {
     "default": "it is a default argument, which is made once",
     "lock": "{} owns a lock, so threads are meant to share it",
     "asked": "{} was named as shared",
+    "service": "it outlives a request",
+    "store": "all who run this code share the store",
 }
 
 
@@ -60,5 +62,8 @@ def reason(candidate: Candidate, sharing: Sharing) -> str | None:
 def race(candidate: Candidate, sharing: Sharing) -> str:
     """Nothing if real threads race."""
     why, names = reason(candidate, sharing), calls(candidate, sharing)
+    if candidate.first.stored.client:  # its steps name the parties, and a store is there to share
+        return ""
     both = f"two calls of {names[0]}" if len(names) == 1 else " and ".join(names)
+    both = "two requests" if candidate.rival.conflict.is_in_requests else both
     return f" This can happen between {both}, because {why}." if why else ""

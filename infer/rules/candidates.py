@@ -117,6 +117,8 @@ def find(sharing: Sharing) -> Iterator[Candidate]:
     by_fields = defaultdict(list)
     for pair in sharing.pairs:
         first, second = pair.first, pair.second
+        if first.stored.client and not pair.same_location:
+            continue  # it only ties columns or keys into a set
         if first.field != second.field:
             by_fields[frozenset((first.field, second.field))].append(pair)
         # To replace a container is to write all of its contents.

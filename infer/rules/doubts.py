@@ -78,7 +78,7 @@ def _set_up(candidate: Candidate, sharing: Sharing) -> Doubt | None:
         is_used = sharing.later(use) or any(each.facts.is_returned for each in found)
         if is_registered and not (is_used or sharing.is_update(use)):
             function = function or use.position.function
-    roots = rival.conflict.roots
+    roots = () if rival.conflict.is_in_requests else rival.conflict.roots
     if not function or not roots or not (rival.conflict.building or roots[0].why == "global"):
         return None
     name = audit.call_name(function, sharing)
@@ -90,6 +90,8 @@ def find(candidate: Candidate, sharing: Sharing) -> Doubt | None:
     rival = candidate.rival
     guard = sharing.guards.get(rival.use.field)
     uses = [candidate.first, candidate.second, rival.use]
+    if rival.use.stored.client:
+        return BY_TESTS if any(is_test(each.position) for each in uses) else None
     doubts = [
         _set_up(candidate, sharing),
         *(_private_call(party, guard) for party in (rival.own_party, rival.party)),

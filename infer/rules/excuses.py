@@ -142,7 +142,40 @@ def _woken(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return story.harm is not Harm.LOSS and any(pause.is_woken for pause in pauses)
 
 
+def _protected(name: str, reason: str) -> dict[str, Excuse]:
+    """Replay knows what protects rows and keys."""
+
+    def holds(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+        return candidate.pair is not None and candidate.pair.relation.protection == name
+
+    return {name: (reason, holds)}
+
+
+def _equal_in_store(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    """A cache is filled, or a mark that nothing else hangs on is set again."""
+    pair, act, rival = candidate.pair, candidate.second, candidate.rival.use
+    if pair is None or story.harm is not Harm.TWICE or pair.relation.is_constrained:
+        return False
+    relation = pair.relation
+    if act.container == "key":
+        return act.op == Op.PUT and relation.memoises and not act.stored.is_relative
+    is_contest = rival.position != act.position and sharing.is_decided(rival)
+    is_own = not (act.facts.stores_constant or relation.compares)
+    return act.op == Op.PUT and not (
+        relation.claims or is_own or is_contest or act.stored.is_relative
+    )
+
+
+_OF_STORES: dict[str, Excuse] = {
+    **_protected(
+        "conditional", "the write checks again, and changes nothing if a rival came first"
+    ),
+    **_protected("constraint", "a unique constraint checks again, and its violation is caught"),
+    **_protected("snapshot", "at this isolation level, the second of two updates of a row fails"),
+    **_protected("watched", "WATCH makes the write fail if a rival came first"),
+}
 ARGUMENTS: dict[str, Excuse] = {
+    **_OF_STORES,
     "same-answer": ("the rival's write cannot change the answer", _same_answer),
     "caught": ("the failure is caught", _caught),
     "claimed": ("the task first tests and sets a flag that the rival heeds", _claimed),
@@ -162,7 +195,9 @@ EXCUSES: dict[str, Excuse] = {
 
 def find(candidate: Candidate, story: Story, sharing: Sharing) -> str:
     """The name of the first that holds, if any."""
-    return next((n for n, (_, holds) in EXCUSES.items() if holds(candidate, story, sharing)), "")
+    is_stored = candidate.first.stored.client
+    excuses = _OF_STORES | {"equal-values": ("", _equal_in_store)} if is_stored else EXCUSES
+    return next((n for n, (_, holds) in excuses.items() if holds(candidate, story, sharing)), "")
 
 
 def told(name: str) -> str:

@@ -29,10 +29,14 @@ _Placed = tuple[tuple[object, ...], Finding]
 
 
 def _judge(candidate: Candidate, sharing: Sharing) -> Hazard:
-    told = ((kind, story) for kind in KINDS.values() if (story := kind.tell(candidate, sharing)))
+    is_stored = bool(candidate.first.stored.client)
+    kinds = (each for each in KINDS.values() if each.is_for_stores == is_stored)
+    told = ((kind, story) for kind in kinds if (story := kind.tell(candidate, sharing)))
     kind, story = next(told, (KINDS["excused-race"], _NO_STORY))
     hazard = Hazard(kind, story, candidate, excuses.find(candidate, story, sharing))
-    if hazard.excuse or kind.may_be_symptom:
+    if is_stored:
+        kind = KINDS["excused-race"] if hazard.excuse else kind
+    elif hazard.excuse or kind.may_be_symptom:
         kind = next((each for each in KINDS.values() if each.explains(hazard, sharing)), kind)
     return hazard._replace(kind=kind)
 
@@ -78,6 +82,18 @@ def _across_await(advice: Advice, words: Words, *, is_mixed: bool, is_nested: bo
     return f"{advice.text}{once} Or leave no await between the two steps."
 
 
+def _in_service(kind: str, fix: str, words: Words) -> str:
+    if kind == "shared-scratch":
+        return (
+            f"Keep a request's data on the request, not in {words.what}: in an attribute of "
+            "Django's request, in flask.g, in request.state, or in a ContextVar."
+        )
+    return (
+        f"Each process of a service has its own {words.what}, so if they must agree, keep it in "
+        f"the database or in Redis. For one process: {fix[0].lower()}{fix[1:]}"
+    )
+
+
 class _Teller:
     def __init__(self, sharing: Sharing) -> None:
         self._sharing = sharing
@@ -104,6 +120,7 @@ class _Teller:
         if lock and is_awaited != (turns == "await" and not is_mixed) and (awaits or is_awaited):
             lock = lock if is_mixed and not is_awaited else None
         actor = "task" if turns or rival.party.is_task else "thread"
+        actor = "request" if rival.conflict.is_in_requests else actor
         words = Words(function, rival.use.position.function, same, others, actor)
         if excuse:
             words.reason, words.is_harmless = excuses.told(excuse), excuse in excuses.ARGUMENTS
@@ -117,7 +134,7 @@ class _Teller:
         else:
             words.add_lock("an RLock" if is_nested else "a lock")
         message, advice = kind.message(candidate, words), kind.advice(candidate, words)
-        if differ and not excuse and not turns:
+        if differ and not excuse and not turns and not kind.is_for_stores:
             names = {*candidate.first.locks, *rival.use.locks}
             message += f" The threads hold different locks, from {listed(names)}."
         if advice.is_lock and not lock and any(each.kind is not kind for each in group):
@@ -129,6 +146,8 @@ class _Teller:
             fix = _across_await(advice, words, is_mixed=is_mixed, is_nested=is_nested)
         if advice.is_lock and lock:
             fix = self._locking.obstacle(function, lock, words.lock) or fix
+        if rival.conflict.is_in_requests and not (excuse or kind.is_for_stores):
+            fix = _in_service(kind.name, fix, words)
         if best.doubt:
             return f"{message} {best.doubt.reason}", best.doubt.fix or fix
         return message, fix
@@ -141,6 +160,8 @@ class _Teller:
         position = kind.culprit(candidate)
         message, fix = self._words(best, group, fields)
         message += "" if excuse else audit.race(candidate, self._sharing)
+        store = candidate.second.stored.store
+        message += f" This assumes {store}." * (candidate.second.container in ("rows", "column"))
         names = [position.function, min(candidate.fields)]
         names += [excuse] if kind.name == "excused-race" else []
         own = [
@@ -164,6 +185,8 @@ class _Teller:
             other_steps=tuple(each.kind.steps(each.candidate) for each in group),
             is_set_up=bool(best.doubt and best.doubt.set_up_by),
             shared_because=audit.reason(candidate, self._sharing),
+            store=store,
+            is_in_requests=candidate.rival.conflict.is_in_requests,
         )
         harm = min(_HARMS.index(each.story.harm) for each in group)
         self.causes[finding.id] = graded
@@ -243,6 +266,9 @@ class Inferred(NamedTuple):
 def infer(sharing: Sharing, silenced: Suppression) -> Inferred:
     # What goes wrong with one field bears on the sets, and the sets on what else goes wrong.
     hazards = [_judge(candidate, sharing) for candidate in candidates.find(sharing)]
+    hazards = [
+        h for h in hazards if h.story is not _NO_STORY or not h.candidate.first.stored.client
+    ]
     compound = {field for each in hazards if not each.excuse for field in each.candidate.fields}
     annotations = formation.form(sharing, compound)
     sharing.sets = sets = by_field(annotations.atomic_sets)

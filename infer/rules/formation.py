@@ -46,7 +46,7 @@ def _members(sharing: Sharing, compound: set[str]) -> Guards:
     guards = {
         field: sharing.guards[field]
         for field in sharing.contended - sharing.lock_fields
-        if field in compound or not _is_flag(sharing, field)
+        if field in compound or field in sharing.stored or not _is_flag(sharing, field)
     }
     # A field that this run left to one thread still changes with the members around it.
     for pair in sharing.evidence.pairs:
@@ -84,9 +84,10 @@ def _aliases(sharing: Sharing, guards: Guards) -> dict[tuple[str, bool], Counter
 
 
 def _is_lone_value(sharing: Sharing, field: str, guard: str | None) -> bool:
-    """Replaced whole and with no lock, which CPython does atomically anyway."""
+    """Replaced whole and with no lock, which CPython, or a store, does atomically anyway."""
     uses = sharing.active(field)
-    return guard is None and field in sharing.contended and all(u.op <= Op.DELETE for u in uses)
+    is_whole = field in sharing.stored or all(use.op <= Op.DELETE for use in uses)
+    return guard is None and field in sharing.contended and is_whole
 
 
 def _sets(sharing: Sharing, guards: Guards, needed: set[str]) -> list[AtomicSet]:
@@ -139,5 +140,7 @@ def form(sharing: Sharing, compound: set[str]) -> Annotations:
         sets,
         annotations.aliases(successors, homes),
         _units_of_work(sharing, homes),
-        _witnesses(sharing, sharing.contended - homes.keys() - sharing.lock_fields),
+        _witnesses(
+            sharing, sharing.contended - homes.keys() - sharing.lock_fields - sharing.stored
+        ),
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import Finding, Position, Severity, Step, short
+from atomicinfer.infer.model import Finding, Position, Severity, Step, owner_of, short
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.doubts import Doubt
 from atomicinfer.infer.rules.sharing import Sharing
@@ -26,6 +26,7 @@ class Harm(Enum):
     ANOTHERS_DATA = "one caller gets another's data"
     EXCEPTION = "something raises or hangs"
     LOSS = "a change vanishes"
+    BREACH = "a store comes to hold what a check forbids"
     TWICE = "what was to happen once happens twice"
     STALE = "a thread acts on a state that is not, or no longer, true"
     NONE = "nothing"
@@ -75,6 +76,8 @@ class Kind:
     """The lowest tells a candidate's story, and speaks for hazards with one cause."""
     may_be_symptom = False
     """A hole in the locking may explain it better than what falls through the hole."""
+    is_for_stores = False
+    """It tells of rows and keys, and not of memory."""
 
     def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         return None
@@ -115,7 +118,11 @@ class Kind:
 
     def causes(self, candidate: Candidate, sharing: Sharing) -> Iterable[Hashable]:
         """What one change mends: a field without a guard, or its misuse here."""
-        function = self.culprit(candidate).function
+        function, write = self.culprit(candidate).function, candidate.second
+        if write.stored.client:  # or what one function does to one table or key
+            return [
+                (function, owner_of(write.field) if write.container == "column" else write.field)
+            ]
         fields = dict.fromkeys((candidate.first.field, candidate.second.field))
         return ((function, f) if sharing.guards.get(f) else candidate.item or f for f in fields)
 

@@ -66,7 +66,11 @@ class Sharing:
         for use in sorted(each for each in evidence.uses if each.container != "queue"):
             if use.field not in self.lock_fields or use.writes or use in self.rivals:
                 self.uses[use.field].append(use)
-        self.contended = {use.field for use in self.rivals if use.container != "queue"}
+        self.contended = {
+            use.field for use in self.rivals if use.container not in ("queue", "rows")
+        }
+        self.stored = {use.field for use in evidence.uses if use.stored.client}
+        """The tables, columns and keys."""
         self.sets: Mapping[str, AtomicSet] = {}
         """By field. It is empty at first, since the stories that need no sets bear on them."""
         self.exports = dict(sorted(evidence.auditing.exports, key=lambda e: (-len(e[1]), e)))

@@ -15,8 +15,9 @@ from atomicinfer.infer.rules.wording import finding, step
 def unordered(sharing: Sharing, alarming: set[str]) -> Iterator[Finding]:
     """For each field, the writes that neither a lock nor any order keeps from another access."""
     races: dict[str, list[tuple[Use, Rival]]] = defaultdict(list)
+    left_out = alarming | sharing.stored
     for use, rivals in sharing.rivals.items():
-        for rival in rivals if use.writes and use.field not in alarming else ():
+        for rival in rivals if use.writes and use.field not in left_out else ():
             if rival.races and rival.conflict.same_item and not rival.conflict.roots:
                 races[use.field].append((use, rival))
     for field, found in sorted(races.items()):

@@ -30,17 +30,28 @@ _OWN_VERBS = {
     ("handle", True): "sets up",
     ("handle", False): "relies on",
 }
+_OF_STORES: dict[tuple[str, int], str] = {
+    ("rows", Op.GET): "looks for rows of",
+    ("rows", Op.FIND): "looks for rows of",
+    ("rows", Op.SIZE): "counts or sums the rows of",
+    ("rows", Op.INSERT): "inserts into",
+    ("rows", Op.ENSURE): "inserts into",
+    ("rows", Op.DISCARD): "deletes from",
+    ("column", Op.SIZE): "counts or sums by",
+    ("key", Op.FIND): "looks for",
+    ("key", Op.ENSURE): "writes",
+    ("key", Op.REWRITE): "changes",
+}
 
 
 def does(use: Use) -> str:
     verb = _OWN_VERBS.get((use.container, use.writes)) or _VERBS[use.op]
-    return f"{verb} {short(use.field)}"
+    return f"{_OF_STORES.get((use.container, use.op), verb)} {short(use.field)}"
 
 
 def step(party: int, use: Use, suffix: str = "") -> Step:
-    return Step(
-        party, does(use) + suffix, use.position, use.locks, Op(use.op).name.lower(), use.field
-    )
+    event = Op.QUERY if use.stored.client else Op(use.op)
+    return Step(party, does(use) + suffix, use.position, use.locks, event.name.lower(), use.field)
 
 
 class Advice(NamedTuple):

@@ -27,7 +27,7 @@ def suggest(analysis: Analysis) -> dict[str, list[Suggestion]]:
         note = "  # Several sets match: keep one, or merge them." * alias.ambiguous
         on_class[owner_of(alias.field)].append(line + note)
     units: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
-    for unit in analysis.units_of_work:
+    for unit in (each for each in analysis.units_of_work if each.parameter):
         units[unit.function][unit.parameter].append(unit.set)
 
     in_order = sorted(analysis.functions, key=lambda each: each.position)

@@ -112,8 +112,8 @@ class _Builder:
 
     def split(self, name: str, kind: model.OwnerKind) -> tuple[str, str]:
         """An owner's module, and its name there."""
-        if kind == "module":
-            return name, name
+        if kind in ("module", "store"):
+            return name if kind == "module" else "Tables and keys", name
         module = name.partition(".<locals>")[0].rpartition(".")[0]
         while module in self.described and self.described[module].kind == "class":
             module = module.rpartition(".")[0]
@@ -122,9 +122,19 @@ class _Builder:
     def field(self, name: str, role: page.Role = "other", set_id: int | None = None) -> int:
         if name not in self.field_ids:
             self.field_ids[name] = len(self.fields)
-            owner = self.owner(owner_of(name))
+            owner = self.owner(owner_of(name) or name)
             self.owners[owner].fields.append(len(self.fields))
-            self.fields.append(page.Field(name, attribute_of(name), owner, role, set_id, [], []))
+            self.fields.append(
+                page.Field(
+                    name,
+                    attribute_of(name) if "." in name else "(rows)",
+                    owner,
+                    role,
+                    set_id,
+                    [],
+                    [],
+                )
+            )
         return self.field_ids[name]
 
     def function(self, name: str) -> int:

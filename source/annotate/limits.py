@@ -1,8 +1,10 @@
 """The kinds of alarm that one more lock does not cure."""
 
 _WAITING = "existing locks and waits stay as they are"
+_STORED = "a thread's lock does not hold between processes that share a store"
 
 BEYOND_LOCKS = {
+    **dict.fromkeys(("store-lost-update", "store-check-then-act", "whole-row-save"), _STORED),
     "lock-order": _WAITING,
     "wait-under-lock": _WAITING,
     "unchecked-wait": _WAITING,

@@ -90,6 +90,8 @@ class Plan:
     def _why_not(self, field: str) -> str | None:
         name, attribute = owner_of(field), attribute_of(field)
         described = next((each for each in self.analysis.owners if each.name == name), None)
+        if described and described.kind == "store":
+            return "it is in a store, and only instances have atomic sets"
         if described and described.kind != "class":
             what = "a global" if described.kind == "module" else "a closure variable"
             return f"it is {what}, and only instances have atomic sets; give it a lock"

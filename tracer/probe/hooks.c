@@ -160,7 +160,7 @@ on_instruction(Thread *thread, Frame *frame, int position)
         scope->pending.head = 0;
         release_held();
     }
-    thread->site = instruction->site;
+    thread->site = scope->site = instruction->site;
     if (likely(instruction->action == ACTION_ATTRIBUTE))
         access_instance(thread, instruction, frame_slot(frame, instruction->subject),
                         operand(frame, instruction->value));

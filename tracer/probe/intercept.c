@@ -253,11 +253,11 @@ call_fork(Call *call, Thread *thread)
     abandon_helpers();
     probe.emitting = probe.away = probe.forking = 0;
     thread = find_thread(PyThreadState_Get());
-    thread->depth = thread->locks = thread->inner_count = thread->task = thread->sort = 0;
+    thread->depth = thread->locks = thread->inner_count = thread->task = thread->sort = thread->request = 0;
     thread->context_version = UNKNOWN_VERSION;
     thread->own_greenlet = NULL;
     forget_tasks();
-    Py_XDECREF(call_helper(thread, "describe_thread", "(Is)", thread->number, "MainThread"));
+    Py_XDECREF(call_helper(thread, "describe_child", "(I)", thread->number));
     if (is_recording())
         emit(thread, OP_FORK, 0, 0, 1, 0);
     return result;
@@ -303,6 +303,21 @@ check_child(Call *call, Thread *thread)
     Py_XDECREF(inherited);
 }
 
+/* A connection's methods may call those of a cursor. */
+static PyObject *
+call_sqlite(Call *call, Thread *thread)
+{
+    PyObject *text = argument_at(call, 0), *parameters = argument_at(call, 1);
+    emit_queries(thread, call_helper(thread, "describe_sqlite", "(OsOO)", call->self,
+                                     call->intercept->definition->ml_name, text ? text : Py_None,
+                                     parameters ? parameters : Py_None));
+    reach_moment(thread, MOMENT_INSTRUCTION, 0, thread->depth, NULL);
+    thread->in_sqlite = true;
+    PyObject *result = call_original(call);
+    thread->in_sqlite = false;
+    return result;
+}
+
 /* Whether the scheduler stood in for the call. */
 static bool
 report(Call *call, Thread *thread, PyObject **result)
@@ -341,10 +356,9 @@ dispatch(Call *call)
     switch (hook) {
     case HOOK_WATCH:
         return thread->receiver == call->self ? call_original(call) : call_watched(call, thread);
-    case HOOK_DATABASE:
-        if (thread->depth) /* not for a tool's own, such as coverage.py's */
-            Py_XDECREF(call_helper(thread, "use_database", "()"));
-        return call_original(call);
+    case HOOK_SQLITE:
+        /* Not a tool's own database, such as coverage.py's. */
+        return (thread->depth || thread->request) && !thread->in_sqlite ? call_sqlite(call, thread) : call_original(call);
     case HOOK_SET_LOOP:
         thread->context_version = UNKNOWN_VERSION;
         return call_original(call);

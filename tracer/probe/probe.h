@@ -145,6 +145,7 @@ typedef struct {
     PyCodeObject *code;
     CodeTable *table;
     uint32_t entry; /* 0 for inline code */
+    uint32_t site;  /* of the last instruction that mattered */
     Event pending; /* the operation on contents whose result is due, if its head is set */
     int result_at;
     PyObject *filled; /* the last mapping that it stored in; only ever compared */
@@ -170,7 +171,7 @@ typedef struct {
         bool is_recorded;
     } inner[MAX_INNER];
     int inner_count;
-    bool in_helper, named;
+    bool in_helper, in_sqlite, named;
     uint64_t random;
     Scope *scopes;
     Event under_way; /* the last call that has steps if it calls back, while its head is set */
@@ -182,6 +183,7 @@ typedef struct {
     uint64_t context_version; /* of the thread state, when `task` was found */
     uint32_t task;            /* the id of the one that runs, or 0 for the thread itself */
     int sort;
+    uint32_t request;   /* the key of its last SERVE */
     uint32_t site;      /* of the last instruction */
     bool has_switched;  /* between greenlets, since the scheduler last heard of it */
     bool is_suspending; /* its coroutines are yielding, the innermost first */
@@ -265,6 +267,7 @@ switch_to(Thread *thread)
 extern PyMethodDef scheduling_functions[];
 
 void cue_if_marked(Thread *thread, Event event, PyObject *subject);
+void cue_query(Thread *thread, uint32_t site);
 void consider_moment(Thread *thread, int moment, uint32_t site, int depth, PyObject *value);
 bool report_call(Thread *thread, PyObject *self, const char *name, PyObject *arguments,
                  PyObject *keywords, PyObject **result);
@@ -511,6 +514,12 @@ is_due(Watch *watch, int when, PyObject *result)
     return watch->when == when || (returns && watch->when == WHEN_TRUE && result == Py_True)
            || (returns && watch->when == WHEN_FALSE && result == Py_False);
 }
+
+/* services.c: requests, and what goes to stores */
+
+void find_request(Thread *thread);
+void serve(Thread *thread, Frame *frame, int when, PyObject *scope);
+void emit_queries(Thread *thread, PyObject *queries);
 
 /* waiting.c: what can make a thread wait for good */
 

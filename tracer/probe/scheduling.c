@@ -62,17 +62,29 @@ get_progress(PyObject *module, PyObject *unused)
     return PyLong_FromUnsignedLong(progress);
 }
 
-void
-cue_if_marked(Thread *thread, Event event, PyObject *subject)
+static void
+cue(Thread *thread, Event event, PyObject *subject)
 {
-    uint32_t site = event.head & ((1u << LAYOUT_SITE_BITS) - 1);
-    int op = event.head >> LAYOUT_SITE_BITS;
-    bool is_sync = op == OP_REQUEST || op == OP_BLOCK || op == OP_SIGNAL || op == OP_CLEAR;
-    bool matters = (op >= OP_GET && op < OP_RESULT) || op == OP_SEND || op == OP_START || is_sync;
-    if (matters && is_marked(site) && thread->cue_count < MAX_CUES) {
+    if (is_marked(event.head & ((1u << LAYOUT_SITE_BITS) - 1)) && thread->cue_count < MAX_CUES) {
         thread->subjects[thread->cue_count] = Py_NewRef(subject ? subject : Py_None);
         thread->cues[thread->cue_count++] = event;
     }
+}
+
+/* To the scheduler, all stores are one object. */
+void
+cue_query(Thread *thread, uint32_t site)
+{
+    cue(thread, make_event(OP_QUERY, site, 0, 0, 0), NULL);
+}
+
+void
+cue_if_marked(Thread *thread, Event event, PyObject *subject)
+{
+    int op = event.head >> LAYOUT_SITE_BITS;
+    bool is_sync = op == OP_REQUEST || op == OP_BLOCK || op == OP_SIGNAL || op == OP_CLEAR;
+    if ((op >= OP_GET && op < OP_RESULT) || op == OP_SEND || op == OP_START || is_sync)
+        cue(thread, event, subject);
 }
 
 static PyObject *

@@ -293,6 +293,14 @@ emit_watched(Thread *thread, Watch *watch, PyObject *subject, PyObject *item, Fr
 static void
 run_watch(Thread *thread, Frame *frame, CodeTable *table, Watch *watch, PyObject *result)
 {
+    if (watch->op == OP_QUERY) {
+        emit_queries(thread, call_helper(thread, "describe_queries", "(O)", result ? result : Py_None));
+        return;
+    }
+    if (watch->op == OP_SERVE) {
+        serve(thread, frame, watch->when, operand_of(frame, table, watch->subject, NULL));
+        return;
+    }
     if (watch->subject == OPERAND_PATCHED) {
         access_patched(thread, watch, operand_of(frame, table, 0, NULL));
         return;

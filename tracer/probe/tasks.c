@@ -155,6 +155,7 @@ find_task(Thread *thread)
         probe.emitting = 0;
     thread->task = id;
     thread->sort = id ? sort : SORT_THREAD;
+    find_request(thread);
     PyErr_Restore(type, error, traceback);
 }
 

@@ -136,6 +136,15 @@ unwind_to(Thread *thread, int depth, bool raises)
     }
 }
 
+static uint32_t
+site_of_suspension(Frame *frame, CodeTable *table)
+{
+    for (int at = frame_position(frame); at >= 0; at--)
+        if (table->at[at] && table->at[at]->action != ACTION_NOTHING)
+            return table->at[at]->site;
+    return 0;
+}
+
 void
 enter_scope(Thread *thread, Frame *frame, CodeTable *table)
 {
@@ -151,12 +160,16 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         thread->scopes = grown;
         thread->capacity = 2 * thread->capacity + 16;
     }
-    /* Scopes that are not on the stack belong to a greenlet that is no task. */
+    /* Scopes that are not on the stack belong to a greenlet that is no task. But a coroutine stays
+     * open while a greenlet works for it, as SQLAlchemy's do. */
     Scope *outer = thread->depth ? &thread->scopes[thread->depth - 1] : NULL;
     bool is_direct = outer && runs_in(outer, frame->previous);
     uint32_t caller = is_direct ? site_in(outer) : 0;
-    while (!caller && thread->depth && !(caller = site_of_caller(thread)))
+    while (!caller && thread->depth && !(caller = site_of_caller(thread))) {
+        if (thread->sort == SORT_COROUTINE && (caller = thread->scopes[thread->depth - 1].site))
+            break;
         unwind_to(thread, thread->depth - 1, false);
+    }
     if (unlikely(thread->inner_count))
         record_inner(thread, caller);
     thread->scopes[thread->depth++] = (Scope){
@@ -165,6 +178,8 @@ enter_scope(Thread *thread, Frame *frame, CodeTable *table)
         .table = table,
         .entry = table->role & ROLE_INLINE ? 0 : table->entry,
     };
+    if ((table->role & ROLE_RESUMES) && has_run_before(frame))
+        thread->scopes[thread->depth - 1].site = site_of_suspension(frame, table);
     Event call = thread->under_way;
     thread->under_way.head = 0;
     if (unlikely(call.head) && (call.head & ((1u << LAYOUT_SITE_BITS) - 1)) == caller) {

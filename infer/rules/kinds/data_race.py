@@ -14,7 +14,8 @@ class DataRace(Kind):
     def notes(self, sharing: Sharing) -> Iterator[Candidate]:
         for use, rivals in sharing.rivals.items():
             guard = sharing.guards.get(use.field)
-            for rival in rivals if use.field in sharing.sets and guard not in use.locks else ():
+            is_bare = use.field in sharing.sets and guard not in use.locks and not use.stored.client
+            for rival in rivals if is_bare else ():
                 is_race = rival.races and rival.conflict.same_item and not rival.conflict.turns
                 if is_race and guard in rival.use.locks:
                     yield Candidate(use, use, rival)

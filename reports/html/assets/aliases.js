@@ -52,6 +52,11 @@ function unitCard(unit, owner) {
       h("h3", functionLink(unit.function, owner), " ", place && placeLink(place, owner)),
       confidenceLabel(unit),
     ),
-    h("p", "Atomic for ", setLink(unit.set), " of its parameter ", h("code.typed", unit.parameter)),
+    h(
+      "p",
+      "Atomic for ",
+      setLink(unit.set),
+      unit.parameter && [" of its parameter ", h("code.typed", unit.parameter)],
+    ),
   );
 }

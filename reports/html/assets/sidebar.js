@@ -91,7 +91,7 @@ class Sidebar {
     };
     return this.#item(
       ownerAddress(owner),
-      { class: owner.label, module: "(globals)", function: `${owner.label}()` }[owner.kind],
+      { module: "(globals)", function: `${owner.label}()` }[owner.kind] ?? owner.label,
       owner.aliases.some((alias) => alias.ambiguous) && flag("choice", "An alias to decide"),
       worst && flag(SEVERITY_SIGNS[worst], `Has a finding: ${worst}`),
     );

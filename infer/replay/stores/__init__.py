@@ -1,0 +1,1 @@
+"""Replays what tasks send to stores, into the same uses, conflicts and pairs as memory gives."""

@@ -1,0 +1,195 @@
+"""Takes the events of stores, and of the objects that stand for their rows."""
+
+from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.observations import Evidence, Stored
+from atomicinfer.infer.reading.reader import Reading
+from atomicinfer.infer.reading.results import Results
+from atomicinfer.infer.replay.stores.locks import Assumptions, StoreLocks, Transaction
+from atomicinfer.infer.replay.stores.pairs import Pairs
+from atomicinfer.infer.replay.stores.steps import MAX_RECENT, Hold, Place, Recent, Sent, Touch
+from atomicinfer.infer.replay.stores.uses import Uses
+from atomicinfer.infer.replay.threads import Thread
+from atomicinfer.infer.stores import commands, sql
+from atomicinfer.infer.stores.accesses import KEY, Access, Meaning, Unreadable
+from atomicinfer.infer.stores.schema import Schema
+from atomicinfer.tracefile.events import Op
+from atomicinfer.tracefile.notes import Statement
+
+_MAX_KEYS = 1 << 16  # whose names are remembered
+_MAX_UNREAD = 5  # statements that the summary names
+_CHANGES_SCHEMA = ("CREATE", "ALTER", "DROP")
+
+
+class Stores:
+    def __init__(
+        self,
+        catalog: Catalog,
+        reading: Reading,
+        assumptions: Assumptions,
+        roles: bytearray | None,
+        evidence: Evidence,
+    ) -> None:
+        """In an audit, `roles` tells the sites of the package."""
+        self._catalog, self._roles, self._evidence = catalog, roles, evidence
+        self._assumptions, self._results = assumptions, Results(reading)
+        self._schema = Schema(catalog.tables.models.values())
+        self._uses = Uses(catalog, evidence)
+        self._pairs = Pairs(catalog, self._results, self._schema, self._uses, evidence)
+        self._transactions: dict[int, Transaction] = {}
+        self._columns: dict[tuple[int, int], tuple[str, str] | None] = {}
+        self._changes_value: dict[int, bool] = {}
+        self._key_names: dict[int, str] = {}
+        self._site_names: dict[tuple[int, int], str] = {}
+        self._unread: set[str] = set()
+        self.operands: list[int] = []
+
+    def _task(self, thread: Thread) -> tuple[Recent, StoreLocks]:
+        if thread.stores is None:
+            thread.stores = Recent(), StoreLocks(self._assumptions, self._transactions)
+        own: tuple[Recent, StoreLocks] = thread.stores
+        return own
+
+    def _counts(self, thread: Thread) -> bool:
+        return self._roles is None or (thread.is_call and thread.importing is None)
+
+    def _place(self, thread: Thread, site: int) -> Place | None:
+        is_own = site and thread.call is not None and (self._roles is None or self._roles[site])
+        return Place(thread.call, site) if is_own else None
+
+    def _own_locks(self, thread: Thread) -> tuple[Hold, ...]:
+        """A service has several processes, which a thread's lock does not keep apart."""
+        sections = [] if thread.held is None or thread.is_request else thread.held.sections()
+        return tuple(Hold(each.lock, each.name, each) for each in sections)
+
+    def _column(self, cls: int, name: int) -> tuple[str, str] | None:
+        if (cls, name) not in self._columns:
+            tables, text = self._catalog.tables, self._catalog.tables.names.get(name, "")
+            models = (tables.models.get(each.id) for each in self._catalog.lineage(cls))
+            found = (
+                (m.table.lower(), m.columns[text].lower())
+                for m in models
+                if m and text in m.columns
+            )
+            self._columns[cls, name] = next(found, None)
+        return self._columns[cls, name]
+
+    def attribute(self, thread: Thread, op: int, site: int, cls: int, name: int) -> None:
+        """Of an instance of a model."""
+        column, place = self._column(cls, name), self._place(thread, site)
+        if not (column and place and self._counts(thread)):
+            return
+        recent, locks = self._task(thread)
+        touch = Touch(*column, place, (*self._own_locks(thread), *locks.holds()), _paused(thread))
+        if op == Op.GET:
+            recent.looks.pop((*column, site), None)
+            recent.looks[*column, site] = touch
+            if len(recent.looks) > 4 * MAX_RECENT:
+                del recent.looks[next(iter(recent.looks))]
+            if site not in self._changes_value:
+                self._changes_value[site] = self._results.changes_value(self._catalog.site(site))
+        if op != Op.GET or self._changes_value[site]:
+            recent.changes = [*recent.changes[-MAX_RECENT:], touch]
+
+    def _meaning(self, statement: Statement, operands: int) -> Meaning:
+        try:
+            if statement.database == "redis":
+                return commands.read(statement.text, operands)
+            return sql.read(statement.text, statement.database)
+        except Unreadable as error:
+            if len(self._unread) < _MAX_UNREAD:
+                self._unread.add(str(error))
+                self._evidence.caveats.add(f"{error} went unchecked, as it cannot be followed")
+            return Meaning()
+
+    def _key_name(self, statement: Statement, key: int, site: int, index: int) -> str:
+        """Two pieces of code that have made the same key are taken to make the same keys."""
+        name = self._key_names.get(key) or self._site_names.get((site, index))
+        if name is None:
+            code = self._results.key(self._catalog.site(site), index).replace(".", "_")
+            name = f"{'redis' if statement.client == 'redis' else 'cache'}.{code}"
+        if len(self._key_names) >= _MAX_KEYS:
+            self._key_names.clear()
+        self._site_names.setdefault((site, index), name)
+        return self._key_names.setdefault(key, name) if key else name
+
+    def query(self, thread: Thread, site: int, number: int, time: int) -> None:
+        (connection, *operands), self.operands = self.operands or [0], []
+        statement = self._catalog.tables.statements.get(number)
+        if statement and statement.text.upper().startswith(_CHANGES_SCHEMA):
+            self._schema.change(statement)
+        elif statement and self._counts(thread):
+            meaning, place = self._meaning(statement, len(operands)), self._place(thread, site)
+            recent, locks = self._task(thread)
+            locks.control(statement, meaning, connection)
+            if meaning.verb == "stage" and place:
+                recent.changes = [
+                    *recent.changes[-MAX_RECENT:],
+                    Touch(meaning.about, "", place, (), 0),
+                ]
+            for access in meaning.accesses if place or statement.database != "redis" else ():
+                sent = self._send(
+                    thread, statement, access, meaning.verb, connection, operands, place, time
+                )
+                if access.writes:
+                    self._pairs.write(thread, recent, sent)
+                elif meaning.verb != "watch":
+                    recent.reads.append(sent)
+                    self._uses.check(thread, sent)
+
+    def _send(
+        self,
+        thread: Thread,
+        statement: Statement,
+        access: Access,
+        verb: str,
+        connection: int,
+        operands: list[int],
+        place: Place | None,
+        time: int,
+    ) -> Sent:
+        locks, name = self._task(thread)[1], access.table
+        known = (
+            (column, operands[at]) for column, at in access.equal.items() if at < len(operands)
+        )
+        values = {column: value for column, value in known if value}
+        waits: tuple[Hold, ...] = ()
+        snapshot = watch = None
+        if name:
+            holds, waits, snapshot = locks.use_rows(statement, access, values, connection)
+        else:
+            key = values.get(KEY, 0)
+            name = self._key_name(statement, key, place.site if place else 0, access.equal[KEY])
+            holds = locks.holds()
+            pipeline, watch = locks.watches.get(key, (0, None))
+            # WATCH fails a transaction, and not a command that is sent by itself.
+            watch = (
+                watch
+                if not access.writes or (statement.begins and pipeline == connection)
+                else None
+            )
+            locks.use_key(verb, access, name, values, connection)
+        stored = Stored(
+            statement.client, self._assumptions.in_words(statement, locks.transaction(connection))
+        )
+        holds = (*self._own_locks(thread), *holds)
+        return Sent(
+            access,
+            name,
+            values,
+            place,
+            time,
+            stored,
+            holds,
+            waits,
+            snapshot,
+            watch,
+            _paused(thread),
+            statement.is_handled,
+        )
+
+    def finish(self) -> None:
+        self._pairs.finish()
+
+
+def _paused(thread: Thread) -> int:
+    return 0 if thread.turns is None else thread.turns.paused

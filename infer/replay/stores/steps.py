@@ -1,0 +1,81 @@
+"""A task's recent dealings with stores."""
+
+from collections import deque
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from atomicinfer.infer.observations import Stored
+from atomicinfer.infer.replay.threads import Call
+from atomicinfer.infer.stores.accesses import Access
+
+MAX_RECENT = 64  # statements, and uses of models' attributes, remembered for one task
+
+Values = dict[str, int]
+"""The opaque value that each of some columns has."""
+
+
+class Place(NamedTuple):
+    call: Call | None
+    site: int
+
+
+class Hold(NamedTuple):
+    """One hold on a lock of any sort. A store's locks go by their names, whichever row they are on."""
+
+    lock: Hashable
+    name: str
+    section: object
+    """Tells it from another hold on the same lock."""
+    table: str = ""
+    """If it is on rows."""
+    rows: Values | None = None
+
+
+class Sent(NamedTuple):
+    """An access as it ran."""
+
+    access: Access
+    name: str
+    """Of its table or key."""
+    values: Values
+    place: Place | None
+    """None if no code that is analysed made it."""
+    time: int
+    stored: Stored
+    holds: tuple[Hold, ...]
+    waits: tuple[Hold, ...]
+    """The locks that it takes for its own length."""
+    snapshot: object
+    """Its transaction, if that fails on a row which another has changed since it began."""
+    watch: object
+    """The WATCH that it comes under."""
+    paused: int
+    is_handled: bool = False
+
+
+class Touch(NamedTuple):
+    """A use of a model's attribute; with no column, an object that the ORM will insert or delete."""
+
+    table: str
+    column: str
+    place: Place
+    holds: tuple[Hold, ...]
+    paused: int
+
+
+class Recent:
+    def __init__(self) -> None:
+        self.reads: deque[Sent] = deque(maxlen=MAX_RECENT)
+        self.writes: deque[tuple[Sent, list[Place]]] = deque(maxlen=MAX_RECENT // 8)
+        """Each with the places where the code asked for it."""
+        self.looks: dict[tuple[str, str, int], Touch] = {}
+        self.changes: list[Touch] = []
+        """Those that no statement has sent yet."""
+        self.checks: deque[Any] = deque(maxlen=MAX_RECENT // 8)
+        self.inserted: set[str] = set()
+        self.changed: deque[Any] = deque(maxlen=MAX_RECENT // 4)
+
+
+def overlap(one: Values, other: Values) -> bool:
+    """Whether one row or key can have both."""
+    return all(other.get(column, value) == value for column, value in one.items())

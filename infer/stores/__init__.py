@@ -1,0 +1,1 @@
+"""What statements mean: which rows, columns and keys they use, and which constraints hold."""
