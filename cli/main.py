@@ -126,6 +126,7 @@ def analyze(traces: tuple[Path, ...], **given: Any) -> None:
 @click.option(
     "--finding", "ids", metavar="ID", multiple=True, help="Try this one.  [default: all, and notes]"
 )
+@options.load
 @options.budget
 @options.emit_tests
 @options.html
@@ -147,7 +148,9 @@ def confirm(analysis: Path, ids: tuple[str, ...], words: tuple[str, ...], **give
     from atomicinfer.tracer import launch, support
 
     support.require_supported_python()
-    again = confirming.Again(launch.find_command(words), take(Confirming, given))
+    again = confirming.Again(
+        replace(launch.find_command(words), load=given["load"]), take(Confirming, given)
+    )
     recording.check_imports(again.program, ())
     sys.exit(analysing.confirm(analysis, ids, take(Reporting, given), again))
 

@@ -86,10 +86,16 @@ class Recording:
     jitter: bool
     max_size: int
     timeout: float | None
+    load: str | None
     module: str | None
     words: tuple[str, ...]
 
 
+load = click.option(
+    "--load",
+    metavar="COMMAND",
+    help="For a server: once it listens, run this shell command, and then stop the server.",
+)
 recording = _all_of(
     click.option(
         "-o",
@@ -132,6 +138,7 @@ recording = _all_of(
         type=click.FloatRange(min=0, min_open=True),
         help="Stop a run after this long; the analysis then says who was waiting for what.",
     ),
+    load,
     click.option("-m", "module", metavar="MODULE", help="Run a module, as python -m does."),
     click.argument("words", metavar="PROGRAM [ARG]...", nargs=-1, type=click.UNPROCESSED),
 )

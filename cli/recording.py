@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import NoReturn
 
@@ -34,7 +35,7 @@ class Plan:
 
     def __init__(self, asked: Recording) -> None:
         require_supported_python()
-        self.program = launch.find(asked.module, asked.words)
+        self.program = replace(launch.find(asked.module, asked.words), load=asked.load)
         check_imports(self.program, asked.include)
         if self.program.interpreter.is_free_threaded:
             say(GIL_NOTICE)
@@ -61,7 +62,7 @@ class Plan:
         for run in range(1, self._runs + 1):
             settings = self._settings._replace(run=run)
             supervisor = Supervisor(launch.start(self.program, settings), settings)
-            status, self.was_stopped, timed_out = supervisor.wait(self._timeout)
+            status, self.was_stopped, timed_out = supervisor.wait(self._timeout, self.program.load)
             if timed_out:
                 say(f"{self.program.name} was stopped after {self._timeout:g} s")
             status = _TIMED_OUT if timed_out else status
@@ -73,6 +74,6 @@ class Plan:
     def become(self) -> NoReturn:
         path = shlex.quote(str(self.folder))
         say(f"recording into {path}; afterwards, run: atomicinfer analyze {path}")
-        if self._runs > 1 or self._timeout:
+        if self._runs > 1 or self._timeout or self.program.load:
             sys.exit(self.run())
         launch.become(self.program, self._settings)

@@ -33,9 +33,14 @@ def _hazard(steps: Sequence[Step], texts: Mapping[str, list[str]]) -> Hazard:
     return Hazard(tuple(map(tuple, parties.values())), is_hang, tuple(steps))
 
 
+def _is_protected(finding: Finding) -> bool:
+    """What protects rows on one database may be missing on the one that the tests use."""
+    return bool(finding.store and finding.excuse)
+
+
 def of(finding: Finding, texts: Mapping[str, list[str]]) -> list[Hazard]:
     """Those that can be tried. `texts` has the lines of each file."""
-    if finding.kind in _NEVER_FORCED:
+    if finding.kind in _NEVER_FORCED or _is_protected(finding):
         return []
     every = (finding.steps, *finding.other_steps)
     found = (_hazard(steps, texts) for steps in every if all(each.access for each in steps))
@@ -43,6 +48,8 @@ def of(finding: Finding, texts: Mapping[str, list[str]]) -> list[Hazard]:
 
 
 def why_none(finding: Finding) -> str:
+    if _is_protected(finding):
+        return "notes on rows and keys are not tried"
     if finding.kind not in _NEVER_FORCED and not any(step.access for step in finding.steps):
         return "an older release wrote this analysis; analyze again"
     return "it has no interleaving that can be forced"

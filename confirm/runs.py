@@ -2,17 +2,18 @@
 
 import json
 import os
-import re
 import select
+import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from atomicinfer.confirm.processes import Process, kill
 from atomicinfer.errors import Error
-from atomicinfer.tracer import launch
+from atomicinfer.tracer import launch, listening
 from atomicinfer.tracer.scheduling.plan import (
     ASK,
     NOTES,
@@ -30,8 +31,9 @@ from atomicinfer.tracer.trying.orders import Order
 _POLL = 0.01
 _SETTLING = 0.3  # seconds for which threads must stay stuck
 _IDLE_SHARE = 0.1  # of a core, below which a program is only waiting
+_AFTER_LOAD = 1.0  # seconds that a server gets to end on Ctrl-C
 _MOST_OUTPUT = 1 << 22
-_STUCK = re.compile(rf'\["{Note.STUCK}", \[(.)'.encode())
+_LOAD = "load"  # the folder with its output
 _WRITTEN = NOTES, "output", "errors"
 _COVERAGE = ("COVERAGE_PROCESS_", "COV_CORE_")  # they would add to the user's data
 
@@ -57,13 +59,26 @@ def _text(path: Path) -> str:
         return file.read(_MOST_OUTPUT).decode(errors="replace")
 
 
-def _log(path: Path) -> list[tuple[str, Any]]:
-    log = []
-    for line in path.read_bytes().splitlines():
-        with suppress(ValueError):
-            note, about = json.loads(line)
-            log.append((note, from_data(about)))
-    return log
+class _Log:
+    """The notes of a run, as far as they are written."""
+
+    def __init__(self, path: Path, hear: Callable[[str, Any], None] | None) -> None:
+        self._path, self._hear, self._read = path, hear, 0
+        self.notes: list[tuple[str, Any]] = []
+        self.is_stuck = False
+
+    def catch_up(self) -> None:
+        with self._path.open("rb") as file:
+            file.seek(self._read)
+            *lines, _ = file.read().split(b"\n")
+        for line in lines:
+            self._read += len(line) + 1
+            with suppress(ValueError):
+                note, about = json.loads(line)
+                self.notes.append((note, from_data(about)))
+                self.is_stuck = bool(about) if note == Note.STUCK else self.is_stuck
+                if self._hear:
+                    self._hear(*self.notes[-1])
 
 
 class _Server:
@@ -73,9 +88,11 @@ class _Server:
         self._program, self.folder = program, folder
         self._settings = settings._replace(script=str(folder))
         self._process: Process | None = None
+        self._load: Process | None = None
+        self._stopped_at = 0.0
         self._copy = 0
         self._told = b""
-        folder.mkdir()
+        (folder / _LOAD).mkdir(parents=True)
         for name in (ASK, TELL):
             os.mkfifo(folder / name)
         self._ask, self._tell = (
@@ -101,7 +118,8 @@ class _Server:
         (self.folder / PLAN).write_text(json.dumps(to_data(plan)))
         for name in _WRITTEN if self._copy and self._process else ():
             (self.folder / name).write_bytes(b"")
-        self._copy, self._told = 0, b""
+        self._copy, self._told, self._stopped_at = 0, b"", 0.0
+        (self.folder / _LOAD / "output").write_bytes(b"")
         self.start()
         os.write(self._ask, b".")
 
@@ -112,6 +130,22 @@ class _Server:
         copy, status, *_ = (*map(int, self._told.split()), None, None)
         self._copy = copy or 0
         return self._process.first.poll() if status is None and self._process else status
+
+    def poll_under_load(self, command: str) -> int | None:
+        """Likewise, of a server: it is that of its load, once the server has been stopped."""
+        status, now = self.poll(), time.monotonic()
+        if not self._load:
+            if status is None and listening.is_listening(self._others()):
+                self._load = Process(["/bin/sh", "-c", command], os.environ, self.folder / _LOAD)
+            return status
+        if self._load.first.poll() is None:
+            return None
+        if not self._stopped_at and self._process:
+            self._stopped_at = now
+            with suppress(OSError):
+                os.kill(self._copy or self._process.first.pid, signal.SIGINT)
+        has_ended = status is not None or now > self._stopped_at + _AFTER_LOAD
+        return self._load.first.returncode if has_ended else None
 
     def _others(self) -> Iterator[int]:
         """All of the program but the server."""
@@ -131,6 +165,9 @@ class _Server:
 
     def end(self, *, is_final: bool = False) -> None:
         """Ends what is left of the run."""
+        if self._load:
+            self._load.end()
+            self._load = None
         if not self._process:
             return
         kill(-(self._copy or self._process.first.pid), *self._others())
@@ -162,7 +199,7 @@ class Runner:
         *,
         is_audit: bool = False,
     ) -> None:
-        self.name, self.budget = program.name, budget
+        self.name, self.budget, self._load = program.name, budget, program.load
         self._deadline = time.monotonic() + budget
         settings = Settings("", program.name, os.getcwd(), list(program.roots), packages, [])
         settings = settings._replace(jitter=False, is_audit=is_audit)
@@ -185,20 +222,17 @@ class Runner:
         for server in self._servers:
             server.close()
 
-    def _wait(
-        self, server: _Server, limit: float, idle: float, hear: Callable[[], None]
-    ) -> int | None:
+    def _wait(self, server: _Server, limit: float, idle: float, log: _Log) -> int | None:
         start = checked = time.monotonic()
-        notes, size, stuck_at, work = server.folder / NOTES, 0, float("inf"), 0.0
-        while (status := server.poll()) is None:
+        stuck_at, work = float("inf"), 0.0
+        poll = partial(server.poll_under_load, self._load) if self._load else server.poll
+        while (status := poll()) is None:
             now = time.monotonic()
             if now > self._deadline:
                 raise OutOfTime
-            if not idle and size != (size := notes.stat().st_size):
-                hear()
-                last = _STUCK.findall(notes.read_bytes())[-1:]
-                is_stuck = last not in ([], [b"]"])
-                stuck_at = min(stuck_at, now) if is_stuck else float("inf")
+            if not idle:
+                log.catch_up()
+                stuck_at = min(stuck_at, now) if log.is_stuck else float("inf")
             if idle and now > checked + idle / 2:
                 # Two halves, so that the work of starting does not count for the whole.
                 is_idle = -work + (work := server.cpu_seconds()) < _IDLE_SHARE * (now - checked)
@@ -226,19 +260,14 @@ class Runner:
         self.count += 1
         server, start = self._servers[is_repeat], time.monotonic()
         server.begin(plan)
-        heard = 0
-
-        def catch_up() -> None:
-            nonlocal heard
-            for each in _log(server.folder / NOTES)[heard:] if hear else ():
-                heard += 1
-                hear(*each)  # type: ignore[misc]
-
-        status = self._wait(server, plan.limit + _SETTLING, idle, catch_up)
-        catch_up()
+        log = _Log(server.folder / NOTES, hear)
+        status = self._wait(server, plan.limit + _SETTLING, idle, log)
         server.end(is_final=not self._copies)
+        log.catch_up()
         output, errors = (_text(server.folder / name) for name in ("output", "errors"))
-        run = Run(status, output, errors, _log(server.folder / NOTES), time.monotonic() - start)
+        # A server's own output is a log, in the order of the schedule.
+        output = _text(server.folder / _LOAD / "output") if self._load else output
+        run = Run(status, output, errors, log.notes, time.monotonic() - start)
         if not run.notes(Note.STARTED) and status is not None:
             cause = errors.strip().rpartition("\n")[2].removeprefix("atomicinfer: ")
             raise Error(f"{self.name} could not be run under the probe: {cause}")

@@ -73,7 +73,9 @@ def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
     """What a user of the package must know, a sentence each. `quote` marks a name up."""
 
     def classes(*safeties: Safety) -> list[str]:
-        return [name(each) for each in of_kind(audit, "class") if each.safety in safeties]
+        # A framework shares a service's objects, so there its alarms have the advice.
+        own = (each for each in of_kind(audit, "class") if not (audit.requests and each.finding))
+        return [name(each) for each in own if each.safety in safeties]
 
     forms = (
         (
@@ -89,7 +91,14 @@ def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
     )
     is_quiet = all(each.safety != "unsafe" for each in audit.verdicts if each.kind == "global")
     quiet = ["No race was found on global state."] * (is_quiet and not audit.unsafe_calls)
-    return quiet + [form.format(_some(names, quote)) for form, names in forms if names]
+    served = (
+        f"Each of the {counted(audit.requests, 'request')} was taken to run beside every other."
+    )
+    return (
+        [served] * bool(audit.requests)
+        + quiet
+        + [form.format(_some(names, quote)) for form, names in forms if names]
+    )
 
 
 def title(audit: Audit) -> str:

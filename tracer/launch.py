@@ -35,6 +35,8 @@ class Program:
     module: str | None = None
     imports: tuple[str, ...] = ()
     """What a script cannot start without."""
+    load: str | None = None
+    """If it is a server: the shell command to run while it listens. It is stopped after that."""
 
 
 def _imports(path: Path) -> tuple[str, ...]:

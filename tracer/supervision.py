@@ -14,6 +14,7 @@ from atomicinfer.errors import Error
 from atomicinfer.tracefile import listing
 from atomicinfer.tracefile.events import MAGIC, SUFFIX, Layout
 from atomicinfer.tracefile.reader import Trace
+from atomicinfer.tracer import listening
 from atomicinfer.tracer.settings import Settings
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
@@ -21,6 +22,7 @@ _FORWARDED = (*_STOPPING, signal.SIGUSR1, signal.SIGUSR2)
 _POLL = 0.05
 _GRACE = 1.0  # seconds before each further step in ending a program
 _LONGEST_SHUTDOWN = 30.0
+_AFTER_LOAD = 5.0  # seconds that a server gets to end on Ctrl-C
 
 
 class Ending(NamedTuple):
@@ -107,9 +109,46 @@ class Supervisor:
         firm = [at for number, at in self._signals if number != signal.SIGINT]
         return (bool(firm) and now > firm[0] + _LONGEST_SHUTDOWN) or self._is_stuck()
 
-    def wait(self, timeout: float | None) -> Ending:
+    def _serve(self, load: str, due: float) -> int | None:
+        """The status of the load; None if the server was stopped, or the time ran out."""
+        child, ready = self._child, time.monotonic() + listening.PATIENCE
+        while not listening.is_listening(listening.family(child.pid)):
+            if self._signals or time.monotonic() > due:
+                return None
+            if child.poll() is not None or time.monotonic() > ready:
+                cause = f"had not begun to after {listening.PATIENCE:g} s"
+                cause = (
+                    cause if child.poll() is None else f"ended first, with status {child.poll()}"
+                )
+                self._end(Layout.STOPPED)
+                raise Error(f"--load waits for the program to listen on a socket, but it {cause}")
+            time.sleep(_POLL)
+        with subprocess.Popen(
+            load, shell=True, process_group=0, stdin=subprocess.DEVNULL
+        ) as client:
+            try:
+                while not self._signals and time.monotonic() < due:
+                    with suppress(subprocess.TimeoutExpired):
+                        return client.wait(_POLL)
+                return None
+            finally:
+                with suppress(OSError):
+                    os.killpg(client.pid, signal.SIGKILL)
+
+    def _stop_server(self) -> None:
+        self._child.send_signal(signal.SIGINT)
+        due = time.monotonic() + _AFTER_LOAD
+        while time.monotonic() < due and (self._child.poll() is None or self._running()):
+            time.sleep(_POLL)
+        self._end(Layout.STOPPED)
+        self._child.wait()
+
+    def wait(self, timeout: float | None, load: str | None = None) -> Ending:
         child, due, checked = self._child, time.monotonic() + (timeout or float("inf")), 0.0
         with self._forwarding():
+            if load and (status := self._serve(load, due)) is not None:
+                self._stop_server()
+                return Ending(status, False, False)
             while True:
                 with suppress(subprocess.TimeoutExpired):
                     status = child.wait(_POLL)

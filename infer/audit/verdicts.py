@@ -75,7 +75,8 @@ class _Judge:
             for field in finding.fields:
                 self._faults[field].append(fault)
             roots = hazards[0].candidate.rival.conflict.roots if hazards else ()
-            if fault.safety == "unsafe" and any(root.is_global for root in roots):
+            is_global = any(root.is_global for root in roots) and not finding.is_in_requests
+            if fault.safety == "unsafe" and is_global:
                 self.unsafe_calls.update(audit.calls(hazards[0].candidate, sharing))
 
     def _fault(self, hazards: list[Hazard], message: str) -> _Judgement:

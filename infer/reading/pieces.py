@@ -72,6 +72,7 @@ class Piece:
                 self._flows[body] = Flow(body)
             flow = self._flows[body]
             head = getattr(node, _HEADS[type(node)]) if type(node) in _HEADS else node
+            head = node.items[-1].context_expr if isinstance(node, ast.AsyncWith) else head
             if head in flow.terms:
                 return Found(flow, flow.terms[head], head, body in self._predicates)
         return None

@@ -31,7 +31,7 @@ cdef class Calls:
     @cython.locals(call=Call, rises=int, number=int64_t)
     cdef void access(self, Thread thread, Context context, int64_t owner)
     @cython.locals(call=Call, test=Call, key=int64_t, is_other=bint)
-    cdef void _note_test(self, Thread thread)
+    cdef void note_test(self, Thread thread)
     @cython.locals(key=int64_t)
     cdef void _note_parameter(
         self, Call call, int64_t index, Context context, int64_t site, int rises

@@ -81,7 +81,7 @@ class Calls:
 
     def access(self, thread: Thread, context: Context, owner: int) -> None:
         """Note the calls that reach `owner` through a parameter."""
-        self._note_test(thread)
+        self.note_test(thread)
         call, site = thread.call, context.site
         for rises in range(MAX_RISES + 1):
             if call is None:
@@ -96,7 +96,7 @@ class Calls:
                         self._note_parameter(call, index, context, site, rises)
             site, call = call.site, call.caller
 
-    def _note_test(self, thread: Thread) -> None:
+    def note_test(self, thread: Thread) -> None:
         call, test = thread.call, self._test
         if call is not None and test is not None and (test.is_running or thread.turns is not None):
             is_other = thread.number != self._test_thread
@@ -124,7 +124,7 @@ class Calls:
 
     def take(self, thread: Thread, site: int, name: str) -> None:
         if thread.held is not None and thread.held.outer is not None:
-            self._note_test(thread)
+            self.note_test(thread)
         key = site
         key = key << 32 | thread.locks.number
         if thread.call is not None and self._takes.get(key) is None:

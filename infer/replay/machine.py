@@ -165,6 +165,7 @@ class Replay:
                 self._stores.operands.append(key)
             elif op == _QUERY and self._stores is not None:
                 self._order.admit(thread.clock)
+                self._calls.note_test(thread)
                 self._stores.query(thread, site, key, self._time)
 
     def _free(self, number: int) -> None:

@@ -33,8 +33,8 @@ cdef class LockSet:
 @cython.no_gc
 @cython.freelist(32)
 cdef class Section:
-    cdef readonly int64_t lock
-    cdef int64_t site, start, depth, lent_slot, lent_tick
+    cdef readonly int64_t lock, site
+    cdef int64_t start, depth, lent_slot, lent_tick
     cdef readonly str name
     cdef bint publishes, was_unwound
     cdef Call call

@@ -8,9 +8,9 @@ from atomicinfer.infer.observations import Use
 
 _SQL = "sql"
 _RELATIVE = {
-    "django": 'update({0}=F("{0}") + ...)',
-    "sqlalchemy": "update(Model).values({0}=Model.{0} + ...)",
-    _SQL: "SET {0} = {0} + ...",
+    "django": 'update({0}=F("{0}") + n)',
+    "sqlalchemy": "update(Model).values({0}=Model.{0} + n)",
+    _SQL: "SET {0} = {0} + n",
 }
 _LOCKING = {
     "django": "read {} with select_for_update(), in the same transaction.atomic() as the write",

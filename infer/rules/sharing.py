@@ -141,6 +141,9 @@ class Sharing:
             for lock in sorted((own | common) & {lock for use in uses for lock in use.locks})
             if max(share(lock, writes), share(lock, uses)) >= 0.5 or lock in own & common
         ]
+        if field in self.stored:  # a write takes its lock by itself, so only the reads tell
+            reads = [use for use in uses if not use.writes]
+            candidates = [lock for lock in candidates if share(lock, reads or uses) == 1]
         return max(
             candidates,
             key=lambda lock: (share(lock, writes), lock in own, share(lock, uses), depth(lock)),

@@ -19,7 +19,7 @@
 #define MAX_RULES 4000
 
 static const int forbidden[] = {
-    __NR_socket, __NR_connect, __NR_bind, __NR_sendto, __NR_sendmsg, __NR_sendmmsg,
+    __NR_socket, __NR_connect, __NR_bind, __NR_sendmsg, __NR_sendmmsg,
     __NR_execve, __NR_execveat, __NR_kill, __NR_ptrace, __NR_mount,
     __NR_unlinkat, __NR_mkdirat, __NR_mknodat, __NR_linkat, __NR_symlinkat, __NR_renameat2,
     __NR_truncate, __NR_fchmod, __NR_fchmodat, __NR_fchown, __NR_fchownat, __NR_utimensat,
@@ -36,7 +36,7 @@ static const int forbidden[] = {
 /* The C library falls back on calls whose arguments a filter can see. */
 static const int absent[] = {425 /* io_uring_setup */, 435 /* clone3 */, 437 /* openat2 */, 452 /* fchmodat2 */};
 static const int writing[] = {__NR_write, __NR_writev, __NR_pwrite64, __NR_pwritev, __NR_pwritev2,
-                              __NR_ftruncate, __NR_fallocate, __NR_sendfile,
+                              __NR_ftruncate, __NR_fallocate, __NR_sendfile, __NR_sendto,
                               __NR_fcntl, __NR_flock /* a database takes a lock before it writes */};
 
 static struct sock_filter rules[MAX_RULES];
@@ -78,6 +78,8 @@ confine(PyObject *files, PyObject *spans)
     for (size_t i = 0; i < Py_ARRAY_LENGTH(absent); i++)
         rule(absent[i], NONE, 0, 0, true, SECCOMP_RET_ERRNO | ENOSYS);
     rule(__NR_clone, 0, BPF_JSET, CLONE_THREAD, false, SECCOMP_RET_TRAP);
+    /* With no address it goes to a socket pair of the trial's own, as an event loop has. */
+    rule(__NR_sendto, 5, BPF_JEQ, 0, false, SECCOMP_RET_TRAP);
     unsigned changing = O_WRONLY | O_RDWR | O_CREAT | O_TRUNC;
     rule(__NR_openat, 2, BPF_JSET, changing, true, SECCOMP_RET_TRAP);
 #ifdef __NR_open

@@ -1,5 +1,6 @@
 """Knows the traced code, and marks the sites in it that a plan is about."""
 
+import sys
 from collections.abc import Iterator
 from types import CodeType, FrameType
 from typing import NamedTuple
@@ -29,6 +30,13 @@ def _lines(place: Place, code: CodeType) -> set[int]:
         return {place.line}
     own = {line for *_, line in code.co_lines() if line}
     return {line for line in own if texts.get(line) == place.text} or own
+
+
+def _parents_frame() -> FrameType | None:
+    """A greenlet that has run no traced code works for a coroutine, as SQLAlchemy's do."""
+    greenlet = sys.modules.get("greenlet")
+    parent = greenlet.getcurrent().parent if greenlet and "sqlalchemy" in sys.modules else None
+    return parent.gr_frame if parent else None
 
 
 class Index:
@@ -105,7 +113,8 @@ class Index:
 
     def stack_of(self, frame: FrameType | None) -> tuple[Frame, ...]:
         """The traced frames of the thread or task, the outermost first."""
-        stack = []
+        stack: list[Frame] = []
+        outer = _parents_frame()
         while frame and dict.get(frame.f_globals, "__name__") != _TASKS:
             if known := self._codes.get(id(frame.f_code)):
                 code = known.code
@@ -114,4 +123,6 @@ class Index:
                     Frame(known.name, code.co_firstlineno, code.co_filename, line, frame.f_lasti)
                 )
             frame = frame.f_back
+            if not frame and not stack:
+                frame, outer = outer, None
         return tuple(reversed(stack))

@@ -31,6 +31,7 @@ from atomicinfer.tracer.scheduling.plan import (
 from atomicinfer.tracer.scheduling.tasks import POLL, Gate, Loops
 from atomicinfer.tracer.scheduling.threads import Threads
 from atomicinfer.tracer.scheduling.tracker import Cue, Tracker
+from atomicinfer.tracer.services.stores import Query
 from atomicinfer.tracer.settings import Settings
 
 _MOCK_CALL = "unittest.mock.CallableMixin._increment_mock_call"
@@ -115,6 +116,10 @@ class Scheduler(Describer):
         if code.co_qualname.endswith(server.FIRST_OF_LOOPS):
             self.begin(None)
         return table._replace(role=table.role | Role.REPORTED * (name == _MOCK_CALL))
+
+    def describe_queries(self, result: object) -> list[Query]:
+        self.begin(None)  # a driver written in C connects unheard
+        return self._stores.of_client(sys._getframe(1), result)
 
     def disown(self, error: BaseException, repeated: bool) -> bool:
         is_programs = super().disown(error, repeated)

@@ -20,7 +20,8 @@ from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.trying import orders, telling
 from atomicinfer.tracer.trying.calls import Call
 from atomicinfer.tracer.trying.containing import Copies, Ended
-from atomicinfer.tracer.trying.orders import Case, Key, Order, Script, Settled, Sighted
+from atomicinfer.tracer.trying.orders import Case, Key, Order, Script, Settled, Sighted, unproved
+from atomicinfer.tracer.trying.requests.agent import RequestAgent
 from atomicinfer.tracer.trying.spelling import Speller
 from atomicinfer.tracer.trying.trials import SERIAL, Party, Trial, line_of
 
@@ -52,7 +53,7 @@ class _Progress:
         self.case = case
         self.kept: list[Party] = []
         self.runs = self.held = 0
-        self.obstacle = ""
+        self.obstacle = "no two calls of the tests' could be interleaved at its steps"
         self.left = set(case.calls)
 
 
@@ -145,16 +146,9 @@ class Agent:
             progress.kept.append(Party(call, function))
         if found or not progress.left or progress.runs >= case.most_runs:
             self._open.remove(progress)
-        self._note(orders.SETTLED, found or self._unproved(progress))
+        self._note(orders.SETTLED, found or unproved(case.id, progress.held, progress.obstacle))
         if not self._open or monotonic() > self._deadline:
             _exit(0)
-
-    def _unproved(self, progress: _Progress) -> Settled:
-        name, held = progress.case.id, progress.held
-        if held:
-            return Settled(name, "reached", f"it held in {held} interleaving{'s' * (held > 1)}")
-        why = progress.obstacle or "no two calls of the tests' could be interleaved at its steps"
-        return Settled(name, "not-reached", why)
 
     def _search(self, progress: _Progress, own: Party, most: int) -> Settled | None:
         visits: dict[int, Any] = {}
@@ -215,9 +209,9 @@ def start(settings: Settings) -> None:
     if settings.is_child:
         return
     order = from_data(json.loads(_probe.read_file(f"{settings.script}/{PLAN}") or b""))
-    agent = Agent(order, note)
+    agent = RequestAgent(order, note) if order.is_for_requests else Agent(order, note)
     vars(plugin).update(tests.hooks(settings.script, note, lambda: order.tests, agent.begin_test))
     note(Note.STARTED)
-    if order.check:
+    if order.check and isinstance(agent, Agent):
         agent.check()
     agent.begin_test("")

@@ -10,7 +10,17 @@ CALL, BEGUN, SETTLED, CHECKED = "call", "begun", "settled", "checked"
 Stop = tuple[str, str, str, int]
 """As in `interleave`: a place, and a visit there."""
 Key = tuple[str, str, int]
-"""A call: its test, its function, and how many such calls that test had made before."""
+"""A call: its test, its function, and how many such calls that test had made before. A request has
+no function."""
+
+
+@as_data
+class Request(NamedTuple):
+    method: str
+    path: str
+    fields: tuple[tuple[str, str], ...]
+    """The strings of its environ; or its query and then its headers."""
+    body: str
 
 
 @as_data
@@ -18,6 +28,7 @@ class Sighted(NamedTuple):
     key: Key
     lines: tuple[tuple[str, str], ...]
     """The function and text of each step that it came to."""
+    request: Request | None = None
 
 
 @as_data
@@ -33,6 +44,9 @@ class Case(NamedTuple):
     most_runs: int
     calls: tuple[Key, ...] = ()
     """Those to try it with."""
+    rivals: tuple[Sighted, ...] = ()
+    """The other requests to try each against."""
+    tables: tuple[str, ...] = ()
 
 
 @as_data
@@ -44,6 +58,7 @@ class Order(NamedTuple):
     tests: tuple[str, ...] = ()
     limit: float = 0
     is_survey: bool = False
+    is_for_requests: bool = False
     emits: bool = False
     check: str = ""
     """An emitted test to run in place of the program."""
@@ -78,3 +93,9 @@ class Settled(NamedTuple):
     """The shortest first. Which of them fails without the tests is yet to be seen."""
     unwritable: str = ""
     path: tuple[str, ...] = ()
+
+
+def unproved(name: str, held: int, obstacle: str) -> Settled:
+    if held:
+        return Settled(name, "reached", f"it held in {held} interleaving{'s' * (held > 1)}")
+    return Settled(name, "not-reached", obstacle)

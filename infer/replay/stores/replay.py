@@ -56,10 +56,13 @@ class Stores:
         is_own = site and thread.call is not None and (self._roles is None or self._roles[site])
         return Place(thread.call, site) if is_own else None
 
-    def _own_locks(self, thread: Thread) -> tuple[Hold, ...]:
-        """A service has several processes, which a thread's lock does not keep apart."""
+    def _own_locks(self, thread: Thread, site: int) -> tuple[Hold, ...]:
+        """A service has several processes, which a thread's lock does not keep apart.
+
+        A lock that was taken at the site itself is the driver's.
+        """
         sections = [] if thread.held is None or thread.is_request else thread.held.sections()
-        return tuple(Hold(each.lock, each.name, each) for each in sections)
+        return tuple(Hold(each.lock, each.name, each) for each in sections if each.site != site)
 
     def _column(self, cls: int, name: int) -> tuple[str, str] | None:
         if (cls, name) not in self._columns:
@@ -79,7 +82,9 @@ class Stores:
         if not (column and place and self._counts(thread)):
             return
         recent, locks = self._task(thread)
-        touch = Touch(*column, place, (*self._own_locks(thread), *locks.holds()), _paused(thread))
+        touch = Touch(
+            *column, place, (*self._own_locks(thread, site), *locks.holds()), _paused(thread)
+        )
         if op == Op.GET:
             recent.looks.pop((*column, site), None)
             recent.looks[*column, site] = touch
@@ -171,7 +176,7 @@ class Stores:
         stored = Stored(
             statement.client, self._assumptions.in_words(statement, locks.transaction(connection))
         )
-        holds = (*self._own_locks(thread), *holds)
+        holds = (*self._own_locks(thread, place.site if place else 0), *holds)
         return Sent(
             access,
             name,
