@@ -291,7 +291,10 @@ def confirm(
             stop = f"the budget of {budget:g} s ran out"
         except _NeverEnds as cause:
             stop = str(cause)
-            error = f"{stop}, and must run many times; make it end by itself, give a server its --load, or raise the budget"
+            error = (
+                f"{stop}, and must run many times; make it end by itself, give a server its "
+                "--load, or raise the budget"
+            )
         except KeyboardInterrupt:
             stop, is_interrupted = "confirm was interrupted", True
 

@@ -50,7 +50,9 @@ def _unguarded(analysis: Analysis, sets: dict[str, AtomicSet]) -> Iterator[Acces
 def _breaches(analysis: Analysis, accepted: Analysis) -> Iterator[Breach]:
     # A statement can be safe without its set's guard, so in a store only findings count.
     stores = {each.name for each in accepted.owners if each.kind == "store"}
-    sets = {f: each for each in accepted.atomic_sets if each.owner not in stores for f in each.fields}
+    sets = {
+        f: each for each in accepted.atomic_sets if each.owner not in stores for f in each.fields
+    }
     known = {(a.field, a.position.function, a.writes) for a in _unguarded(accepted, sets)}
     silenced = {
         (field, step.position.function)

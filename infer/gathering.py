@@ -160,7 +160,8 @@ def gather(
             )
         if deployment and deployment not in (Deployment(), saved.deployment):
             raise Error(
-                f"{path} was saved for another database; save it with the same --database and --isolation"
+                f"{path} was saved for another database; save it with the same --database and "
+                "--isolation"
             )
         merged.merge(saved)
     total = sum(path.stat().st_size for path in traces)

@@ -2,8 +2,8 @@
 
 A field is named `module.Class.attribute`, `module.global` or `module.function.<locals>.variable`;
 the part before its last dot is its owner. The contents of a container go by the name of the field
-that holds it. A column is `table.column`, a condition over rows is `table`, and a key is `redis.` or
-`cache.` and the code that makes it. Every list without an order of its own is sorted.
+that holds it. A column is `table.column`, a condition over rows is `table`, and a key is `redis.`
+or `cache.` and the code that makes it. Every list without an order of its own is sorted.
 """
 
 import hashlib

@@ -109,6 +109,8 @@ class Stored(Struct, frozen=True, order=True):
     """It saves a column that the code did not change."""
     is_picked: bool = False
     """The store chose the rows: the query names no one row."""
+    is_extreme: bool = False
+    """It reads the row with the highest or the lowest value of a column."""
 
 
 class Use(Struct, frozen=True, order=True, cache_hash=True):

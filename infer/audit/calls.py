@@ -18,6 +18,7 @@ _CONFIGURES = re.compile(
     r"(set_?up|(un|de)?register|(re)?config(ure)?|(un)?install|(en|dis)able|(de)?activate|reset"
     r"|clear|purge|(un)?patch)([_A-Z].*)?|(set|add|remove|use)[_A-Z].*|.*_(clear|reset)"
 )
+_MIGRATION = re.compile(r"\.(migrations\.\d|versions\.)[^.]*$")  # it runs once, and alone
 _INSIDE = 1  # a site of the package; an entry may have a Sort in its place
 _OPENS, _CLOSES = 16, 17  # the entry and the exit of a context manager, which are one call
 _BRACKETS = {"__enter__": _OPENS, "__aenter__": _OPENS, "__exit__": _CLOSES, "__aexit__": _CLOSES}
@@ -41,7 +42,7 @@ _OPAQUE: int = Key.OPAQUE
 
 
 def _role(function: Function) -> int:
-    if function.code.is_body or function.is_finaliser:
+    if function.code.is_body or function.is_finaliser or _MIGRATION.search(function.code.module):
         return _INSIDE
     if function.short_name in _BRACKETS:
         return _BRACKETS[function.short_name]

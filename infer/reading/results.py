@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from atomicinfer.infer.catalog import Site
 from atomicinfer.infer.model import short
 from atomicinfer.infer.observations import Relation
-from atomicinfer.infer.reading.flow import REMARKS, Flow, Term, is_constant
+from atomicinfer.infer.reading.flow import REMARKS, Flow, Term, Value, is_constant
 from atomicinfer.infer.reading.pieces import Found
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.reading.syntax import last_name
@@ -60,14 +60,24 @@ def _receiver(found: Found) -> int:
     return found.flow.terms[owner].sources if owner in found.flow.terms else 0
 
 
-def _is_kept(source: Found, act: Found) -> bool:
-    """As in `row.name = given.get("name", row.name)`: the old value is only a default."""
-    value = act.term.stored_node
-    if isinstance(act.node, ast.Call):
-        return False
+def _stored(act: Found, column: str) -> tuple[ast.AST | None, Value]:
+    """What it gives the column. A call may name that, as in `update(total=...)`."""
+    if not isinstance(act.node, ast.Call):
+        return act.term.stored_node, act.term.stored
+    for node in ast.walk(act.node):
+        if isinstance(node, ast.keyword) and node.arg in (column, column.removesuffix("_id")):
+            term = act.flow.terms.get(node.value)
+            plain = term.copies * isinstance(node.value, ast.Name) | term.bit if term else 0
+            return node.value, Value(term.sources if term else 0, plain)
+    return None, act.term.stored.computed()
+
+
+def _is_kept(source: Found, value: ast.AST | None, given: Value) -> bool:
+    """As in `row.name = form.get("name", row.name)`: the old value is only a default."""
     is_default = isinstance(value, ast.Call) and last_name(value.func) in _DEFAULTING
-    return bool(source.term.bit & act.term.stored.plain) or (
-        is_default and getattr(value, "args", [])[-1:] == [source.node]
+    is_default &= getattr(value, "args", [])[-1:] == [source.node]
+    return is_default or (
+        isinstance(source.node, ast.Attribute) and bool(source.term.bit & given.plain)
     )
 
 
@@ -96,9 +106,9 @@ class Results:
     def _path(self, sites: Sequence[Site]) -> list[Found]:
         return [_call(found) for site in sites if (found := self._reading.find(site))]
 
-    def relate(self, first: Sequence[Site], second: Sequence[Site], *, meet: bool) -> Dependence:
+    def relate(self, first: Sequence[Site], second: Site, column: str, *, meet: bool) -> Dependence:
         """As `Reading.relate`. Unless they `meet` in one function, only an exception ties them."""
-        earlier, later = self._path(first), self._path(second[:1])
+        earlier, later = self._path(first), self._path([second])
         if len(earlier) < len(first):
             return Dependence(Relation())
         stored: set[Part] = set()
@@ -117,11 +127,12 @@ class Results:
         if meet and later and later[0].flow is earlier[0].flow:
             source, act, bit = earlier[0], later[0], earlier[0].term.bit
             conditions = (act.term.control | act.term.stored.choice) * is_heard
-            is_stored = is_carried and bool(bit & act.term.stored.data)
+            value, given = _stored(act, column)
+            is_stored = is_carried and bool(bit & given.data)
             deciding.append((source, conditions))
-            stored = stored | {*_parts(source, act.term.stored.data)} if is_stored else set()
+            stored = stored | {*_parts(source, given.data)} if is_stored else set()
             relation = Relation(
-                feeds=is_stored and not _is_kept(source, act),
+                feeds=is_stored and not _is_kept(source, value, given),
                 selects=is_carried and bool(bit & _receiver(act)),
                 governs=raises or bool(bit & conditions),
                 claims=is_heard and _does_work(source, act.term),
@@ -163,6 +174,11 @@ class Results:
             for node in found.flow.terms
             if isinstance(node, ast.Attribute | ast.Subscript) and node.value is found.node
         )
+
+    def refreshes(self, site: Site) -> bool:
+        """Whether its query fills an object that is there already."""
+        nodes = [found.node for found in self._path([site])]
+        return any("refresh" in last_name(getattr(each, "func", None)) for each in nodes)
 
     def stores_constant(self, site: Site) -> bool:
         return any(is_constant(found.term.stored_node) for found in self._path([site]))

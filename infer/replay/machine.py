@@ -81,17 +81,16 @@ class Replay:
         deployment: Deployment,
     ) -> None:
         self.evidence = Evidence()
-        self._stores: Any = None
-        self._models = census.models
-        if catalog.tables.statements:  # else nothing of that is even imported
-            from atomicinfer.infer.replay.stores.locks import Assumptions
-            from atomicinfer.infer.replay.stores.replay import Stores
-
-            assumptions = Assumptions(deployment, audits=scope is not None)
-            self._stores = Stores(catalog, reading, assumptions, census.roles, self.evidence)
         self._reach: Reach | None = None
         if scope is not None and census.roles is not None:
             self._reach = Reach(catalog, scope, census.roles, census.models, self.evidence.auditing)
+        self._stores: Any = None
+        self._models = census.models
+        # An audit has taken every call for a rival already, so its real threads add nothing.
+        if catalog.tables.statements and (scope is None or self._reach is not None):
+            from atomicinfer.infer.replay.stores.replay import Stores  # sqlglot is slow to import
+
+            self._stores = Stores(catalog, reading, deployment, census.roles, self.evidence)
         self._flags = census.flags
         self._classes = census.classes
         self._catalog = catalog
@@ -144,8 +143,10 @@ class Replay:
             elif op == _EXIT:
                 self._exit(thread, key != 0)
             elif op <= _DELETE:
-                if self._models and self._classes[number] in self._models:
-                    self._stores.attribute(thread, op, site, self._classes[number], key)
+                if self._stores is not None and self._classes[number] in self._models:
+                    self._stores.attribute(
+                        thread, op, site, number, self._classes[number], key, self._time
+                    )
                 self._accesses.field(thread, op, site, number, key, value, self._time)
                 thread.manner = 0
             elif op <= _RESULT:

@@ -141,7 +141,7 @@ class Tasks:
             self._retire(last)
 
     def _move(self, request: Thread, is_on_loop: bool) -> None:
-        """On a loop, requests take turns. While a thread works for one, anything can come between."""
+        """On a loop, requests take turns. On a thread, one can be interrupted anywhere."""
         if is_on_loop and request.turns is None:
             request.turns = request.resting or Turns("await", self._no_claims)
         elif request.turns is not None and not is_on_loop:

@@ -26,8 +26,10 @@ class Access(NamedTuple):
     constant: frozenset[str] = frozenset()
     extremes: frozenset[str] = frozenset()
     """Those of which it takes the highest or the lowest value."""
-    excludes: bool = False
-    """Its condition leaves some rows out by their value."""
+    joins: frozenset[str] = frozenset()
+    """Those that it is joined by."""
+    excludes: frozenset[str] = frozenset()
+    """Those by which it leaves some rows out."""
     locks: bool = False
 
     @property

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from sqlglot import exp
 
+from atomicinfer.infer.stores.accesses import Access
 from atomicinfer.infer.stores.sql import name_of, parse
 from atomicinfer.tracefile.notes import Model, Statement
 
@@ -67,10 +68,14 @@ class Schema:
                         return found
         return found or None
 
+    def is_one_row(self, access: Access) -> bool:
+        """Whether its condition names one row by a key."""
+        return any(group <= access.equal.keys() for group in self.unique(access.table))
+
     def unique(self, table: str) -> set[frozenset[str]]:
         """Empty if nothing is known of the table."""
         if table not in self._unique:
-            declared = self._declared(table, len(self._changes))
+            declared = self._declared(table, len(self._changes)) if table else None
             # A table with no constraint at all still has its rows' identity.
             declared = set() if declared is None else declared | {frozenset(["rowid"])}
             self._unique[table] = declared | self._models.get(table, set())

@@ -81,7 +81,7 @@ class _Scope:
     def access(self, op: Op) -> Access:
         where = self._where
         negations = where.find_all(exp.NEQ, exp.Not) if where else ()
-        excludes = any(each.find(exp.Literal) for each in negations)
+        excludes = frozenset().union(*map(self.columns, negations))
         equal = dict(self._equalities(where))
         return Access(self.table, op, equal, self.columns(where), excludes=excludes)
 
@@ -109,11 +109,14 @@ def _reads(select: exp.Select, named: set[str]) -> Iterator[Access]:
             )
             access = scope.access(Op.SIZE if sums else Op.GET if any(columns) else Op.FIND)
             # The first row in some order is a maximum too.
-            extremes = [each for each in sums if isinstance(each, exp.Max | exp.Min)]
-            extremes += [select.args.get("order")] if select.args.get("limit") else []
+            order = select.args.get("order") if select.args.get("limit") else None
+            extremes = [order, *(each for each in sums if isinstance(each, exp.Max | exp.Min))]
             yield access._replace(
                 columns=columns,
                 extremes=frozenset().union(*map(scope.columns, extremes)),
+                joins=frozenset().union(
+                    *(scope.columns(j.args.get("on")) for j in select.args.get("joins") or ())
+                ),
                 locks=any(each.args.get("locks") for each in selects),
             )
 

@@ -9,14 +9,15 @@ from atomicinfer import runtime
 from atomicinfer.cli.main import main
 
 RECORDING = "-o --output --include --exclude --runs --seed --jitter --no-jitter --max-size"
-RECORDING += " --timeout -m"
+RECORDING += " --timeout --load -m"
+AUDITING = "--audit --shared --database --isolation"
 REPORTING = "--html --json --sarif --markdown --save --rules --fail-on --open"
 REPLAYING = "--ignore --allow-incomplete --jobs --scheduler"
 COMMANDS = {
-    "run": f"{RECORDING} --audit --shared {REPORTING} {REPLAYING} --confirm --budget --emit-tests",
+    "run": f"{RECORDING} {AUDITING} {REPORTING} {REPLAYING} --confirm --budget --emit-tests",
     "record": RECORDING,
-    "analyze": f"--audit --shared {REPORTING} {REPLAYING}",
-    "confirm": "--finding --budget --emit-tests --html --sarif",
+    "analyze": f"{AUDITING} {REPORTING} {REPLAYING}",
+    "confirm": "--finding --load --budget --emit-tests --html --sarif",
     "check": f"--against {REPLAYING}",
     "dump": "",
     "annotate": "--style --write --verify",
@@ -25,7 +26,8 @@ COMMANDS = {
 PACKAGE = {
     "Analysis": None,
     "Error": None,
-    "analyze": "(*traces, rules='evidence', ignore=(), audit=(), shared=())",
+    "analyze": "(*traces, rules='evidence', ignore=(), audit=(), shared=(), "
+    "database=None, isolation=None)",
     "record": "(path, *, include=(), exclude=(), seed=0, jitter=True, max_size=None)",
 }
 RUNTIME = {

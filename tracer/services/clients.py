@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 from atomicinfer.tracer.protocol import When
 
 _NEAR, _FAR = 12, 40  # frames between an ORM's statement and its compiler, or its caller
+_HEAD = 40  # characters within which a statement names its first table
 _WRITES = ("INSERT", "UPDATE", "DELETE", "REPLAC")
-_GETS_OR_CREATES = ("get_or_create", "_create_object_from_params")
+# Django's own tables, whose statements no code of a service chooses.
+_BOOKKEEPING = ("django_session", "django_content_type", "django_migrations")
 _CACHE_COMMANDS = {"has_key": "EXISTS", "add": "SETNX", "incr": "INCR", "delete": "DEL"}
 REDIS = "redis"
 
@@ -54,13 +56,19 @@ def _django(frame: FrameType, given: Variables, _: object) -> Iterator[Sending]:
     verb = sql[:6].upper() if isinstance(sql, str) else ""
     if verb.startswith(("BEGIN", "SAVEPO", "RELEAS", "ROLLBA")):
         return  # these are of `atomic`
+    if verb and any(table in sql[:_HEAD] for table in _BOOKKEEPING):
+        return
     if verb == "SELECT" and wrapper.in_atomic_block:
         near = (f for f in _outwards(frame, _NEAR) if f.f_code.co_name == "execute_sql")
         compiler = next(near, None)
         if compiler and compiler.f_locals["self"].query.select_for_update:
             sql = _locking(sql)
     callers = _outwards(frame, _FAR * (verb == "INSERT"))
-    is_handled = any(each.f_code.co_name in _GETS_OR_CREATES for each in callers)
+    is_handled = any(
+        "IntegrityError" in each.f_code.co_names
+        and each.f_globals["__name__"].startswith("django.")
+        for each in callers
+    )
     level = wrapper.settings_dict["OPTIONS"].get("isolation_level")
     level = getattr(wrapper, "isolation_level", level) if level else None
     level = _level(level) if wrapper.vendor != "sqlite" else ""

@@ -30,7 +30,7 @@ _OPTIONS = {"SET": 2, "ZADD": 1}  # the first argument that may be one
 
 
 def _hash(value: Any) -> int:
-    """Alike for 7, "7" and b"7", since clients convert. 0 if the program's code would have to run."""
+    """Alike for 7, "7" and b"7", since clients convert. 0 if it would run the program's code."""
     cls = type(value)
     if cls is bytes:
         return hash(value.decode("utf-8", "replace"))
@@ -121,7 +121,7 @@ class Stores:
         text, connection = _text(sending.text), id(sending.connection)
         if sending.database == REDIS:
             text, arguments = self._command(text.upper(), sending.parameters)
-            hashes = map(_hash, arguments[:_MOST_OPERANDS])
+            hashes: Iterator[int] = map(_hash, arguments[:_MOST_OPERANDS])
             yield self._number(sending, text), text != "UNWATCH", connection, *hashes
         elif not sending.database:
             yield self._number(sending, text), False, connection
@@ -152,9 +152,9 @@ class Stores:
         key = client, database, text, *manner
         if key not in self._ids:
             names = "client", "database", "text", "begins", "isolation", "is_handled"
-            fields = dict(zip(names, key, strict=True), id=next(self._numbers))
-            self._note("statement", fields, inherited=False)
-            self._ids[key] = fields["id"]
+            number = next(self._numbers)
+            self._note("statement", dict(zip(names, key, strict=True), id=number), inherited=False)
+            self._ids[key] = number
             if client in ("django", "sqlalchemy") and text.startswith(
                 ("SELECT", "INSERT", "UPDATE")
             ):

@@ -1,6 +1,7 @@
 """Takes the events of stores, and of the objects that stand for their rows."""
 
 from atomicinfer.infer.catalog import Catalog
+from atomicinfer.infer.model import Deployment
 from atomicinfer.infer.observations import Evidence, Stored
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.reading.results import Results
@@ -15,7 +16,7 @@ from atomicinfer.infer.stores.schema import Schema
 from atomicinfer.tracefile.events import Op
 from atomicinfer.tracefile.notes import Statement
 
-_MAX_KEYS = 1 << 16  # whose names are remembered
+_MAX_KEYS = 1 << 16  # whose names are remembered; likewise one task's objects
 _MAX_UNREAD = 5  # statements that the summary names
 _CHANGES_SCHEMA = ("CREATE", "ALTER", "DROP")
 
@@ -25,13 +26,14 @@ class Stores:
         self,
         catalog: Catalog,
         reading: Reading,
-        assumptions: Assumptions,
+        deployment: Deployment,
         roles: bytearray | None,
         evidence: Evidence,
     ) -> None:
         """In an audit, `roles` tells the sites of the package."""
         self._catalog, self._roles, self._evidence = catalog, roles, evidence
-        self._assumptions, self._results = assumptions, Results(reading)
+        self._assumptions = Assumptions(deployment, audits=roles is not None)
+        self._results = Results(reading)
         self._schema = Schema(catalog.tables.models.values())
         self._uses = Uses(catalog, evidence)
         self._pairs = Pairs(catalog, self._results, self._schema, self._uses, evidence)
@@ -45,7 +47,10 @@ class Stores:
 
     def _task(self, thread: Thread) -> tuple[Recent, StoreLocks]:
         if thread.stores is None:
-            thread.stores = Recent(), StoreLocks(self._assumptions, self._transactions)
+            thread.stores = (
+                Recent(is_request=thread.is_request),
+                StoreLocks(self._assumptions, self._transactions),
+            )
         own: tuple[Recent, StoreLocks] = thread.stores
         return own
 
@@ -76,14 +81,19 @@ class Stores:
             self._columns[cls, name] = next(found, None)
         return self._columns[cls, name]
 
-    def attribute(self, thread: Thread, op: int, site: int, cls: int, name: int) -> None:
+    def attribute(
+        self, thread: Thread, op: int, site: int, number: int, cls: int, name: int, time: int
+    ) -> None:
         """Of an instance of a model."""
-        column, place = self._column(cls, name), self._place(thread, site)
-        if not (column and place and self._counts(thread)):
+        column = self._column(cls, name)
+        if not (column and self._counts(thread) and (place := self._place(thread, site))):
             return
         recent, locks = self._task(thread)
+        if len(recent.objects) > _MAX_KEYS:
+            recent.objects.clear()
+        holds = *self._own_locks(thread, site), *locks.holds()
         touch = Touch(
-            *column, place, (*self._own_locks(thread, site), *locks.holds()), _paused(thread)
+            *column, place, holds, _paused(thread), recent.objects.setdefault(number, time)
         )
         if op == Op.GET:
             recent.looks.pop((*column, site), None)
@@ -129,7 +139,7 @@ class Stores:
             if meaning.verb == "stage" and place:
                 recent.changes = [
                     *recent.changes[-MAX_RECENT:],
-                    Touch(meaning.about, "", place, (), 0),
+                    Touch(meaning.about, "", place),
                 ]
             for access in meaning.accesses if place or statement.database != "redis" else ():
                 sent = self._send(

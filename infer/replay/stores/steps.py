@@ -20,7 +20,7 @@ class Place(NamedTuple):
 
 
 class Hold(NamedTuple):
-    """One hold on a lock of any sort. A store's locks go by their names, whichever row they are on."""
+    """One hold on a lock of any sort. A store's locks go by name, whichever row they are on."""
 
     lock: Hashable
     name: str
@@ -54,17 +54,22 @@ class Sent(NamedTuple):
 
 
 class Touch(NamedTuple):
-    """A use of a model's attribute; with no column, an object that the ORM will insert or delete."""
+    """A use of a model's attribute; with no column, an object that is to be inserted or deleted."""
 
     table: str
     column: str
     place: Place
-    holds: tuple[Hold, ...]
-    paused: int
+    holds: tuple[Hold, ...] = ()
+    paused: int = 0
+    since: int = 0
+    """When the task first used the object."""
 
 
 class Recent:
-    def __init__(self) -> None:
+    def __init__(self, *, is_request: bool) -> None:
+        self.is_request = is_request
+        self.objects: dict[int, int] = {}
+        """When each instance of a model was first used."""
         self.reads: deque[Sent] = deque(maxlen=MAX_RECENT)
         self.writes: deque[tuple[Sent, list[Place]]] = deque(maxlen=MAX_RECENT // 8)
         """Each with the places where the code asked for it."""
@@ -72,7 +77,8 @@ class Recent:
         self.changes: list[Touch] = []
         """Those that no statement has sent yet."""
         self.checks: deque[Any] = deque(maxlen=MAX_RECENT // 8)
-        self.inserted: set[str] = set()
+        self.inserted: dict[str, int] = {}
+        """When a row was last put into each table."""
         self.changed: deque[Any] = deque(maxlen=MAX_RECENT // 4)
 
 

@@ -48,7 +48,8 @@ def _visit(thread: Thread, sent: Sent, place: Place, field: str) -> _Visit:
 
 
 def _remember(visits: dict[object, _Visit], own: _Visit) -> None:
-    key = own.is_request if own.values is None else (own.task, *own.values.items())
+    locks = (each.lock for each in own.holds)
+    key = (own.is_request, *locks) if own.values is None else (own.task, *own.values.items())
     visits.pop(key, None)
     visits[key] = own
     if len(visits) > MAX_VISITS:
@@ -71,6 +72,7 @@ class Uses:
         self._visits: dict[str, dict[Use, dict[object, _Visit]]] = defaultdict(dict)
         self._checks: dict[tuple[int, str], dict[object, _Visit]] = defaultdict(dict)
         self._acts: dict[tuple[int, str], dict[Use, dict[object, _Visit]]] = defaultdict(dict)
+        self._tasks: dict[str, set[int]] = defaultdict(set)  # two stand for any more
         self._met: set[object] = set()
 
     def make(
@@ -111,10 +113,17 @@ class Uses:
     def visit(self, thread: Thread, use: Use, sent: Sent, place: Place) -> None:
         own = _visit(thread, sent, place, use.field)
         self._evidence.shared_objects += use.field not in self._visits
+        self._tasks[use.field].add(own.task * (len(self._tasks[use.field]) < 2))
+        if thread.is_call:
+            key = use, own.is_request, *(each.lock for each in own.holds)
+            if key in self._met:
+                return
+            self._met.add(key)
         _remember(self._visits[use.field].setdefault(use, {}), own)
         if use.writes and use.container != "rows":
             self._evidence.calling.parameter_uses.add(ParameterUse(_view(place), "", use))
-        for other, earlier in self._visits[use.field].items():
+        has_rivals = thread.is_call or len(self._tasks[use.field]) > 1
+        for other, earlier in self._visits[use.field].items() if has_rivals else ():
             for each in earlier.values() if use.writes or other.writes else ():
                 self._meet(thread, (use, own), (other, each))
 

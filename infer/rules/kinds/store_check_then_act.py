@@ -28,7 +28,8 @@ def _result(candidate: Candidate) -> _Result | None:
             return _Result.VIOLATION
         if relation.governs and relation.orders:
             return _Result.LIMIT
-        return _Result.DUPLICATE if relation.governs else _Result.NUMBER
+        is_numbered = is_count or check.stored.is_extreme
+        return _Result.DUPLICATE if relation.governs else _Result.NUMBER if is_numbered else None
     if relation.governs and (is_count or (relation.orders and act.stored.is_relative)):
         return _Result.LIMIT if act.op != Op.DISCARD or act.container == "rows" else None
     if act.op == Op.DISCARD:  # to remove a thing twice is no harm in itself

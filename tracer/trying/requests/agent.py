@@ -20,6 +20,10 @@ _SUSPENDING = ("YIELD_VALUE", "RESUME")
 _NONE = "no two requests of the tests' could be interleaved at its steps"
 
 
+def _is_suspended(frame: FrameType) -> bool:
+    return dis.opname[frame.f_code.co_code[frame.f_lasti]] in _SUSPENDING
+
+
 class _Progress:
     """Of one case."""
 
@@ -76,12 +80,11 @@ class RequestAgent:
         code = frame.f_code
         if event == "line" and code.co_name in self._functions:
             self._seen |= {text_at(frame)} & self._lines
-        elif event == "return" and frame is self._entry:
-            if dis.opname[code.co_code[frame.f_lasti]] not in _SUSPENDING:
-                self._entry = None
-                if self._seen:
-                    sighted = Sighted(self._key, tuple(sorted(self._seen)), self._request)
-                    self._note(orders.CALL, sighted)
+        elif event == "return" and frame is self._entry and not _is_suspended(frame):
+            self._entry = None
+            if self._seen:
+                sighted = Sighted(self._key, tuple(sorted(self._seen)), self._request)
+                self._note(orders.CALL, sighted)
         return self._follow
 
     def _rivals(self, case: Case, own: Request) -> Iterator[Request]:

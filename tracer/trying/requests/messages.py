@@ -35,7 +35,7 @@ def _replaying(body: bytes, rest: Callable[[], Awaitable[Any]]) -> _Receive:
 
 def _drain(receive: Any) -> bytes | None:
     """A test client has the body at hand, and so never waits for it."""
-    body = b""
+    body = bytearray()
     while True:
         step = receive()
         try:
@@ -43,7 +43,7 @@ def _drain(receive: Any) -> bytes | None:
         except StopIteration as end:
             body += end.value.get("body", b"")
             if not end.value.get("more_body"):
-                return body
+                return bytes(body)
         else:
             step.close()
             return None

@@ -1,4 +1,4 @@
-"""Tries two requests from the present state of a service: in each order, and one within the other."""
+"""Tries two requests from a service's present state: in each order, and one within the other."""
 
 import linecache
 import sys
@@ -75,7 +75,8 @@ class _Play:
             if self._line == (self._first if self._passed < 0 else self._last):
                 self._pass()
         elif self._passed >= 0 and self._line == self._last and event == "call":
-            if clients.find(frame.f_globals.get("__name__") or "", code.co_qualname):
+            module = frame.f_globals.get("__name__") or ""
+            if clients.find(module, code.co_qualname):
                 self._pass()
         return self.trace if code.co_name in (self._first[0], self._last[0]) else None
 
