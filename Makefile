@@ -1,6 +1,7 @@
 # Every target sets up what it needs. Choose the interpreter with: make test PYTHON=python3.13
 # and the tests with TESTS=tests/tracer
 PYTHON ?= python3
+EXTRAS ?= test services
 VENV ?= .venv$(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2] + sys.abiflags)')
 BIN = $(VENV)/bin
 PACKAGES = cli confirm infer reports runtime source tracefile tracer
@@ -16,8 +17,8 @@ demo: $(VENV)/.built
 	PYTHONPATH=samples/audited $(BIN)/python -m pytest -q samples/audited \
 		--atomicinfer-output build/units.trace --atomicinfer-audit units --atomicinfer-confirm
 
-test: $(VENV)/.built $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto $(TESTS)
+test: $(VENV)/.built $(addprefix $(VENV)/.,$(EXTRAS))
+	$(BIN)/python -m pytest -q -n auto -rfEs $(TESTS)
 
 # Puts the oldest versions that pyproject.toml accepts into the environment, until the next `dev`.
 oldest: $(VENV)/.built $(VENV)/.test
@@ -41,7 +42,7 @@ schema: $(VENV)/.built
 	$(BIN)/python -m atomicinfer.infer.schema > infer/analysis.schema.json
 
 # The folders install under one package, and editors and checkers need to see them that way.
-dev: $(VENV)/.built $(VENV)/.test $(VENV)/.lint
+dev: $(VENV)/.built $(VENV)/.test $(VENV)/.services $(VENV)/.lint
 	@[ ! -e $(VENV)/.downgraded ] || { $(BIN)/python -m pip install -qU -r $(VENV)/.downgraded && rm $(VENV)/.downgraded; }
 	@[ $(VENV) = .venv ] || [ -e .venv -a ! -L .venv ] || ln -sfn $(VENV) .venv
 	@rm -rf build/typed && mkdir -p build/typed/atomicinfer
@@ -55,7 +56,7 @@ $(VENV)/.built: $(COMPILED) | $(BIN)/python
 	@touch $@
 
 # An extra's requirements alone: installing the project again would compile it again.
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.services $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$*"], sep="\n")' > $@.txt
 	$(BIN)/python -m pip install -q -r $@.txt
 	@touch $@

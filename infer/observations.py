@@ -111,6 +111,8 @@ class Stored(Struct, frozen=True, order=True):
     """The store chose the rows: the query names no one row."""
     is_extreme: bool = False
     """It reads the row with the highest or the lowest value of a column."""
+    sought: tuple[str, ...] = ()
+    """If it looks for a row that it then inserts: the columns that it looks by."""
 
 
 class Use(Struct, frozen=True, order=True, cache_hash=True):

@@ -85,8 +85,9 @@ def was_run(finding: Finding) -> bool:
 
 
 def actor(finding: Finding, party: int) -> str:
-    is_task = any(each.is_task for each in finding.threads[party : party + 1])
-    return "Request" if finding.is_in_requests else "Task" if is_task else "Thread"
+    if finding.is_in_requests or (finding.store and finding.shared_because):
+        return "Request" if finding.is_in_requests else "Caller"
+    return "Task" if any(each.is_task for each in finding.threads[party : party + 1]) else "Thread"
 
 
 def evidence(finding: Finding) -> str:

@@ -36,6 +36,7 @@ _SHAPES = {
     "_contextvars.Context": Shape.OBJECT,
     "_contextvars.ContextVar": Shape.OBJECT,
     "gevent._gevent_clocal.local": Shape.THREAD_LOCAL,
+    "asgiref.local.Local": Shape.THREAD_LOCAL,
     "gevent._gevent_c_abstract_linkable.AbstractLinkable": Shape.OBJECT,
     "gevent._gevent_cqueue.SimpleQueue": Shape.OBJECT,
     "gevent._gevent_cqueue.Queue": Shape.OBJECT,

@@ -124,8 +124,10 @@ class Describer:
         # Generated code, such as a dataclass's, belongs to its module.
         home = path if path.endswith(".py") else _text(namespace, "__file__") or path
         traced = self._selection.traces(module, home)
-        if module == "<unknown>" and path.startswith("<") and not traced:
-            traced = self._was_made_by_traced(code)
+        if module == "<unknown>" and path.startswith("<"):
+            traced = traced or self._was_made_by_traced(code)
+        elif module == "<unknown>" and not path.endswith(".py"):
+            traced = False  # a template's code, which names a file that is not its source
         role = primitives.role(module, qualname, traced=traced)
         if not traced and code.co_name in effects.METHOD_NAMES and not code.co_flags & _SUSPENDS:
             is_trusted = module.partition(".")[0] in sys.stdlib_module_names

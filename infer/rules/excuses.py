@@ -166,7 +166,7 @@ def _equal_in_store(candidate: Candidate, story: Story, sharing: Sharing) -> boo
     )
 
 
-_OF_STORES: dict[str, Excuse] = {
+OF_STORES: dict[str, Excuse] = {
     **_protected(
         "conditional", "the write checks again, and changes nothing if a rival came first"
     ),
@@ -175,7 +175,7 @@ _OF_STORES: dict[str, Excuse] = {
     **_protected("watched", "WATCH makes the write fail if a rival came first"),
 }
 ARGUMENTS: dict[str, Excuse] = {
-    **_OF_STORES,
+    **OF_STORES,
     "same-answer": ("the rival's write cannot change the answer", _same_answer),
     "caught": ("the failure is caught", _caught),
     "claimed": ("the task first tests and sets a flag that the rival heeds", _claimed),
@@ -196,7 +196,7 @@ EXCUSES: dict[str, Excuse] = {
 def find(candidate: Candidate, story: Story, sharing: Sharing) -> str:
     """The name of the first that holds, if any."""
     is_stored = candidate.first.stored.client
-    excuses = _OF_STORES | {"equal-values": ("", _equal_in_store)} if is_stored else EXCUSES
+    excuses = OF_STORES | {"equal-values": ("", _equal_in_store)} if is_stored else EXCUSES
     return next((n for n, (_, holds) in excuses.items() if holds(candidate, story, sharing)), "")
 
 

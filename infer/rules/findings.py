@@ -48,6 +48,7 @@ def _rank(hazard: Hazard) -> tuple[object, ...]:
         doubt is not None,
         bool(candidate.rival.conflict.roots),  # real threads say more than an audit
         kind.precedence,
+        not candidate.rival.conflict.is_in_requests,
         _HARMS.index(story.harm),
         bool(candidate.pair and candidate.pair.held),  # the party without a lock is the one to mend
         not candidate.first.writes,
@@ -120,6 +121,7 @@ class _Teller:
         if lock and is_awaited != (turns == "await" and not is_mixed) and (awaits or is_awaited):
             lock = lock if is_mixed and not is_awaited else None
         actor = "task" if turns or rival.party.is_task else "thread"
+        actor = "caller" if kind.is_for_stores and rival.conflict.roots else actor
         actor = "request" if rival.conflict.is_in_requests else actor
         words = Words(function, rival.use.position.function, same, others, actor)
         if excuse:

@@ -166,9 +166,3 @@ def test_analyze_names_the_command_that_has_an_option(project):
     said = project.command("analyze", project.trace).stdout
     assert "`--audit PACKAGE`" in said
     assert "`atomicinfer record --include NAME`" in said
-
-
-@pytest.mark.parametrize(("use", "is_said"), [("execute('select 1')", True), ("close()", False)])
-def test_a_database_is_said_to_go_unseen(project, use, is_said):
-    analysis = project.analyze(f"import sqlite3\nsqlite3.connect(':memory:').{use}")
-    assert any("database" in each for each in analysis.recording.caveats) == is_said

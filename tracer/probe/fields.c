@@ -166,6 +166,9 @@ access_attribute(Visit *visit, int op, PyObject *object, PyObject *name, PyObjec
     }
     if (!raw && (visit->manner = manner_of_access(thread, op, Py_TYPE(object))) == NONE)
         return;
+    if (!raw && op != OP_GET && shape == SHAPE_OBJECT
+        && Py_TYPE(object)->tp_setattro != PyObject_GenericSetAttr && is_context_local(object))
+        return; /* a proxy such as flask.g, which hands the value on */
     PyObject *inherited;
     do {
         inherited = _PyType_Lookup(Py_TYPE(object), name);

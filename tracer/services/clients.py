@@ -129,7 +129,10 @@ def sqlite(receiver: Any, name: str, arguments: tuple[Any, ...]) -> Iterator[Sen
         yield Sending("sqlite3", "sqlite", connection, "COMMIT")
     if ends or not arguments or not isinstance(sql := arguments[0], str):
         return
-    mode = getattr(connection, "autocommit", None)
+    try:
+        mode = getattr(connection, "autocommit", None)
+    except connection.ProgrammingError:  # only its own thread may ask, and aiosqlite's is another
+        mode = None
     is_legacy = type(mode) is not bool and connection.isolation_level is not None
     is_write = name != "executescript" and sql.lstrip()[:6].upper() in _WRITES
     if mode is False or (is_legacy and is_write):

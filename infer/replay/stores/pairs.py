@@ -51,6 +51,7 @@ class Pairs:
                 frozenset([each]) not in groups or each in write.access.columns
                 for each in access.extremes
             ),
+            sought=self._protection.sought(link, write),
         )
         op = Op.GET if second.container == "column" and access.op == Op.FIND else access.op
         first = self._uses.make(second.field, op, read, place, stored)

@@ -33,14 +33,19 @@ class Protection:
     def _is_limit(self, link: Link) -> bool:
         return link.read.access.op == Op.SIZE and link.relation.orders
 
-    def is_constrained(self, link: Link, write: Sent) -> bool:
-        """Whether a unique constraint lies on columns that the check looked at."""
+    def sought(self, link: Link, write: Sent) -> tuple[str, ...]:
+        """The columns of a new row that the check looked at, unless that counted up to a limit."""
         check, change = link.read.access, write.access
         if change.op != Op.INSERT or not change.table or self._is_limit(link):
-            return False
+            return ()
         checked = check.condition | check.extremes | check.joins
         checked &= {*change.columns} or checked  # not a key that the database gives out
-        return any(group <= checked for group in self._schema.unique(check.table))
+        return tuple(sorted(checked))
+
+    def is_constrained(self, link: Link, write: Sent) -> bool:
+        """Whether a unique constraint lies on such columns."""
+        sought = {*self.sought(link, write)}
+        return bool(sought) and any(each <= sought for each in self._schema.unique(write.name))
 
     def _is_caught(self, write: Sent, place: Place) -> bool:
         sites = path(self._catalog, place.call, None, place.site)[1:]

@@ -1,5 +1,7 @@
+from collections.abc import Hashable, Iterable
 from enum import Enum
 
+from atomicinfer.infer.model import listed
 from atomicinfer.infer.rules import remedies
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Harm, Kind, Story
@@ -58,6 +60,13 @@ class StoreCheckThenAct(Kind):
         is_sure = result in (_Result.NUMBER, _Result.LIMIT, _Result.DUPLICATE)
         return Story(Harm.BREACH if is_sure else Harm.TWICE)
 
+    def causes(self, candidate: Candidate, sharing: Sharing) -> Iterable[Hashable]:
+        """One constraint mends every check that it would repeat."""
+        check = candidate.first
+        if _result(candidate) is _Result.DUPLICATE and check.stored.sought:
+            return [(check.field, check.stored.sought)]
+        return super().causes(candidate, sharing)
+
     def message(self, candidate: Candidate, words: Words) -> str:
         result = _result(candidate)
         assert result
@@ -77,9 +86,11 @@ class StoreCheckThenAct(Kind):
         if result is _Result.VIOLATION:
             return Advice(remedies.catching(act))
         if result in (_Result.DUPLICATE, _Result.NUMBER):
+            sought = candidate.first.stored.sought
+            columns = listed(sought) if sought else "the columns that the query looks at"
             return Advice(
-                f"Add {remedies.constraint(act)} on the columns that the query looks at, and "
-                f"handle its violation. Or {remedies.serialising(act)}."
+                f"Add {remedies.constraint(act)} on {columns}, and handle its violation. "
+                f"Or {remedies.serialising(act)}."
             )
         if act.op == Op.INSERT or candidate.first.op == Op.SIZE:
             return Advice(f"In {words.who}, {remedies.serialising(act)}.")

@@ -16,7 +16,7 @@ class WholeRowSave(Kind):
 
     def message(self, candidate: Candidate, words: Words) -> str:
         return (
-            f"{words.who} saves a whole row, with {words.what} as it had read that. If "
+            f"{words.who} saves a whole row, and so writes back columns that it only read. If "
             f"{words.other} changes {short(candidate.rival.use.field)} in between, that is undone."
         )
 

@@ -3,7 +3,7 @@
 import pytest
 from twins import summary, twin
 
-from atomicinfer.infer.rules.excuses import ARGUMENTS, EXCUSES
+from atomicinfer.infer.rules.excuses import ARGUMENTS, EXCUSES, OF_STORES
 from support import alarms
 
 CASES = {
@@ -160,7 +160,8 @@ class Careful(Careless):
 """
 
 
-@pytest.mark.parametrize("name", EXCUSES)
+# Those of stores are held against real servers, in tests/services.
+@pytest.mark.parametrize("name", [name for name in EXCUSES if name not in OF_STORES])
 def test_an_excuse_holds_for_the_safe_twin_alone(project, analyze, name):
     project.write("library.py", LIBRARY)
     safe = analyze(twin(CASES[name], "safe"), "--exclude", "library")

@@ -8,6 +8,7 @@ import textwrap
 import pytest
 
 from atomicinfer.infer import collector
+from atomicinfer.infer.model import Deployment
 from atomicinfer.infer.survey import survey
 from support import alarms, attributes, sets_of
 
@@ -764,7 +765,7 @@ def test_tasks_that_are_gone_leave_nothing_behind_in_the_replay(project):
     project.analysis()  # imports make cycles of their own
     gc.collect()
     with collector.paused():
-        survey(list(project.trace.glob("*.atrace")), "evidence", None)
+        survey(list(project.trace.glob("*.atrace")), "evidence", None, Deployment())
         assert gc.collect() < 500
 
 
