@@ -35,6 +35,7 @@ lint: dev
 	PYTHONPATH=build/typed $(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.built $(VENV)/.bench
+	$(BIN)/python benchmarks/audits.py
 	$(BIN)/python benchmarks/applications.py
 	$(BIN)/python benchmarks/speed.py
 

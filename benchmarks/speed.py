@@ -41,7 +41,7 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def measure(folder: Path, *words: object, repeats: int = 1) -> Cost:
+def measure(folder: Path, *words: object, repeats: int = 1, statuses: Sequence[int] = (0,)) -> Cost:
     """The least of each over `repeats` runs of a whole process: noise only ever adds."""
     costs = []
     for _ in range(repeats):
@@ -51,7 +51,7 @@ def measure(folder: Path, *words: object, repeats: int = 1) -> Cost:
                 list(map(str, words)), cwd=folder, stdout=output, stderr=output
             )
             _, child.returncode, usage = os.wait4(child.pid, 0)
-            if child.returncode:
+            if child.returncode not in statuses:
                 output.seek(0)
                 sys.exit(f"{words} failed:\n{output.read().decode()}")
         cpu = usage.ru_utime + usage.ru_stime
