@@ -40,7 +40,7 @@ bench: $(VENV)/.built $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py
 
 schema: $(VENV)/.built
-	$(BIN)/python -m atomicinfer.infer.schema > infer/analysis.schema.json
+	$(BIN)/python -m atomicinfer.infer.formats.schema > infer/analysis.schema.json
 
 # The folders install under one package, and editors and checkers need to see them that way.
 dev: $(VENV)/.built $(VENV)/.test $(VENV)/.services $(VENV)/.lint

@@ -43,7 +43,7 @@ def record(
     from atomicinfer.tracer.support import load_probe
 
     load_probe()
-    from atomicinfer.tracer import region
+    from atomicinfer.tracer.recording import region
 
     return region.record(path, include, exclude, seed=seed, jitter=jitter, max_size=max_size)
 
@@ -64,7 +64,8 @@ def analyze(
     """
     from pathlib import Path
 
-    from atomicinfer.infer import analysis, collector, gathering
+    from atomicinfer.infer import analysis
+    from atomicinfer.infer.surveying import garbage, workers
     from atomicinfer.tracefile.reader import find_files
 
     if rules not in ("evidence", "paper"):
@@ -72,10 +73,10 @@ def analyze(
     if not traces:
         raise Error("no trace was given; pass the folder that `record` wrote")
     ignore, audit, shared = ([x] if isinstance(x, str) else x for x in (ignore, audit, shared))
-    scope = gathering.scope_of(audit, shared)
-    deployment = gathering.deployment_of(database, isolation)
-    with collector.paused():
-        merged = gathering.gather(
+    scope = workers.scope_of(audit, shared)
+    deployment = workers.deployment_of(database, isolation)
+    with garbage.paused():
+        merged = workers.gather(
             find_files(map(Path, traces)), rules, scope=scope, deployment=deployment
         )
         return analysis.infer(merged, list(ignore))

@@ -13,14 +13,15 @@ from atomicinfer.cli import files
 from atomicinfer.cli.confirming import Again, choose
 from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
-from atomicinfer.infer import comparison, storage
+from atomicinfer.infer.checking import comparison
+from atomicinfer.infer.formats import storage
 from atomicinfer.infer.model import Analysis, Deployment, Rules, Scope
 from atomicinfer.reports import advice, terminal
 from atomicinfer.reports.text import counted
 from atomicinfer.tracefile.reader import find_files
 
 if TYPE_CHECKING:
-    from atomicinfer.infer.survey import Progress, Survey
+    from atomicinfer.infer.surveying.survey import Progress, Survey
 
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
 _OURS = re.compile(rb'"format": ?"atomicinfer-analysis"|\xc2\xb7 atomicinfer</title>')
@@ -44,10 +45,11 @@ def _infer(
     paths: list[Path], rules: Rules, scope: Scope | None, deployment: Deployment, how: Replaying
 ) -> tuple[Analysis, "Survey"]:
     """`confirm` needs none of this, and starts sooner without it."""
-    from atomicinfer.infer import analysis, gathering
+    from atomicinfer.infer import analysis
+    from atomicinfer.infer.surveying import workers
 
     with _progress(paths) as progress:
-        merged = gathering.gather(
+        merged = workers.gather(
             paths,
             rules,
             scope=scope,
@@ -128,7 +130,7 @@ def analyze(
     console: Console | None = None,
 ) -> int:
     """Write the files, print the summary, and give the exit status."""
-    from atomicinfer.infer.gathering import scope_of
+    from atomicinfer.infer.surveying.workers import scope_of
 
     paths, outputs = find_files(traces), _outputs(traces[0], asked)
     _refuse_overwriting(paths, outputs)

@@ -15,8 +15,8 @@ from atomicinfer.cli.options import Confirming, say
 from atomicinfer.errors import Error
 from atomicinfer.infer.model import Analysis, Finding
 from atomicinfer.reports.text import counted
-from atomicinfer.tracer.launch import Program
-from atomicinfer.tracer.supervision import handling
+from atomicinfer.tracer.launching.launch import Program
+from atomicinfer.tracer.launching.supervision import handling
 
 if TYPE_CHECKING:
     from atomicinfer.confirm.search import Progress, Result

@@ -12,7 +12,7 @@ import click
 from atomicinfer.cli import configuration, options, source_commands
 from atomicinfer.cli.options import Confirming, Recording, Replaying, Reporting, take
 from atomicinfer.errors import Error
-from atomicinfer.infer import collector
+from atomicinfer.infer.surveying import garbage
 
 _PROGRAM = {"allow_interspersed_args": False}
 
@@ -44,7 +44,7 @@ def main(ctx: click.Context) -> None:
       atomicinfer run server.py
     """
     if ctx.invoked_subcommand in ("run", "analyze", "check"):
-        ctx.with_resource(collector.paused())
+        ctx.with_resource(garbage.paused())
         ctx.call_on_close(gc.freeze)  # or shutting down would walk it all
     ctx.default_map = {ctx.invoked_subcommand or "": configuration.load(Path.cwd())}
 
@@ -66,7 +66,7 @@ def run(**given: Any) -> None:
       atomicinfer run --audit mypackage -m pytest
     """
     from atomicinfer.cli import analysing, confirming, recording
-    from atomicinfer.infer.gathering import scope_of
+    from atomicinfer.infer.surveying.workers import scope_of
 
     scope_of(given["audit"], given["shared"])  # so that a wrong name costs no run
     plan = recording.Plan(take(Recording, given | {"include": given["include"] + given["audit"]}))
@@ -145,7 +145,8 @@ def confirm(analysis: Path, ids: tuple[str, ...], words: tuple[str, ...], **give
       atomicinfer confirm --finding lost-update-3f2a9c01d4 accepted.json -m pytest
     """
     from atomicinfer.cli import analysing, confirming, recording
-    from atomicinfer.tracer import launch, support
+    from atomicinfer.tracer import support
+    from atomicinfer.tracer.launching import launch
 
     support.require_supported_python()
     again = confirming.Again(

@@ -11,7 +11,7 @@ import pytest
 
 from atomicinfer.cli import configuration
 from atomicinfer.errors import Error
-from atomicinfer.tracer import folder
+from atomicinfer.tracer.launching import folder
 from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
 from atomicinfer.tracer.support import load_probe
 
@@ -49,7 +49,7 @@ class Recorder:
     def _start(self) -> Error | None:
         """A worker is being recorded already, but does not know yet that it is one."""
         load_probe()
-        from atomicinfer.tracer import region, session
+        from atomicinfer.tracer.recording import region, session
 
         if region.has_restarted():
             self._recording.enter_context(region.continued())
@@ -97,7 +97,7 @@ class Recorder:
 
         from atomicinfer.cli import analysing, confirming
         from atomicinfer.cli.options import JITTER_HINT, Confirming, Replaying, Reporting, take
-        from atomicinfer.tracer import interpreters, launch
+        from atomicinfer.tracer.launching import interpreters, launch
 
         text = io.StringIO()
         console = Console(file=text)

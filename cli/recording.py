@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from atomicinfer.cli.options import Recording, say
 from atomicinfer.errors import Error
-from atomicinfer.tracer import folder, launch
+from atomicinfer.tracer.launching import folder, launch
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.support import GIL_NOTICE, require_supported_python
 
@@ -56,7 +56,7 @@ class Plan:
 
     def run(self) -> int:
         """Do every run, unless the user stops one, and give the status of the first that failed."""
-        from atomicinfer.tracer.supervision import Supervisor
+        from atomicinfer.tracer.launching.supervision import Supervisor
 
         first_failure = 0
         for run in range(1, self._runs + 1):

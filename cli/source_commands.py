@@ -47,7 +47,7 @@ def annotate(
       atomicinfer annotate server.trace --write
       atomicinfer annotate server.trace --style locks --verify -- -m pytest > locks.patch
     """
-    from atomicinfer.infer.storage import load_analysis
+    from atomicinfer.infer.formats.storage import load_analysis
     from atomicinfer.source.annotate import command as annotating
 
     if verify != bool(words):
@@ -56,7 +56,8 @@ def annotate(
     run = partial(annotating.annotate, loaded, analysis, write=write, style=style)
     if verify:
         from atomicinfer.cli import verifying
-        from atomicinfer.tracer import launch, support
+        from atomicinfer.tracer import support
+        from atomicinfer.tracer.launching import launch
 
         support.require_supported_python()
         launch.find_command(words)  # so that a wrong name costs no copy

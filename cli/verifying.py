@@ -21,10 +21,10 @@ from atomicinfer.cli.options import say
 from atomicinfer.confirm import search
 from atomicinfer.confirm.processes import Process
 from atomicinfer.errors import Error
+from atomicinfer.infer.formats.storage import load_analysis
 from atomicinfer.infer.model import Analysis, Finding, alarms_among, listed
-from atomicinfer.infer.storage import load_analysis
 from atomicinfer.source.annotate.command import Draft, Drafting
-from atomicinfer.tracer import launch
+from atomicinfer.tracer.launching import launch
 
 _LEAST_LIMIT = 10.0  # seconds after which the patched program may be taken to hang
 _SLOWDOWN = 5  # and how many times the unpatched one's time it is given beside those

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from atomicinfer.confirm import hazards, promotion
 from atomicinfer.confirm.runs import OutOfTime, Runner
 from atomicinfer.infer.model import Analysis, Audit, Confirmation, Finding, Outcome, Proof, whole
-from atomicinfer.tracer.launch import Program
+from atomicinfer.tracer.launching.launch import Program
 from atomicinfer.tracer.trying import orders
 from atomicinfer.tracer.trying.orders import Case, Key, Order, Settled, Sighted
 from atomicinfer.tracer.trying.trials import line_of

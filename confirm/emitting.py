@@ -10,7 +10,7 @@ from pathlib import Path
 
 from atomicinfer.confirm.runs import Runner
 from atomicinfer.infer.model import Finding
-from atomicinfer.tracer.launch import Program
+from atomicinfer.tracer.launching.launch import Program
 from atomicinfer.tracer.trying import interleaving, orders
 from atomicinfer.tracer.trying.orders import Order, Script, Settled
 

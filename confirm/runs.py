@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from atomicinfer.confirm.processes import Process, kill
 from atomicinfer.errors import Error
-from atomicinfer.tracer import launch, listening
+from atomicinfer.tracer.launching import launch, listening
 from atomicinfer.tracer.scheduling.plan import (
     ASK,
     NOTES,

@@ -27,7 +27,7 @@ from atomicinfer.confirm.runs import OutOfTime, Run, Runner
 from atomicinfer.confirm.schedules import Census
 from atomicinfer.confirm.trials import Trial
 from atomicinfer.infer.model import Analysis, Confirmation, Finding, Severity, short
-from atomicinfer.tracer.launch import Program
+from atomicinfer.tracer.launching.launch import Program
 from atomicinfer.tracer.scheduling.plan import INSIDE, QUANTUM, Note, Plan, Visit
 
 _QUANTA = QUANTUM, 23  # the second is for steps that only threads which take turns come to

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from atomicinfer.infer import suppression
 from atomicinfer.infer.annotations import by_field
 from atomicinfer.infer.audit import verdicts as audit
+from atomicinfer.infer.checking import suppression
 from atomicinfer.infer.model import (
     Access,
     Analysis,
@@ -26,7 +26,7 @@ from atomicinfer.infer.rules import findings as evidence_rules
 from atomicinfer.infer.rules import guards, views
 from atomicinfer.infer.rules.functions import Functions
 from atomicinfer.infer.rules.sharing import Sharing
-from atomicinfer.infer.survey import Survey
+from atomicinfer.infer.surveying.survey import Survey
 
 EDITION = 1  # raise it in a release whose rules find more, or `check` would fail unchanged programs
 

@@ -10,7 +10,7 @@ import pytest
 
 from atomicinfer.cli import configuration
 from atomicinfer.cli.main import main
-from atomicinfer.infer import storage
+from atomicinfer.infer.formats import storage
 from atomicinfer.infer.rules.kinds import KINDS
 from support import ROOT
 

@@ -1,7 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t, uint8_t, uint32_t
 
-from atomicinfer.infer.dispatch cimport Output
+from atomicinfer.infer.scanning.dispatch cimport Output
 
 cdef int _INSIDE, _OPENS, _CLOSES, _SITE_BITS, _SWITCH, _ENTER, _ARGUMENT, _EXIT, _START, _SPAWN
 cdef int _SERVE, _QUERY, _RECEIVE, _AWAIT, _JOIN, _EXPECT, _PAUSE, _REQUEST

@@ -6,9 +6,9 @@ All the calls that a framework makes for one request are one task, whichever thr
 import re
 from array import array
 
-from atomicinfer.infer.catalog import Catalog, Function
-from atomicinfer.infer.dispatch import CALLS, IDS, TASKS, Output
 from atomicinfer.infer.model import Scope
+from atomicinfer.infer.scanning.catalog import Catalog, Function
+from atomicinfer.infer.scanning.dispatch import CALLS, IDS, TASKS, Output
 from atomicinfer.tracefile.events import Key, Layout, Op, Sort
 from atomicinfer.tracefile.names import is_audited
 

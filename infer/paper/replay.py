@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from atomicinfer.infer.catalog import Catalog, Function
-from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import add
 from atomicinfer.infer.paper.machine import ROOT, Machine, Observation, Scope
 from atomicinfer.infer.paper.observations import (
@@ -14,6 +12,8 @@ from atomicinfer.infer.paper.observations import (
     PaperObservations,
     Status,
 )
+from atomicinfer.infer.scanning.catalog import Catalog, Function
+from atomicinfer.infer.scanning.census import Census, Flag
 from atomicinfer.tracefile.codec import WORDS
 from atomicinfer.tracefile.events import Key, Layout, Op
 

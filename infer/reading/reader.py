@@ -6,12 +6,12 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.catalog import Site
 from atomicinfer.infer.model import Position
 from atomicinfer.infer.observations import Facts, Relation, Wait
 from atomicinfer.infer.reading import decompiler, syntax, waits
 from atomicinfer.infer.reading.flow import PARAMETER, Flow, Term, is_constant
 from atomicinfer.infer.reading.pieces import Found, Piece, Pieces
+from atomicinfer.infer.scanning.catalog import Site
 from atomicinfer.tracefile.notes import Code
 
 _ANYTHING = ("Exception", "BaseException")

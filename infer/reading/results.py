@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.catalog import Site
 from atomicinfer.infer.model import short
 from atomicinfer.infer.observations import Relation
 from atomicinfer.infer.reading.flow import REMARKS, Flow, Term, Value, is_constant
 from atomicinfer.infer.reading.pieces import Found
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.reading.syntax import last_name
+from atomicinfer.infer.scanning.catalog import Site
 
 _OF_STORES = {"save", "add", "delete", "update", "commit", "flush", "refresh", "rollback", "close"}
 _OF_STORES |= {"execute", "refresh_from_db", "full_clean", "expire", "multi", "watch", "asave"}

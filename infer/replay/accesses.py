@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.calls import Calls
@@ -16,6 +14,8 @@ from atomicinfer.infer.replay.promises import Promises
 from atomicinfer.infer.replay.reach import Reach
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import MAX_STACK, Call, Thread, Turns
+from atomicinfer.infer.scanning.catalog import Catalog
+from atomicinfer.infer.scanning.census import Census, Flag
 from atomicinfer.tracefile.events import Op
 
 MAX_ITEMS = 4096  # of one container that are told apart at a time

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Evidence, Trespass
 from atomicinfer.infer.replay.threads import Call, Thread, example
+from atomicinfer.infer.scanning.catalog import Catalog
 
 
 class _Visit(NamedTuple):

@@ -1,12 +1,12 @@
 """Watches calls: who calls whom, with which objects and locks, who blocks, and in what order."""
 
-from atomicinfer.infer.catalog import Catalog, Function
 from atomicinfer.infer.observations import CallEdge, Calling, ParameterUse
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.heap import Object
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, LockSet, Thread
+from atomicinfer.infer.scanning.catalog import Catalog, Function
 
 MAX_HISTORY = 8  # methods remembered for one object
 MAX_RISES = 3  # calls between a function and an access that counts for its parameter

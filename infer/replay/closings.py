@@ -1,8 +1,8 @@
 """Finds the Events that one thread found unset, and another then set."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Closing, Evidence, Example
 from atomicinfer.infer.replay.threads import Call, example
+from atomicinfer.infer.scanning.catalog import Catalog
 
 
 class Closings:

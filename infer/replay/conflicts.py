@@ -4,7 +4,6 @@ from collections.abc import Callable
 from itertools import count
 from typing import Any
 
-from atomicinfer.infer.catalog import UNTRACED, Catalog
 from atomicinfer.infer.observations import (
     Conflict,
     ConflictSummary,
@@ -18,6 +17,7 @@ from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.order import Step
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, Held, LockSet, Publication, Thread, example
+from atomicinfer.infer.scanning.catalog import UNTRACED, Catalog
 
 _TOKENS = count(-1, -1)
 _MASK = (1 << 61) - 1

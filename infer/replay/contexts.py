@@ -1,6 +1,5 @@
 """Gives each distinct use of a field one object, which the hot loop finds by its site."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import (
     STATEFUL,
     VALUE,
@@ -12,6 +11,7 @@ from atomicinfer.infer.observations import (
 )
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.threads import LockSet, Thread
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Op
 
 # What these modules make is there to be changed, though no trace shows that.

@@ -3,8 +3,6 @@
 from enum import IntEnum
 from typing import Any
 
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence, Root
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
@@ -12,6 +10,8 @@ from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.order import Stamp
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, LockSet, Publication, Section, Thread
+from atomicinfer.infer.scanning.catalog import Catalog
+from atomicinfer.infer.scanning.census import Census, Flag
 
 _SHARED: int = Flag.SHARED
 _LOCK: int = Flag.LOCK

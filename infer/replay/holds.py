@@ -1,11 +1,11 @@
 """Locks that a thread can find held for good: by itself, after an exception, or after a fork."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Evidence, Example, Hold
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.heap import Object, Rank
 from atomicinfer.infer.replay.threads import Call, Section, Thread, example
 from atomicinfer.infer.replay.waiting import Wait
+from atomicinfer.infer.scanning.catalog import Catalog
 
 
 class Takers:

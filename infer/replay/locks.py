@@ -1,7 +1,5 @@
 """Replays locks and waits: the sections that threads are in, and the order that some imply."""
 
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.accesses import Accesses
@@ -13,6 +11,8 @@ from atomicinfer.infer.replay.room import Room
 from atomicinfer.infer.replay.stalls import Stalls
 from atomicinfer.infer.replay.threads import Section, Thread
 from atomicinfer.infer.replay.waiting import Wait, Waiting
+from atomicinfer.infer.scanning.catalog import Catalog
+from atomicinfer.infer.scanning.census import Census, Flag
 from atomicinfer.tracefile.events import Awaited, Op, Taking
 
 MAX_HELD = 1000  # locks of one thread at a time; it is taken not to hold any more

@@ -3,8 +3,6 @@
 from array import array
 from typing import Any
 
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import Census, Flag
 from atomicinfer.infer.model import Deployment, Scope
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.reading.reader import Reading
@@ -18,6 +16,8 @@ from atomicinfer.infer.replay.reach import Reach
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.tasks import Tasks
 from atomicinfer.infer.replay.threads import Call, Thread
+from atomicinfer.infer.scanning.catalog import Catalog
+from atomicinfer.infer.scanning.census import Census, Flag
 from atomicinfer.tracefile.events import Awaited, Blocking, Key, Layout, Op, Spawn
 
 _SHARED: int = Flag.SHARED

@@ -1,6 +1,5 @@
 """Finds the accesses that one thread makes together."""
 
-from atomicinfer.infer.catalog import Catalog, Site
 from atomicinfer.infer.observations import Evidence, Pair, Pause, Relation
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
@@ -8,6 +7,7 @@ from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.occurrences import Meeting, Occurrences, PairCache
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, Thread, Turns, example, path
+from atomicinfer.infer.scanning.catalog import Catalog, Site
 from atomicinfer.tracefile.events import Op
 
 MAX_RECENT = 48  # remembered for one thread and object

@@ -1,12 +1,12 @@
 """Finds loops that poll under a lock, for a change by a thread that needs that lock first."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.heap import Heap
 from atomicinfer.infer.replay.holds import Takers
 from atomicinfer.infer.replay.threads import Section, Thread
 from atomicinfer.infer.replay.waiting import Wait, Waiting
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Awaited
 
 

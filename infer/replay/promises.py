@@ -4,12 +4,12 @@ A store is a *promise* if it sets a flag, or fills a place that its thread has j
 What the thread writes afterwards is the work. Unlike a pair, the two may be in different objects.
 """
 
-from atomicinfer.infer.catalog import Catalog, Site
 from atomicinfer.infer.observations import Evidence, Pair, Pause, Promise, Relation
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.conflicts import Location
 from atomicinfer.infer.replay.contexts import Context
 from atomicinfer.infer.replay.threads import Call, Held, Thread, common_call, path
+from atomicinfer.infer.scanning.catalog import Catalog, Site
 from atomicinfer.tracefile.events import Op
 
 MAX_STORES = 32  # at one place in the source that are followed; the rest are like them

@@ -2,11 +2,11 @@
 
 import sys
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.model import Scope
 from atomicinfer.infer.observations import Auditing, Root
 from atomicinfer.infer.replay.heap import Object
 from atomicinfer.infer.replay.threads import Call, Publication, Section, Thread
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Op
 from atomicinfer.tracefile.names import is_audited, is_tests
 

@@ -1,10 +1,10 @@
 """Who is waiting for whom at each moment, and so who is stuck when the program is stopped."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Evidence, Example, Link, Stall
 from atomicinfer.infer.replay.heap import Heap
 from atomicinfer.infer.replay.threads import Thread, example
 from atomicinfer.infer.replay.waiting import Wait, Waiting, sort_of
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Awaited
 
 _END: int = Awaited.END

@@ -9,13 +9,13 @@ the crowd's channel for its own, and those that one thread carries have one cloc
 from collections import deque
 
 from atomicinfer.infer.audit.calls import MAX_SUSPENDED
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.dispatch import IDS, JOBS, TASKS
 from atomicinfer.infer.observations import Evidence
 from atomicinfer.infer.replay.order import Channel, Clock, Order
 from atomicinfer.infer.replay.pairs import Pairs
 from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import LockSet, Thread, Turns
+from atomicinfer.infer.scanning.catalog import Catalog
+from atomicinfer.infer.scanning.dispatch import IDS, JOBS, TASKS
 from atomicinfer.tracefile.events import Sort
 
 MAX_ALIKE = 10_000  # live tasks of one sort and site that are followed from step to step

@@ -6,10 +6,10 @@ would have to become Python integers on the way.
 
 from typing import Any
 
-from atomicinfer.infer.catalog import Catalog, Function, Site
-from atomicinfer.infer.dispatch import TASKS
 from atomicinfer.infer.observations import Example
 from atomicinfer.infer.replay.order import Channel, Clock, Stamp, Step
+from atomicinfer.infer.scanning.catalog import Catalog, Function, Site
+from atomicinfer.infer.scanning.dispatch import TASKS
 
 MAX_STACK = 32  # frames of an example
 MAX_GENERATORS = 1024  # remembered for one thread

@@ -11,12 +11,12 @@ from typing import Any
 
 import networkx as nx
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Cycle, Evidence, Nesting
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay.order import Clock
 from atomicinfer.infer.replay.room import Room
 from atomicinfer.infer.replay.threads import Call, Held, Thread, example
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Awaited
 
 MAX_VARIANTS = 8  # of one edge

@@ -8,6 +8,7 @@ import networkx as nx
 from msgspec.structs import replace
 
 from atomicinfer.infer.annotations import Annotations, by_field
+from atomicinfer.infer.checking.suppression import Suppression
 from atomicinfer.infer.model import Finding, Step, fingerprint, listed, whole
 from atomicinfer.infer.observations import Relation
 from atomicinfer.infer.rules import audit, candidates, doubts, excuses, formation, suspects
@@ -17,7 +18,6 @@ from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.infer.rules.locking import Locking
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Advice, Words
-from atomicinfer.infer.suppression import Suppression
 from atomicinfer.tracefile.events import Manner
 
 _SEVERITIES = ("error", "warning", "note")

@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from atomicinfer.infer import storage
+from atomicinfer.infer.formats import storage
 from support import alarms
 
 TESTS = """

@@ -5,7 +5,7 @@ import jsonschema
 import msgspec
 import pytest
 
-from atomicinfer.infer.schema import schema
+from atomicinfer.infer.formats.schema import schema
 from support import SAMPLES
 
 SHIPPED = json.loads(files("atomicinfer.infer").joinpath("analysis.schema.json").read_text())

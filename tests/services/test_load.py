@@ -5,7 +5,7 @@ import sys
 
 from twins import only_alarm
 
-from atomicinfer.infer import storage
+from atomicinfer.infer.formats import storage
 
 SERVER = """
     import os, socketserver

@@ -4,7 +4,7 @@ import pytest
 from twins import only_alarm, twin
 
 import atomicinfer
-from atomicinfer.infer import storage
+from atomicinfer.infer.formats import storage
 from support import Project, alarms, sets_of
 
 

@@ -15,7 +15,9 @@ import pytest
 
 import atomicinfer
 from atomicinfer.cli import configuration
-from atomicinfer.infer import comparison, gathering, storage
+from atomicinfer.infer.checking import comparison
+from atomicinfer.infer.formats import storage
+from atomicinfer.infer.surveying import workers
 from atomicinfer.reports import jsonfile, sarif
 from atomicinfer.reports.html import document
 from atomicinfer.tracefile import codec, listing, reader
@@ -186,7 +188,7 @@ def test_a_damaged_analysis(path, rng):
 
 
 def test_damaged_observations(path, rng):
-    content = storage.encode_observations(gathering.gather([RELEASED / "shop.atrace"], "paper"))
+    content = storage.encode_observations(workers.gather([RELEASED / "shop.atrace"], "paper"))
     header, packed = content[:12], zlib.decompress(content[12:])
     for _ in range(ROUNDS):
         assert analyze(path, content[: rng.randrange(12, len(content))]) is None
@@ -199,7 +201,7 @@ def test_damaged_observations(path, rng):
 
 def test_observations_that_unpack_beyond_the_limit(path, monkeypatch):
     monkeypatch.setattr(storage, "MAX_BYTES", 1 << 16)
-    header = storage.encode_observations(gathering.gather([], "paper"))[:12]
+    header = storage.encode_observations(workers.gather([], "paper"))[:12]
     assert analyze(path, header + zlib.compress(bytes(1 << 22))) is None
 
 

@@ -8,7 +8,8 @@ import pytest
 from msgspec.structs import replace
 
 import atomicinfer
-from atomicinfer.infer import comparison, storage
+from atomicinfer.infer.checking import comparison
+from atomicinfer.infer.formats import storage
 from atomicinfer.tracefile import listing, reader
 from support import alarms, sets_of
 

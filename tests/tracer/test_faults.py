@@ -13,7 +13,8 @@ REGION = """
 import atomicinfer
 from atomicinfer.tracer.support import load_probe
 load_probe()
-from atomicinfer.tracer import bytecode, classes
+from atomicinfer.tracer.describing import bytecode
+from atomicinfer.tracer.describing import classes
 class Box: pass
 def touch(): Box().x = 1
 """

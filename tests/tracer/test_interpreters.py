@@ -6,7 +6,7 @@ import venv
 
 import pytest
 
-from atomicinfer.tracer import interpreters
+from atomicinfer.tracer.launching import interpreters
 from support import assert_one_message
 
 PROGRAM = "import sys, only_there\nclass Box: pass\nBox().x = 1\nprint(sys.prefix, sys.argv[1:])"

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from atomicinfer.tracer.sourceless import _searches
+from atomicinfer.tracer.describing.sourceless import _searches
 from atomicinfer.tracer.support import IS_FREE_THREADED
 
 free_threaded = pytest.mark.skipif(not IS_FREE_THREADED, reason="needs a free-threaded build")

@@ -8,7 +8,7 @@ from functools import reduce
 import pytest
 
 from atomicinfer.tracefile.events import Op
-from atomicinfer.tracer import classes, primitives, schedulers
+from atomicinfer.tracer.describing import classes, primitives, schedulers
 from support import Project
 
 # Records the same work once with no watch, and once with each watch alone.
@@ -23,7 +23,8 @@ from atomicinfer.runtime import atomic_set, holding, view
 from atomicinfer.tracefile.events import Op
 from atomicinfer.tracer.support import load_probe
 load_probe()
-from atomicinfer.tracer import primitives, schedulers
+from atomicinfer.tracer.describing import primitives
+from atomicinfer.tracer.describing import schedulers
 
 @atomic_set("x")
 class Set: pass

@@ -59,7 +59,7 @@ def _record(here: str, text: str) -> None:
 
             agent.start(settings.Settings.decode(text))
             return
-        from atomicinfer.tracer import session
+        from atomicinfer.tracer.recording import session
 
         session.start(settings.Settings.decode(text))
     except ImportError:

@@ -1,4 +1,4 @@
-/* Synchronisation written in Python: the watches of tracer/primitives.py and schedulers.py. */
+/* Synchronisation written in Python: the watches of tracer/describing/primitives.py and schedulers.py. */
 #include "probe.h"
 
 #define LONG_WAIT 2 /* seconds, from which a user takes a time-out for a hang */

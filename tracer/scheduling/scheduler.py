@@ -11,8 +11,9 @@ from typing import Any
 from atomicinfer.tracefile.events import Op
 from atomicinfer.tracefile.names import plain_qualname
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.backend import Backend
-from atomicinfer.tracer.describer import Describer, Namespace, module_name
+from atomicinfer.tracer.describing.backend import Backend
+from atomicinfer.tracer.describing.describer import Describer, Namespace, module_name
+from atomicinfer.tracer.describing.services.stores import Query
 from atomicinfer.tracer.protocol import CodeTable, Hook, Role
 from atomicinfer.tracer.scheduling import calls, server, tests
 from atomicinfer.tracer.scheduling.calls import Answer, Call
@@ -31,7 +32,6 @@ from atomicinfer.tracer.scheduling.plan import (
 from atomicinfer.tracer.scheduling.tasks import POLL, Gate, Loops
 from atomicinfer.tracer.scheduling.threads import Threads
 from atomicinfer.tracer.scheduling.tracker import Cue, Tracker
-from atomicinfer.tracer.services.stores import Query
 from atomicinfer.tracer.settings import Settings
 
 _MOCK_CALL = "unittest.mock.CallableMixin._increment_mock_call"

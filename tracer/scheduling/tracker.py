@@ -7,7 +7,7 @@ from types import CodeType, FrameType
 from typing import NamedTuple
 
 from atomicinfer.tracefile.events import Op
-from atomicinfer.tracer import classes
+from atomicinfer.tracer.describing import classes
 from atomicinfer.tracer.protocol import Follow, Moment
 from atomicinfer.tracer.scheduling.follower import Activation, Actor, Follower
 from atomicinfer.tracer.scheduling.index import Index

@@ -9,7 +9,7 @@ from itertools import islice
 from types import CellType, FunctionType, GetSetDescriptorType, MemberDescriptorType, ModuleType
 from typing import Any
 
-from atomicinfer.tracer import classes
+from atomicinfer.tracer.describing import classes
 
 MISSING = "missing"
 _DEPTH, _OBJECT = 8, 3  # an item is one level deeper, and an attribute three

@@ -8,7 +8,7 @@ from types import FrameType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 from atomicinfer.tracefile.names import is_tests
-from atomicinfer.tracer import classes
+from atomicinfer.tracer.describing import classes
 from atomicinfer.tracer.scheduling import values
 
 _MOST_NODES, _MOST_ITEMS, _DEPTH = 2000, 60, 7

@@ -7,7 +7,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from atomicinfer.tracefile.names import is_tests
-from atomicinfer.tracer import classes
+from atomicinfer.tracer.describing import classes
 from atomicinfer.tracer.scheduling import values
 from atomicinfer.tracer.trying.calls import Call
 

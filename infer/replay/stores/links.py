@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.catalog import Catalog, Site
 from atomicinfer.infer.observations import Relation
 from atomicinfer.infer.reading.results import Dependence, Part, Results
 from atomicinfer.infer.replay.stores.steps import Place, Recent, Sent, Touch, overlap
 from atomicinfer.infer.replay.threads import common_call, path
+from atomicinfer.infer.scanning.catalog import Catalog, Site
 from atomicinfer.infer.stores.accesses import EVERY
 from atomicinfer.infer.stores.schema import Schema
 from atomicinfer.tracefile.events import Op

@@ -2,7 +2,6 @@
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Pause, Relation, Use, add
 from atomicinfer.infer.reading.results import Results
 from atomicinfer.infer.replay.stores.links import Link, Links
@@ -10,6 +9,7 @@ from atomicinfer.infer.replay.stores.protection import UNHEEDED, Protection
 from atomicinfer.infer.replay.stores.steps import Place, Recent, Sent, Touch, overlap
 from atomicinfer.infer.replay.stores.uses import Uses
 from atomicinfer.infer.replay.threads import Thread
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.infer.stores.accesses import KEY
 from atomicinfer.infer.stores.schema import Schema
 from atomicinfer.tracefile.events import Op

@@ -1,10 +1,10 @@
 """Whether a store keeps a rival from harming a read and the write that relies on it."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.reading.results import Results
 from atomicinfer.infer.replay.stores.links import Link
 from atomicinfer.infer.replay.stores.steps import Hold, Place, Sent, overlap
 from atomicinfer.infer.replay.threads import path
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.infer.stores.schema import Schema
 from atomicinfer.tracefile.events import Op
 

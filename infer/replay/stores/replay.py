@@ -1,6 +1,5 @@
 """Takes the events of stores, and of the objects that stand for their rows."""
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.model import Deployment
 from atomicinfer.infer.observations import Evidence, Stored
 from atomicinfer.infer.reading.reader import Reading
@@ -10,6 +9,7 @@ from atomicinfer.infer.replay.stores.pairs import Pairs
 from atomicinfer.infer.replay.stores.steps import MAX_RECENT, Hold, Place, Recent, Sent, Touch
 from atomicinfer.infer.replay.stores.uses import Uses
 from atomicinfer.infer.replay.threads import Thread
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.infer.stores import commands, sql
 from atomicinfer.infer.stores.accesses import KEY, Access, Meaning, Unreadable
 from atomicinfer.infer.stores.schema import Schema

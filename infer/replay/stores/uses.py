@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.catalog import Catalog
 from atomicinfer.infer.observations import (
     Conflict,
     ConflictSummary,
@@ -21,6 +20,7 @@ from atomicinfer.infer.observations import (
 )
 from atomicinfer.infer.replay.stores.steps import Hold, Place, Sent, Values, overlap
 from atomicinfer.infer.replay.threads import Thread, example
+from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Op
 
 MAX_VISITS = 64  # to different rows or by different tasks, remembered for one use

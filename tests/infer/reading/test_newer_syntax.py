@@ -35,7 +35,7 @@ DRIVER = """
 import atomicinfer
 with atomicinfer.record("out.trace"):
     import sys
-    sys.modules["atomicinfer.tracer.describer"].may_be_too_new = lambda source: {}
+    sys.modules["atomicinfer.tracer.describing.describer"].may_be_too_new = lambda source: {}
     import app
 """
 

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import Phase, given, seed, settings
 from hypothesis import strategies as st
 
-from atomicinfer.infer import gathering
 from atomicinfer.infer.rules import candidates
 from atomicinfer.infer.rules.sharing import Sharing
+from atomicinfer.infer.surveying import workers
 from atomicinfer.tracefile.reader import find_files
 from support import Project
 
@@ -98,7 +98,7 @@ def test_every_result_that_no_serial_order_gives_has_a_candidate(programs):
         project = Project(Path(folder))
         project.write("turns.py", Path(__file__).with_name("turns.py").read_text())
         project.record("\n".join(lines))
-        survey = gathering.gather(find_files([project.trace]), "evidence")
+        survey = workers.gather(find_files([project.trace]), "evidence")
     found = list(candidates.find(Sharing(survey.evidence)))
     for number, (one, other) in enumerate(placed):
         own = [each for each in found if each.first.field.startswith(f"app.C{number}.")]

@@ -7,9 +7,9 @@ import textwrap
 
 import pytest
 
-from atomicinfer.infer import collector
 from atomicinfer.infer.model import Deployment
-from atomicinfer.infer.survey import survey
+from atomicinfer.infer.surveying import garbage
+from atomicinfer.infer.surveying.survey import survey
 from support import alarms, attributes, sets_of
 
 PRELUDE = """\
@@ -764,7 +764,7 @@ def test_tasks_that_are_gone_leave_nothing_behind_in_the_replay(project):
     )
     project.analysis()  # imports make cycles of their own
     gc.collect()
-    with collector.paused():
+    with garbage.paused():
         survey(list(project.trace.glob("*.atrace")), "evidence", None, Deployment())
         assert gc.collect() < 500
 

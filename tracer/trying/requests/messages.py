@@ -6,7 +6,7 @@ from io import BytesIO
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
-from atomicinfer.tracer.services.requests import ASGI, protocol_of
+from atomicinfer.tracer.describing.services.requests import ASGI, protocol_of
 from atomicinfer.tracer.trying.calls import Call
 from atomicinfer.tracer.trying.orders import Request
 

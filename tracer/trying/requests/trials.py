@@ -9,8 +9,8 @@ from threading import Event, Thread
 from types import FrameType
 from typing import Any, NamedTuple
 
+from atomicinfer.tracer.describing.services import clients
 from atomicinfer.tracer.scheduling.plan import Place
-from atomicinfer.tracer.services import clients
 from atomicinfer.tracer.trying.containing import Copies, Ended
 from atomicinfer.tracer.trying.orders import Case, Request
 from atomicinfer.tracer.trying.requests.databases import Databases

@@ -13,7 +13,7 @@ from atomicinfer.infer.model import FORMAT, VERSION, Analysis
 from atomicinfer.infer.rules.kinds import KINDS
 
 if TYPE_CHECKING:
-    from atomicinfer.infer.survey import Survey
+    from atomicinfer.infer.surveying.survey import Survey
 
 MAX_BYTES = 256 << 20  # of an analysis, and of observations once unpacked
 
@@ -72,7 +72,9 @@ def encode_observations(survey: "Survey") -> bytes:
 
 
 def load_observations(path: Path) -> "Survey":
-    from atomicinfer.infer.survey import Survey  # with all of replay, which `confirm` can spare
+    from atomicinfer.infer.surveying.survey import (
+        Survey,  # with all of replay, which `confirm` can spare
+    )
 
     content = _read(path).ljust(_HEADER.size)
     again = "save them again with: atomicinfer analyze TRACE --save FILE"

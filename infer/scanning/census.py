@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from enum import IntEnum
 
 from atomicinfer.infer.audit.calls import Auditor
-from atomicinfer.infer.dispatch import CALLS, IDS, TASKS, Dispatcher
+from atomicinfer.infer.scanning.dispatch import CALLS, IDS, TASKS, Dispatcher
 from atomicinfer.tracefile.events import Awaited, Key, Layout, Op, Sort
 from atomicinfer.tracefile.reader import Trace
 

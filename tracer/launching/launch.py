@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from atomicinfer.errors import Error
-from atomicinfer.tracer import children, interpreters
-from atomicinfer.tracer.interpreters import Interpreter
+from atomicinfer.tracer.launching import children, interpreters
+from atomicinfer.tracer.launching.interpreters import Interpreter
 from atomicinfer.tracer.settings import Settings
 
 _IMPORT = re.compile(rb"^import ([\w., ]+)|^from (\w[\w.]*) import", re.MULTILINE)

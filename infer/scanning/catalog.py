@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from atomicinfer.infer.dispatch import CALLS, IDS, JOBS, TASKS
 from atomicinfer.infer.model import CONSTRUCTORS, OwnerKind, Position, short
+from atomicinfer.infer.scanning.dispatch import CALLS, IDS, JOBS, TASKS
 from atomicinfer.tracefile.names import plain_qualname
 from atomicinfer.tracefile.notes import Class, Code, Span
 from atomicinfer.tracefile.reader import Trace

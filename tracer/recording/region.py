@@ -8,9 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from atomicinfer.tracer import children, folder, session
-from atomicinfer.tracer.describer import write_note
-from atomicinfer.tracer.selection import Selection
+from atomicinfer.tracer.describing.describer import write_note
+from atomicinfer.tracer.describing.selection import Selection
+from atomicinfer.tracer.launching import children, folder
+from atomicinfer.tracer.recording import session
 from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
 from atomicinfer.tracer.support import IS_FREE_THREADED
 

@@ -14,7 +14,7 @@ from atomicinfer.errors import Error
 from atomicinfer.tracefile import listing
 from atomicinfer.tracefile.events import MAGIC, SUFFIX, Layout
 from atomicinfer.tracefile.reader import Trace
-from atomicinfer.tracer import listening
+from atomicinfer.tracer.launching import listening
 from atomicinfer.tracer.settings import Settings
 
 _STOPPING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

@@ -6,7 +6,7 @@ from typing import Any
 
 from atomicinfer.errors import Error
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.bytecode import UNWINDS_BY_CODE
+from atomicinfer.tracer.describing.bytecode import UNWINDS_BY_CODE
 
 # 3 and 4 are unassigned; 5 and 2 are for optimisers and profilers, which are rarely there.
 _TOOLS = (4, 3, 5, 2)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from types import CodeType
 
 from atomicinfer.tracefile.events import Layout
-from atomicinfer.tracer.bytecode import Instruction
+from atomicinfer.tracer.describing.bytecode import Instruction
 
 _Span = tuple[int | None, int | None, int | None, int | None]
 _LIMIT = 1 << Layout.SITE_BITS

@@ -6,11 +6,12 @@ from types import CodeType, FrameType
 from typing import Any
 
 from atomicinfer.tracefile.events import Op
-from atomicinfer.tracer import _probe, classes
+from atomicinfer.tracer import _probe
+from atomicinfer.tracer.describing import classes
+from atomicinfer.tracer.describing.services import clients, models
+from atomicinfer.tracer.describing.services.clients import REDIS, Reader, Sending
+from atomicinfer.tracer.describing.services.scrubbing import Scrubbed, scrub
 from atomicinfer.tracer.protocol import Watch, When
-from atomicinfer.tracer.services import clients, models
-from atomicinfer.tracer.services.clients import REDIS, Reader, Sending
-from atomicinfer.tracer.services.scrubbing import Scrubbed, scrub
 
 Query = tuple[int, ...]
 """As `emit_queries` in the probe takes it."""

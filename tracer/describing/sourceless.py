@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from types import CodeType
 
-from atomicinfer.tracer.bytecode import CONSTANTS, ITERATOR_SLOTS, Reader, Step
+from atomicinfer.tracer.describing.bytecode import CONSTANTS, ITERATOR_SLOTS, Reader, Step
 
 _Move = tuple[str, str, int, int]
 """Its verb and text, and how many values it pops and pushes."""

@@ -8,7 +8,7 @@ from itertools import islice
 from types import FunctionType, MemberDescriptorType, WrapperDescriptorType
 from typing import Any
 
-from atomicinfer.tracer.bytecode import assigned_attributes
+from atomicinfer.tracer.describing.bytecode import assigned_attributes
 from atomicinfer.tracer.protocol import Shape, Trait
 
 _OF_TYPE = vars(type)

@@ -8,10 +8,7 @@ from pathlib import Path
 
 from msgspec import Struct, field
 
-from atomicinfer.infer import collector
 from atomicinfer.infer.audit import calls, surface
-from atomicinfer.infer.catalog import Catalog
-from atomicinfer.infer.census import Census
 from atomicinfer.infer.model import Deployment, Owner, Rules, Scope, Source
 from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
@@ -19,6 +16,9 @@ from atomicinfer.infer.paper.observations import PaperObservations
 from atomicinfer.infer.reading.pieces import Pieces
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay import machine
+from atomicinfer.infer.scanning.catalog import Catalog
+from atomicinfer.infer.scanning.census import Census
+from atomicinfer.infer.surveying import garbage
 from atomicinfer.tracefile import notes
 from atomicinfer.tracefile.names import is_audited
 from atomicinfer.tracefile.reader import Trace, decode_note
@@ -84,7 +84,7 @@ def _read_surface(catalog: Catalog, reading: Reading, scope: Scope, evidence: Ev
     surface.read(trees, evidence.auditing)
 
 
-@collector.paused()
+@garbage.paused()
 def survey(
     paths: Iterable[Path],
     rules: Rules,

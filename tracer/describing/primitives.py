@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from types import CodeType
 
 from atomicinfer.tracefile.events import Awaited, Manner, Op
-from atomicinfer.tracer import schedulers
-from atomicinfer.tracer.bytecode import variables
-from atomicinfer.tracer.effects import STATES
+from atomicinfer.tracer.describing import schedulers
+from atomicinfer.tracer.describing.bytecode import variables
+from atomicinfer.tracer.describing.effects import STATES
+from atomicinfer.tracer.describing.schedulers import ABANDONS, FAILS
 from atomicinfer.tracer.protocol import NONE, Hook, Operand, Role, Watch, When
-from atomicinfer.tracer.schedulers import ABANDONS, FAILS
 
 _SIGNAL = Watch(When.START, Op.SIGNAL)
 _AWAIT = Watch(When.START, Op.AWAIT)

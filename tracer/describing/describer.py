@@ -12,17 +12,19 @@ from types import CodeType, FrameType, ModuleType, TracebackType
 from typing import Any
 
 from atomicinfer.tracefile.names import is_tests
-from atomicinfer.tracer import _probe, bytecode, children, classes, effects, primitives, sites
-from atomicinfer.tracer.backend import Backend
-from atomicinfer.tracer.bytecode import Instruction, Reader
-from atomicinfer.tracer.naming import Names
+from atomicinfer.tracer import _probe
+from atomicinfer.tracer.describing import bytecode, classes, effects, primitives, sites
+from atomicinfer.tracer.describing.backend import Backend
+from atomicinfer.tracer.describing.bytecode import Instruction, Reader
+from atomicinfer.tracer.describing.naming import Names
+from atomicinfer.tracer.describing.schedulers import Schedulers
+from atomicinfer.tracer.describing.selection import Selection
+from atomicinfer.tracer.describing.services import requests
+from atomicinfer.tracer.describing.services.stores import Query, Stores
+from atomicinfer.tracer.describing.sourceless import may_be_too_new, outline
+from atomicinfer.tracer.launching import children
 from atomicinfer.tracer.protocol import CodeTable, Effect, Role
-from atomicinfer.tracer.schedulers import Schedulers
-from atomicinfer.tracer.selection import Selection
-from atomicinfer.tracer.services import requests
-from atomicinfer.tracer.services.stores import Query, Stores
 from atomicinfer.tracer.settings import Settings
-from atomicinfer.tracer.sourceless import may_be_too_new, outline
 
 Namespace = dict[str, object]
 

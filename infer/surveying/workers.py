@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, get_args
 
 from atomicinfer.errors import Error
-from atomicinfer.infer import storage
+from atomicinfer.infer.formats import storage
 from atomicinfer.infer.model import Database, Deployment, Isolation, Rules, Scope
-from atomicinfer.infer.survey import Progress, Survey, survey
+from atomicinfer.infer.surveying.survey import Progress, Survey, survey
 from atomicinfer.tracefile.reader import is_stillborn
 
 _How = tuple[Rules, Scope | None, Deployment]

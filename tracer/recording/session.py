@@ -6,8 +6,9 @@ import sys
 
 from atomicinfer.errors import Error
 from atomicinfer.tracefile.events import Layout, Op
-from atomicinfer.tracer import _probe, backend, primitives, schedulers
-from atomicinfer.tracer.describer import Describer, write_note
+from atomicinfer.tracer import _probe
+from atomicinfer.tracer.describing import backend, primitives, schedulers
+from atomicinfer.tracer.describing.describer import Describer, write_note
 from atomicinfer.tracer.settings import Settings
 from atomicinfer.tracer.support import IS_FREE_THREADED
 

@@ -1,6 +1,6 @@
 cimport cython
 
-from atomicinfer.tracer.bytecode cimport Instruction
+from atomicinfer.tracer.describing.bytecode cimport Instruction
 
 @cython.locals(
     instruction=Instruction, span=tuple, last=tuple, site=object, entry=object, is_exact=bint,

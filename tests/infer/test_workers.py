@@ -5,7 +5,8 @@ import sys
 import pytest
 
 import atomicinfer
-from atomicinfer.infer import analysis, gathering
+from atomicinfer.infer import analysis
+from atomicinfer.infer.surveying import workers
 from support import SAMPLES, Project, assert_one_message
 
 
@@ -22,7 +23,7 @@ def files_of(project):
 
 @pytest.mark.parametrize("rules", ["evidence", "paper"])
 def test_jobs_and_order_change_nothing(recorded, rules):
-    spread = gathering.gather(files_of(recorded)[::-1], rules, jobs=2)
+    spread = workers.gather(files_of(recorded)[::-1], rules, jobs=2)
     assert analysis.infer(spread) == recorded.analysis(rules)
 
 
@@ -48,7 +49,7 @@ def test_an_input_is_never_overwritten(recorded):
 
 def test_progress_adds_up(recorded):
     shares = []
-    gathering.gather(files_of(recorded), "evidence", progress=shares.append)
+    workers.gather(files_of(recorded), "evidence", progress=shares.append)
     assert sum(shares) == pytest.approx(1)
 
 
@@ -57,16 +58,14 @@ def test_a_dask_cluster_changes_nothing(recorded):
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster:
-        spread = gathering.gather(
-            files_of(recorded), "evidence", scheduler=cluster.scheduler_address
-        )
+        spread = workers.gather(files_of(recorded), "evidence", scheduler=cluster.scheduler_address)
     assert analysis.infer(spread) == recorded.analysis()
 
 
 def test_without_dask_the_extra_is_named(recorded, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(atomicinfer.Error, match=r"atomicinfer\[dask\]"):
-        gathering.gather(files_of(recorded), "evidence", scheduler="127.0.0.1:1")
+        workers.gather(files_of(recorded), "evidence", scheduler="127.0.0.1:1")
 
 
 def test_a_cluster_without_atomicinfer_is_named(recorded):
@@ -76,4 +75,4 @@ def test_a_cluster_without_atomicinfer_is_named(recorded):
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster) as client:
         client.run(exec, "import sys; sys.modules['atomicinfer'] = None")
         with pytest.raises(atomicinfer.Error, match=r"worker .* lacks atomicinfer; install"):
-            gathering.gather(files_of(recorded), "evidence", scheduler=cluster.scheduler_address)
+            workers.gather(files_of(recorded), "evidence", scheduler=cluster.scheduler_address)

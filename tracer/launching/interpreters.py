@@ -10,7 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from atomicinfer.errors import Error
-from atomicinfer.tracer.children import INTERPRETER
+from atomicinfer.tracer import support
+from atomicinfer.tracer.launching.children import INTERPRETER
 from atomicinfer.tracer.support import IS_FREE_THREADED, SUPPORTED, VERSIONS
 
 # For any Python at all. It finds modules without running them.
@@ -67,7 +68,8 @@ class Interpreter:
         self.is_free_threaded = version.endswith("t")
         if version not in VERSIONS:
             raise Error(f"{self.path} is Python {version}; run the program with {SUPPORTED}")
-        if "atomicinfer" not in found and not Path(__file__).with_name(f"_probe{suffix}").exists():
+        probe = Path(support.__file__).with_name(f"_probe{suffix}")
+        if "atomicinfer" not in found and not probe.exists():
             own = "{}.{}".format(*sys.version_info) + "t" * IS_FREE_THREADED
             raise Error(
                 f"{self.path} is Python {version}, and this atomicinfer was built for {own}; "

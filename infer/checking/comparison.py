@@ -7,7 +7,7 @@ moved code nor a shorter run can fail. Nor does what only newer rules find in un
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from atomicinfer.infer.baseline import Baseline
+from atomicinfer.infer.checking.baseline import Baseline
 from atomicinfer.infer.model import (
     Access,
     Analysis,

@@ -1,0 +1,1 @@
+"""The files that analysis reads and writes, other than traces."""

@@ -1,0 +1,1 @@
+"""Finds the program and its Python, starts them, and waits for them to end."""

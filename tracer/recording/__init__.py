@@ -1,0 +1,1 @@
+"""Begins and ends the recording, inside the program."""
