@@ -2,6 +2,7 @@
 """Measures recording and analysis beside plain Python, coverage.py and DynaPyt, in one run."""
 
 import argparse
+import ctypes
 import json
 import os
 import shutil
@@ -10,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from statistics import geometric_mean
@@ -20,6 +22,7 @@ import tasks
 HERE = Path(__file__).resolve().parent
 TOOL = [sys.executable, "-m", "atomicinfer"]
 DYNAPYT_SCALE = 0.05
+ADOPT_ORPHANS = 36  # PR_SET_CHILD_SUBREAPER
 
 # The same events as the probe's, only counted.
 COUNTING_ANALYSIS = """
@@ -43,6 +46,7 @@ class Cost(NamedTuple):
 
 def measure(folder: Path, *words: object, repeats: int = 1, statuses: Sequence[int] = (0,)) -> Cost:
     """The least of each over `repeats` runs of a whole process: noise only ever adds."""
+    ctypes.CDLL(None).prctl(ADOPT_ORPHANS, 1)  # so that the plugin's analysing process counts
     costs = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -54,8 +58,11 @@ def measure(folder: Path, *words: object, repeats: int = 1, statuses: Sequence[i
             if child.returncode not in statuses:
                 output.seek(0)
                 sys.exit(f"{words} failed:\n{output.read().decode()}")
-        cpu = usage.ru_utime + usage.ru_stime
-        costs.append(Cost(cpu, time.perf_counter() - start, usage.ru_maxrss / 1024))
+        wall, cpu = time.perf_counter() - start, usage.ru_utime + usage.ru_stime
+        with suppress(ChildProcessError):
+            while orphan := os.wait3(0)[2]:
+                cpu += orphan.ru_utime + orphan.ru_stime
+        costs.append(Cost(cpu, wall, usage.ru_maxrss / 1024))
     return Cost(*map(min, zip(*costs, strict=True)))
 
 

@@ -4,7 +4,9 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from threading import Event, Thread
 from typing import TYPE_CHECKING
 
 from rich.console import Console
@@ -18,6 +20,7 @@ from atomicinfer.infer.formats import storage
 from atomicinfer.infer.model import Analysis, Deployment, Rules, Scope
 from atomicinfer.reports import advice, terminal
 from atomicinfer.reports.text import counted
+from atomicinfer.tracefile.events import SUFFIX
 from atomicinfer.tracefile.reader import find_files
 
 if TYPE_CHECKING:
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
 _OURS = re.compile(rb'"format": ?"atomicinfer-analysis"|\xc2\xb7 atomicinfer</title>')
 _INTERRUPTED = 130
+_POLL = 0.05
+_NEEDED = "infer.analysis", "infer.surveying.workers", "reports.html.document", "reports.jsonfile"
 _WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
@@ -39,6 +44,31 @@ def _progress(paths: list[Path]) -> Iterator["Progress | None"]:
     with Bar(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Replaying", total=1)
         yield lambda share: bar.advance(task, share)
+
+
+def prepare(folder: Path, audited: Sequence[str], has_ended: Event) -> None:
+    """Does what it can of `analyze` while the program is still being recorded."""
+    from atomicinfer.infer.surveying import memos
+
+    for name in _NEEDED:
+        import_module(f"atomicinfer.{name}")
+    while not (paths := list(folder.glob(f"*{SUFFIX}"))) and not has_ended.wait(_POLL):
+        continue
+    for path in paths[:1]:
+        memos.read_ahead(path, audited, lambda is_idle: has_ended.wait(_POLL * is_idle))
+
+
+@contextmanager
+def preparing(folder: Path, audited: Sequence[str]) -> Iterator[None]:
+    """The same in a thread, for as long as the block takes."""
+    has_ended = Event()
+    thread = Thread(target=prepare, args=(folder, audited, has_ended), daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+    thread.join()
 
 
 def _infer(
@@ -77,13 +107,17 @@ def _render(label: str, analysis: Analysis, command: advice.Command = "analyze")
         from atomicinfer.reports.html import document
 
         return document.render(analysis, command).encode()
-    from atomicinfer.reports import jsonfile, safety, sarif
+    if label == "SARIF":
+        from atomicinfer.reports import sarif
+
+        return sarif.render(analysis)
+    from atomicinfer.reports import jsonfile, safety
 
     if label == "Markdown":
         if not analysis.audit:
             raise Error(f"only an audit has a page; give {advice.option(command, 'audit PACKAGE')}")
         return safety.markdown(analysis.audit).encode()
-    return sarif.render(analysis) if label == "SARIF" else jsonfile.render(analysis)
+    return jsonfile.render(analysis)
 
 
 def _default(path: Path) -> Path:

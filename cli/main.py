@@ -70,7 +70,8 @@ def run(**given: Any) -> None:
 
     scope_of(given["audit"], given["shared"])  # so that a wrong name costs no run
     plan = recording.Plan(take(Recording, given | {"include": given["include"] + given["audit"]}))
-    status = plan.run()
+    with analysing.preparing(plan.folder, given["audit"]):
+        status = plan.run()
     if status and given["jitter"] and not plan.was_stopped:
         options.say(options.JITTER_HINT.format("--"))
     how, asked = take(Replaying, given | {"command": "run"}), take(Reporting, given)

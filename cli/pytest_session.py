@@ -1,6 +1,5 @@
 """Records a pytest session, with xdist's workers as its children, and analyses it."""
 
-import io
 import os
 import sys
 from argparse import Namespace
@@ -10,6 +9,7 @@ from contextlib import ExitStack, chdir
 import pytest
 
 from atomicinfer.cli import configuration
+from atomicinfer.cli.analyst import Analyst, Order, Summary, carry_out
 from atomicinfer.errors import Error
 from atomicinfer.tracer.launching import folder
 from atomicinfer.tracer.settings import DEFAULT_MAX_SIZE, Settings
@@ -33,6 +33,7 @@ class Recorder:
         self._config = config
         self._recording = ExitStack()
         self._summary = ""
+        self._analyst: Analyst | None = None
         config.add_cleanup(self._recording.close)
         try:
             self._settings = configuration.load(config.rootpath)
@@ -52,6 +53,7 @@ class Recorder:
         from atomicinfer.tracer.recording import region, session
 
         if region.has_restarted():
+            self._start_analyst()
             self._recording.enter_context(region.continued())
             return None
         try:
@@ -74,8 +76,17 @@ class Recorder:
         missed = region.imported_already(settings)  # by another plugin
         if missed and _is_main_program():
             region.restart(settings)
+        self._start_analyst()
         self._recording.enter_context(region.recording(settings, missed))
         return None
+
+    def _start_analyst(self) -> None:
+        """Confirming needs the terminal and its Ctrl-C, so that is done in this process."""
+        given = self._settings.get
+        if not (given("confirm") or given("emit_tests") or given("fail_on") == "confirmed"):
+            with chdir(self._config.invocation_params.dir):
+                self._analyst = Analyst(self._folder, given("audit", []))
+            self._config.add_cleanup(self._analyst.close)
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_sessionstart(self) -> None:
@@ -92,35 +103,33 @@ class Recorder:
         if not hasattr(self._config, "workerinput"):
             self._analyze(session)
 
-    def _analyze(self, session: pytest.Session) -> None:
-        from rich.console import Console
-
-        from atomicinfer.cli import analysing, confirming
-        from atomicinfer.cli.options import JITTER_HINT, Confirming, Replaying, Reporting, take
+    def _confirm(self, order: Order) -> Summary:
+        from atomicinfer.cli.confirming import Again
+        from atomicinfer.cli.options import Confirming, take
         from atomicinfer.tracer.launching import interpreters, launch
 
-        text = io.StringIO()
-        console = Console(file=text)
+        words = list(map(str, self._config.invocation_params.args))
+        program = launch.find("pytest", words, interpreters.Interpreter())
+        print(file=sys.stderr)  # pytest has not ended its line
+        return carry_out(order, Again(program, take(Confirming, self._settings)))
+
+    def _analyze(self, session: pytest.Session) -> None:
+        console = {}
         if self._config.pluginmanager.has_plugin("terminalreporter"):
             writer = self._config.get_terminal_writer()
-            console = Console(file=text, force_terminal=writer.hasmarkup, width=writer.fullwidth)
-        how, asked = take(Replaying, self._settings), take(Reporting, self._settings)
-        start = self._config.invocation_params
-        program = launch.find("pytest", list(map(str, start.args)), interpreters.Interpreter())
-        again = confirming.Again(program, take(Confirming, self._settings))
-        if again.asked.confirm or again.asked.emit_tests:
-            print(file=sys.stderr)  # pytest has not ended its line
-        try:
-            with chdir(start.dir):
-                fails = bool(analysing.analyze([self._folder], how, asked, again, console))
-        except Error as error:
-            text.write(f"{error}\n")
-            fails = bool(asked.fail_on or again.asked.confirm or how.audit or how.shared)
+            console = {"force_terminal": writer.hasmarkup, "width": writer.fullwidth}
+        order = Order(self._folder, self._settings, console)
+        with chdir(self._config.invocation_params.dir):
+            analyze = self._analyst.carry_out if self._analyst else self._confirm
+            self._summary, status = analyze(order)
+        if status is None:
+            status = any(map(self._settings.get, ("fail_on", "confirm", "audit", "shared")))
         if session.testsfailed and self._settings.get("jitter", True):
-            text.write(f"\nA test failed, and {JITTER_HINT.format('--atomicinfer-')}\n")
-        if fails and session.exitstatus == pytest.ExitCode.OK:
+            from atomicinfer.cli.options import JITTER_HINT
+
+            self._summary += f"\nA test failed, and {JITTER_HINT.format('--atomicinfer-')}\n"
+        if status and session.exitstatus == pytest.ExitCode.OK:
             session.exitstatus = pytest.ExitCode.TESTS_FAILED
-        self._summary = text.getvalue()
 
     def pytest_terminal_summary(self, terminalreporter: "pytest.TerminalReporter") -> None:
         if self._summary:

@@ -25,7 +25,7 @@ from atomicinfer.tracer.scheduling.plan import (
     from_data,
     to_data,
 )
-from atomicinfer.tracer.settings import Settings
+from atomicinfer.tracer.settings import Settings, without_coverage
 from atomicinfer.tracer.trying.orders import Order
 
 _POLL = 0.01
@@ -35,7 +35,6 @@ _AFTER_LOAD = 1.0  # seconds that a server gets to end on Ctrl-C
 _MOST_OUTPUT = 1 << 22
 _LOAD = "load"  # the folder with its output
 _WRITTEN = NOTES, "output", "errors"
-_COVERAGE = ("COVERAGE_PROCESS_", "COV_CORE_")  # they would add to the user's data
 
 
 class OutOfTime(Exception):
@@ -101,7 +100,7 @@ class _Server:
 
     def _environment(self) -> dict[str, str]:
         plugins = [*filter(None, [os.environ.get("PYTEST_PLUGINS")]), TESTS_PLUGIN]
-        kept = {name: text for name, text in os.environ.items() if not name.startswith(_COVERAGE)}
+        kept = without_coverage(os.environ)
         added = self._settings.variables(self._program.interpreter.is_free_threaded)
         return {"PYTHONHASHSEED": "0"} | kept | added | {"PYTEST_PLUGINS": ",".join(plugins)}
 

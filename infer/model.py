@@ -8,6 +8,7 @@ or `cache.` and the code that makes it. Every list without an order of its own i
 
 import hashlib
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from typing import Any, Final, Literal
 
 from msgspec import Struct
@@ -437,6 +438,7 @@ def attribute_of(field: str) -> str:
     return field.rpartition(".")[2]
 
 
+@lru_cache(1 << 12)
 def short(name: str) -> str:
     """The last parts of a name: enough to find it by."""
     hidden = ("<locals>", "<genexpr>", "<lambda>", "__init__")

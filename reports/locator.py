@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 from atomicinfer.infer.model import Analysis, OwnerKind, Position, owner_of
 from atomicinfer.infer.reading.extents import Extent, extents
-from atomicinfer.reports.text import source_lines
 
 
 def _definitions(text: str) -> dict[str, Extent]:
-    return {each.name: each for each in extents("\n".join(source_lines(text)))}
+    return {each.name: each for each in extents(text.removeprefix("\ufeff"))}
 
 
 class Place(NamedTuple):

@@ -328,10 +328,10 @@ class _Summary:
     def line(self, indent: int, *phrases: _Phrase) -> None:
         """Wrap with a hanging indent. Rich would break long paths, which spoils them as links."""
         text = Text(" " * indent)
-        column, gap = indent, ""
+        column, gap, width = indent, "", self.console.width
         for phrase, style in phrases:
             for word in self.printable(phrase).split(" "):
-                if gap and column + 1 + cell_len(word) > self.console.width:
+                if gap and column + 1 + cell_len(word) > width:
                     column, gap = (indent + 2 if indent else 0), ""
                     text.append("\n" + " " * column)
                 text.append(gap + word, style)

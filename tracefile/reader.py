@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import os
 import re
 import struct
 import time
@@ -75,6 +76,23 @@ def decode_note(line: bytes) -> Note:
         line = json.dumps(json.loads(line), ensure_ascii=False).encode("utf-8", "replace")
     note: Note = _NOTES.decode(line)
     return note
+
+
+def growing_notes(path: Path) -> Iterator[bytes | None]:
+    """The lines of the notes of a growing file, unchecked; None while it has no more."""
+    with path.open("rb", buffering=0) as file:
+        offset, unfinished = int(Layout.HEADER_BYTES), b""
+        while True:
+            header = os.pread(file.fileno(), _CHUNK.size, offset)
+            kind, _, size, _ = _CHUNK.unpack(header.ljust(_CHUNK.size, b"\xff"))
+            if offset + _CHUNK.size + size > os.fstat(file.fileno()).st_size:
+                yield None
+                continue
+            if kind == Layout.NOTES_CHUNK:
+                payload = os.pread(file.fileno(), size, offset + _CHUNK.size)
+                *lines, unfinished = (unfinished + payload).split(b"\n")
+                yield from lines
+            offset += _CHUNK.size + size
 
 
 class Trace:

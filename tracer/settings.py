@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from atomicinfer import errors
@@ -9,6 +10,12 @@ from atomicinfer import errors
 VARIABLE = "ATOMICINFER_RECORD"
 DEFAULT_MAX_SIZE = 2 << 30
 BOOT_FOLDER = os.path.join(os.path.dirname(os.path.abspath(__file__)), "boot")
+_COVERAGE = ("COVERAGE_PROCESS_", "COV_CORE_")
+
+
+def without_coverage(environment: Mapping[str, str]) -> dict[str, str]:
+    """For a process of ours, which must add nothing to the user's coverage data."""
+    return {name: text for name, text in environment.items() if not name.startswith(_COVERAGE)}
 
 
 class Settings(NamedTuple):

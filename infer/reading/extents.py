@@ -1,6 +1,8 @@
 """Finds the lines of a text's classes and functions, at a tenth of the cost of parsing it."""
 
 import re
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 _STRING = r"QQQ(?:[^Q\\]++|\\.|Q(?!QQ))*+QQQ|Q(?:[^Q\\\n]++|\\.)*+Q"
@@ -10,6 +12,7 @@ _OPAQUE = re.compile(
 )
 _BRACKETS = str.maketrans("[]{}", "()()", "\f")
 _HEADER = re.compile(r"(?:async\s+)?(def|class)\s+(\w+)")
+_REMEMBERED = 256  # texts; the reports ask about those that replay did
 
 
 class Extent(NamedTuple):
@@ -28,7 +31,8 @@ def _bracketed(match: re.Match[str]) -> str:
     return "" if text[0] == "#" else "(" + "\n" * text.count("\n") + ")"
 
 
-def extents(text: str) -> list[Extent]:
+@lru_cache(_REMEMBERED)
+def extents(text: str) -> Sequence[Extent]:
     """In the order of their headers. An f-string that reuses its own quotes may mislead it."""
     found: list[Extent] = []
     around: list[tuple[int, int]] = []  # the indent and index of each open definition

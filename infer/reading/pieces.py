@@ -66,11 +66,14 @@ class Piece:
         chained = (each for each in ending if isinstance(each[0], ast.Attribute | ast.Call))
         return (exact or list(chained))[::-1]
 
+    def flow(self, body: Body) -> Flow:
+        if body not in self._flows:
+            self._flows[body] = Flow(body)
+        return self._flows[body]
+
     def find(self, span: Span) -> Found | None:
         for node, body, _ in self.nodes(span):
-            if body not in self._flows:
-                self._flows[body] = Flow(body)
-            flow = self._flows[body]
+            flow = self.flow(body)
             head = getattr(node, _HEADS[type(node)]) if type(node) in _HEADS else node
             head = node.items[-1].context_expr if isinstance(node, ast.AsyncWith) else head
             if head in flow.terms:
@@ -103,6 +106,19 @@ class Pieces:
                 count = each.last + 1 - each.first
                 found[each.first : each.last + 1] = [(*found[each.first], each)] * count
         return found
+
+    @cached_property
+    def tree(self) -> ast.Module | None:
+        with suppress(*syntax.UNPARSABLE):
+            return syntax.parse(self._text)
+        return None
+
+    def prepare(self, line: int, *, is_body: bool) -> None:
+        """Works out what is usually asked of the code that begins at the line."""
+        if self.tree and not is_body and (piece := self.at(line)):
+            for _, node in syntax.definitions(piece.tree):
+                if isinstance(node, syntax.Definition) and syntax.first_line(node) == line:
+                    piece.flow(node)
 
     def _around(self, line: int) -> tuple[Extent, ...]:
         return self._functions[line] if 0 < line <= len(self._lines) else ()

@@ -35,6 +35,7 @@ class Reading:
         self._pieces = {path: cut(text) for path, text in sources.items()}
         self._wholes: dict[tuple[str, str], Piece | None] = {}
         self._found: dict[Site, Found | None] = {}
+        self._in_loop: dict[Site, bool] = {}
         self._facts: dict[Site, Facts] = {}
         self.too_new: dict[str, bool] = {}
         """The files that this Python cannot parse, and whether outlines made up for that."""
@@ -44,8 +45,8 @@ class Reading:
         codes = self._codes.get(path, ())
         codes = [each for each in codes if function.endswith(each.name)] if function else codes
         if path in self._sources:
-            with suppress(*syntax.UNPARSABLE):
-                return syntax.parse(self._sources[path])
+            if tree := self._pieces[path].tree:
+                return tree
             self.too_new[path] = all(code.outline for code in codes)
         with suppress(*syntax.UNPARSABLE):
             return decompiler.module(codes)
@@ -67,10 +68,12 @@ class Reading:
         return pieces is None or any(pieces.may_hold(position.line, word) for word in words)
 
     def find(self, site: Site) -> Found | None:
-        if site not in self._found:
+        try:
+            return self._found[site]
+        except KeyError:
             piece, self._found[site] = self._piece(site.position), None
-            with suppress(RecursionError):
-                self._found[site] = piece.find(site.span) if piece else None
+        with suppress(RecursionError):
+            self._found[site] = piece.find(site.span) if piece else None
         return self._found[site]
 
     def facts(self, site: Site) -> Facts:
@@ -118,9 +121,12 @@ class Reading:
         return any(name.startswith("release") for name in syntax.calls(bodies[:1]))
 
     def in_loop(self, site: Site) -> bool:
-        may_loop = site.span[2] and self._may_hold(site.position, "for", "while")
-        piece = self._piece(site.position) if may_loop else None
-        return any(in_loop for _, _, in_loop in piece.nodes(site.span)[:1]) if piece else False
+        if site not in self._in_loop:
+            may_loop = site.span[2] and self._may_hold(site.position, "for", "while")
+            piece = self._piece(site.position) if may_loop else None
+            nodes = piece.nodes(site.span) if piece else []
+            self._in_loop[site] = any(in_loop for _, _, in_loop in nodes[:1])
+        return self._in_loop[site]
 
     def loop_covers(self, site: Site, pause: Site) -> bool:
         """Whether the loop that takes its items at `site` can be under way at `pause`."""
@@ -153,7 +159,8 @@ class Reading:
         is_entry = _passes(first, "enter__") or first[0].position == second[0].position
         brackets = is_entry and _passes(second, "exit__")
         is_direct = len(first) == len(second) == 1
-        first, second = self._inlined(first), self._inlined(second)
+        if not is_direct:
+            first, second = self._inlined(first), self._inlined(second)
         start, end = self.find(first[0]), self.find(second[0])
         if not start or not end or start.flow is not end.flow:
             return Relation(brackets=brackets)
@@ -175,7 +182,7 @@ class Reading:
 
 
 def _passes(path: Sequence[Site], ending: str) -> bool:
-    return any(site.position.function.endswith(ending) for site in path[1:])
+    return len(path) > 1 and any(site.position.function.endswith(ending) for site in path[1:])
 
 
 def _facts(found: Found) -> Facts:

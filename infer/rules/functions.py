@@ -11,9 +11,8 @@ from atomicinfer.infer.observations import CallEdge, Use
 from atomicinfer.infer.rules.sharing import Sharing
 
 
-def _gathered(graph: "nx.DiGraph[str]", own: Mapping[str, set[str]]) -> dict[str, set[str]]:
+def _gathered(knots: "nx.DiGraph[int]", own: Mapping[str, set[str]]) -> dict[str, set[str]]:
     """For each function, what it has itself and what all that it calls has."""
-    knots = nx.condensation(graph)
     found: dict[int, set[str]] = {}
     for knot in reversed(list(nx.topological_sort(knots))):
         inner = [own.get(name, set()) for name in knots.nodes[knot]["members"]]
@@ -41,13 +40,14 @@ class Functions:
     def _is_own(self, use: Use) -> bool:
         return use.field in self._sets and self._sharing.evidence.uses[use].on_receiver
 
-    def _graph(self, wanted: Callable[[CallEdge], bool]) -> "nx.DiGraph[str]":
+    def _graph(self, wanted: Callable[[CallEdge], bool]) -> "nx.DiGraph[int]":
+        """Functions that call each other are one node."""
         graph: nx.DiGraph[str] = nx.DiGraph()
         graph.add_nodes_from(self.positions)
         graph.add_edges_from(
             (e.caller, e.callee) for e in self._calling.edges if e.caller and wanted(e)
         )
-        return graph
+        return nx.condensation(graph)
 
     def through_calls(self, own: Mapping[str, set[str]]) -> dict[str, set[str]]:
         return _gathered(self._calls, own)

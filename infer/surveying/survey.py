@@ -3,7 +3,7 @@
 import gc
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from functools import cache, lru_cache, partial
+from functools import partial
 from pathlib import Path
 
 from msgspec import Struct, field
@@ -13,18 +13,15 @@ from atomicinfer.infer.model import Deployment, Owner, Rules, Scope, Source
 from atomicinfer.infer.observations import Evidence, merge
 from atomicinfer.infer.paper import replay as paper_replay
 from atomicinfer.infer.paper.observations import PaperObservations
-from atomicinfer.infer.reading.pieces import Pieces
 from atomicinfer.infer.reading.reader import Reading
 from atomicinfer.infer.replay import machine
 from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.infer.scanning.census import Census
-from atomicinfer.infer.surveying import garbage
-from atomicinfer.tracefile import notes
+from atomicinfer.infer.surveying import garbage, memos
 from atomicinfer.tracefile.names import is_audited
-from atomicinfer.tracefile.reader import Trace, decode_note
+from atomicinfer.tracefile.reader import Trace
 
 Progress = Callable[[float], None]
-_REMEMBERED_NOTES = 1 << 17
 
 
 class Survey(Struct):
@@ -93,13 +90,14 @@ def survey(
     progress: Progress | None = None,
 ) -> Survey:
     """What the traces have in common is read once. `progress` is told of the bytes replayed."""
-    decode = lru_cache(_REMEMBERED_NOTES)(decode_note)
-    text_of, cut = cache(notes.Source.text), cache(Pieces)
     merged = Survey(rules, scope=scope, deployment=deployment)
-    for path in paths:
-        if merged.processes:
-            gc.collect(0)  # what the last replay left in cycles
-        merged.merge(_replay(Trace(path, decode), rules, scope, deployment, progress, text_of, cut))
+    try:
+        for path in paths:
+            if merged.processes:
+                gc.collect(0)  # what the last replay left in cycles
+            merged.merge(_replay(Trace(path, memos.note), rules, scope, deployment, progress))
+    finally:
+        memos.clear()
     return merged
 
 
@@ -109,8 +107,6 @@ def _replay(
     scope: Scope | None,
     deployment: Deployment,
     progress: Progress | None,
-    text_of: Callable[[notes.Source], str],
-    cut: Callable[[str], Pieces],
 ) -> Survey:
     total = 2 * (1 + (rules == "paper") + bool(scope)) * trace.event_count or 1  # so many passes
     size = trace.path.stat().st_size
@@ -122,13 +118,13 @@ def _replay(
     catalog = Catalog(trace, partial(is_audited, packages=scope.packages) if scope else None)
     census = Census(trace, advance, True, calls.roles(catalog, scope) if scope else None)
     sources = {
-        Source(catalog.shown_path(recorded_at), recorded_at, text_of(note))
+        Source(catalog.shown_path(recorded_at), recorded_at, memos.text_of(note))
         for recorded_at, note in trace.tables.sources.items()
     }
     codes = defaultdict(list)
     for function in catalog.functions.values():
         codes[function.file].append(function.code)
-    reading = Reading({source.path: source.text for source in sources}, codes, cut)
+    reading = Reading({source.path: source.text for source in sources}, codes, memos.pieces)
     evidence = machine.observe(census, catalog, reading, scope, deployment)
     if scope:
         _read_surface(catalog, reading, scope, evidence)

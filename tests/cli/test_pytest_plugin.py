@@ -135,3 +135,56 @@ def test_its_advice_names_its_own_options(project):
     assert named <= set(
         re.findall(r"--atomicinfer[a-z-]*", project.python("-m", "pytest", "-h").stdout)
     )
+
+
+FIND_ANALYST = """
+    import contextlib, os, pathlib, signal
+
+    def analysts():
+        for path in pathlib.Path("/proc").glob("[0-9]*/cmdline"):
+            with contextlib.suppress(OSError):
+                words = path.read_bytes().decode(errors="replace").split("\\0")
+                if "atomicinfer.cli.analyst" in words and os.path.abspath("pytest.trace") in words:
+                    yield int(path.parent.name)
+"""
+
+
+@pytest.mark.parametrize(
+    "deed",
+    [
+        "with pytest.raises(ChildProcessError): os.waitpid(-1, os.WNOHANG)",
+        "os.kill(analyst, signal.SIGKILL)",
+    ],
+    ids=["it-is-no-child-of-the-tests", "the-work-is-done-without-it"],
+)
+def test_the_process_that_analyses(project, deed):
+    test = f"""
+    def test_analyst():
+        (analyst,) = analysts()
+        {deed}
+    """
+    project.write("test_counter.py", TESTS + FIND_ANALYST + test)
+    done = project.python("-m", "pytest", "--atomicinfer", "--atomicinfer-fail-on", "warning")
+    assert (done.returncode, done.stderr) == (1, "")
+    assert "3 passed" in done.stdout
+    assert "test_counter.py:8: warning" in done.stdout
+
+
+def test_it_ends_with_a_session_that_is_killed(project):
+    """It has our pipe for its standard error, so the call would not return while it lived."""
+    test = """
+    def test_killed():
+        assert list(analysts())
+        os.kill(os.getpid(), signal.SIGKILL)
+    """
+    project.write("test_killed.py", FIND_ANALYST + test)
+    done = project.python("-m", "pytest", "--atomicinfer")
+    assert (done.returncode, done.stderr) == (-9, "")
+
+
+def test_several_traces_are_replayed_side_by_side(project):
+    project.write("test_counter.py", TESTS)
+    project.write("pyproject.toml", "[tool.atomicinfer]\njobs = 2")
+    done = project.python("-m", "pytest", "--atomicinfer", "-n", "2")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "test_counter.py:8: warning" in done.stdout
