@@ -12,6 +12,7 @@ from setuptools import Extension, setup
 
 STAGE = Path("build/cython/atomicinfer")
 # The loops that see every event or instruction are plain Python, with C types in a .pxd file.
+# No function there is `void`: after each call of one, Cython would ask the thread for an error.
 COMPILED = sorted(
     path.removesuffix(".pxd") + ".py"
     for folder in ("tracefile", "tracer", "infer")
@@ -51,14 +52,15 @@ probe = Extension(
 SUPPORT = "tracefile/_cython"
 # Each level compiles a third more slowly than the last, so a module gets what its loops repay.
 LEVELS = {
-    "-O2": "codec dispatch table",
-    "-O1": "census machine accesses conflicts contexts heap knowledge occurrences pairs threads",
+    "-O2": "codec dispatch table audit/calls",
+    "-O1": "census machine accesses conflicts contexts heap knowledge occurrences pairs reach "
+    "threads bytecode sites",
 }
 
 
 def loop(name: str, source: str) -> Extension:
     """CFLAGS may choose the level of optimisation."""
-    own = [level for level, names in LEVELS.items() if Path(name).name in names.split()]
+    own = [level for level, names in LEVELS.items() if name.endswith(tuple(names.split()))]
     level = [] if "-O" in os.environ.get("CFLAGS", "") else own or ["-Og"]
     module = "atomicinfer." + name.replace("/", ".")
     return Extension(module, [source], extra_compile_args=[*level, "-DNDEBUG", "-g0", "-w"])

@@ -65,7 +65,7 @@ def analyze(
     from pathlib import Path
 
     from atomicinfer.infer import analysis
-    from atomicinfer.infer.surveying import garbage, workers
+    from atomicinfer.infer.surveying import garbage, memos, workers
     from atomicinfer.tracefile.reader import find_files
 
     if rules not in ("evidence", "paper"):
@@ -75,7 +75,7 @@ def analyze(
     ignore, audit, shared = ([x] if isinstance(x, str) else x for x in (ignore, audit, shared))
     scope = workers.scope_of(audit, shared)
     deployment = workers.deployment_of(database, isolation)
-    with garbage.paused():
+    with garbage.paused(), memos.forgotten():
         merged = workers.gather(
             find_files(map(Path, traces)), rules, scope=scope, deployment=deployment
         )

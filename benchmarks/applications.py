@@ -11,11 +11,7 @@ import score
 from speed import TOOL, measure, show, trace_size
 
 CORPUS = Path(__file__).resolve().parent / "corpus"
-CASES = [
-    *sorted(CORPUS.glob("apps/*")),
-    CORPUS / "races/sqlalchemy-alias-columns",
-    CORPUS / "suites/pebble",  # it starts many child processes
-]
+CASES = [*sorted(CORPUS.glob("apps/*")), CORPUS / "races/sqlalchemy-alias-columns"]
 EVERYTHING = CORPUS / "apps/shop-waitress"  # is also run with the standard library traced
 
 

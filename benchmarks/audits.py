@@ -28,16 +28,16 @@ def costs(path: Path, options: argparse.Namespace) -> dict[str, float]:
         audited = ["-patomicinfer"]
         audited += [f"--atomicinfer-{k}={n}" for k in ("audit", "shared") for n in case.get(k, [])]
         runs = [
-            [measure(folder, *tests, *more, statuses=(0, 1)) for more in ([], covered, audited)]
+            [measure(folder, *tests, *more, statuses=(0, 1)) for more in ([], audited, covered)]
             for _ in range(1 + options.repeats)  # the first writes the bytecode
         ]
-        plain, coverage, audit = ([each[at] for each in runs[1:]] for at in range(3))
-        wall, cpu = (min(getattr(each, clock) for each in plain) for clock in ("wall", "cpu"))
+        # Each round has its own ratios, since a machine's speed drifts.
+        rounds = runs[1:]
         return {
-            "plain, s": wall,
-            "`--cov` / plain": min(each.wall for each in coverage) / wall,
-            "audit / plain": min(each.wall for each in audit) / wall,
-            "the same, CPU": min(each.cpu for each in audit) / cpu,
+            "plain, s": median(plain.wall for plain, _, _ in rounds),
+            "`--cov` / plain": median(coverage.wall / plain.wall for plain, _, coverage in rounds),
+            "audit / plain": median(audit.wall / plain.wall for plain, audit, _ in rounds),
+            "the same, CPU": median(audit.cpu / plain.cpu for plain, audit, _ in rounds),
             "MB of trace": sum(p.stat().st_size for p in folder.glob("pytest.trace/*.atrace"))
             / 1e6,
         }

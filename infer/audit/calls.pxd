@@ -28,8 +28,8 @@ cdef class Auditor:
     )
     cpdef dispatch(self, chunk)
     @cython.locals(caller=Caller)
-    cdef void _change(self, number, carrier)
-    cdef void _switch(self, Caller caller)
+    cdef _change(self, number, carrier)
+    cdef _switch(self, Caller caller)
     cdef bint _serve(self, Caller caller) except -1
-    cdef void _begin(self, Caller caller, int role, uint32_t generator, int64_t receiver)
-    cdef void _continue(self, Caller caller, key, bint has_begun)
+    cdef _begin(self, Caller caller, int role, uint32_t generator, int64_t receiver)
+    cdef _continue(self, Caller caller, key, bint has_begun)

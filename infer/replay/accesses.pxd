@@ -33,53 +33,53 @@ cdef class Accesses:
     cdef object polls
 
     @cython.locals(location=Location)
-    cdef void field(
+    cdef field(
         self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t held,
         int64_t time,
     )
-    cdef void _get(
+    cdef _get(
         self, Thread thread, int64_t site, Object target, Location location, Object value,
         int64_t time,
     )
-    cdef void _put(
+    cdef _put(
         self, Thread thread, int op, int64_t site, Object target, Location location, Object value,
         int64_t time,
     )
-    cdef void contents(
+    cdef contents(
         self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t held,
         int64_t time,
     )
     @cython.locals(location=Location, item=Location, pairs=bint)
-    cdef void _visit_contents(
+    cdef _visit_contents(
         self, Thread thread, int op, int64_t site, Object target, int64_t key, Object value,
         int64_t time,
     )
-    cdef void _note_maker(self, Call call, Context context, Object target, Location location)
+    cdef _note_maker(self, Call call, Context context, Object target, Location location)
     @cython.locals(context=Context)
-    cdef void lock(self, Thread thread, int64_t site)
+    cdef lock(self, Thread thread, int64_t site)
     @cython.locals(is_new=bint)
     cdef bint _is_private(
         self, Thread thread, Object target, int64_t site, str field, bint writes
     ) except -1
-    cdef void _arrive(self, Thread thread, Object value, Object holder, int64_t stored)
-    cdef void call(self, Thread thread, Call call)
+    cdef _arrive(self, Thread thread, Object value, Object holder, int64_t stored)
+    cdef call(self, Thread thread, Call call)
     @cython.locals(call=Call, is_helped=bint, is_news=bint)
-    cdef void _await(self, Thread thread, Context context, Location location)
-    cdef void _await_condition(self, Thread thread)
-    cdef void _note_stored(self, Thread thread, Context context, Object value)
+    cdef _await(self, Thread thread, Context context, Location location)
+    cdef _await_condition(self, Thread thread)
+    cdef _note_stored(self, Thread thread, Context context, Object value)
     @cython.locals(group=Group, is_kept=bint, is_added=bint, is_supposed=bint)
-    cdef void _record(
+    cdef _record(
         self, Thread thread, Context context, Object target, Object value, Location location,
         Location item, int64_t key, bint pairs, int64_t time,
     )
-    cdef void _use_loan(self, Thread thread)
+    cdef _use_loan(self, Thread thread)
     @cython.locals(whole=Object, is_mark=bint)
-    cdef void _take_turn(
+    cdef _take_turn(
         self, Thread thread, Turns turns, Context context, Object target, Location location,
         Object value,
     )
     @cython.locals(section=Section, owner=Object)
-    cdef void _first_use(
+    cdef _first_use(
         self, Thread thread, Context context, Object target, Location location
     )
-    cdef void finish(self)
+    cdef finish(self)

@@ -10,6 +10,6 @@ cdef class Affinity:
     cdef set _seen
 
     @cython.locals(clock=Clock)
-    cdef void visit(self, Thread thread, number, str name, site, bint is_poke)
-    cdef void poke_loop(self, Thread thread, str name, site)
-    cdef void forget(self, number)
+    cdef visit(self, Thread thread, number, str name, site, bint is_poke)
+    cdef poke_loop(self, Thread thread, str name, site)
+    cdef forget(self, number)

@@ -24,18 +24,18 @@ cdef class Calls:
     cdef dict _bodies
 
     @cython.locals(test=Call, repeats=Repeats, is_own=bint, history=LockSet, key=int64_t)
-    cdef void enter(self, Thread thread, Call call, int64_t entry, Object receiver)
-    cdef void _note_function(self, function)
+    cdef enter(self, Thread thread, Call call, int64_t entry, Object receiver)
+    cdef _note_function(self, function)
     @cython.locals(history=LockSet)
-    cdef void exit(self, Call call, Object receiver)
+    cdef exit(self, Call call, Object receiver)
     @cython.locals(call=Call, rises=int, number=int64_t)
-    cdef void access(self, Thread thread, Context context, int64_t owner)
+    cdef access(self, Thread thread, Context context, int64_t owner)
     @cython.locals(call=Call, test=Call, key=int64_t, is_other=bint)
-    cdef void note_test(self, Thread thread)
+    cdef note_test(self, Thread thread)
     @cython.locals(key=int64_t)
-    cdef void _note_parameter(
+    cdef _note_parameter(
         self, Call call, int64_t index, Context context, int64_t site, int rises
     )
-    cdef void take(self, Thread thread, int64_t site, str name)
-    cdef void block(self, Thread thread)
-    cdef void finish(self)
+    cdef take(self, Thread thread, int64_t site, str name)
+    cdef block(self, Thread thread)
+    cdef finish(self)

@@ -43,7 +43,7 @@ cdef class Location:
     cdef object promise, work
 
     cdef int64_t token(self) except 0
-    cdef void note_write(self, int64_t thread, int64_t time)
+    cdef note_write(self, int64_t thread, int64_t time)
     cdef int64_t foreign_write(self, int64_t thread) noexcept
     @cython.locals(group=Group)
     cdef Group group(self, Context context)
@@ -59,15 +59,15 @@ cdef class Conflicts:
         other=Group, visit=Visit, same_item=bint, concurrent=bint, signature=int64_t, index=int,
         claims=Held, is_new=bint,
     )
-    cdef void visit(
+    cdef visit(
         self, Thread thread, Location location, Group group, bint is_item, bint is_kept,
         int64_t made_at, int64_t settled, int64_t time,
     )
-    cdef void _meet_copy(
+    cdef _meet_copy(
         self, Thread thread, Context mine, Group group, Visit visit, bint same, int64_t made_at
     )
     @cython.locals(key=uint64_t, turns=Turns, is_in_requests=bint, own=LockSet, other=LockSet, section=Section)
-    cdef void _meet(
+    cdef _meet(
         self, Thread thread, Context mine, Context theirs, Visit visit, bint concurrent,
         bint same_item, int64_t made_at,
     )

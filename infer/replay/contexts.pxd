@@ -27,4 +27,4 @@ cdef class Contexts:
         int64_t published,
     )
     @cython.locals(context=Context)
-    cdef void summarise(self, evidence)
+    cdef summarise(self, evidence)

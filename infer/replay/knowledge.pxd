@@ -16,5 +16,5 @@ cdef class Knowledge:
     cdef list known, _base
 
     cdef bint covers(self, int64_t slot, int64_t tick) except -1
-    cdef void note(self, int64_t slot, int64_t tick)
-    cdef void absorb(self, list known)
+    cdef note(self, int64_t slot, int64_t tick)
+    cdef absorb(self, list known)

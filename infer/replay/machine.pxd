@@ -40,18 +40,18 @@ cdef class Replay:
 
     @cython.locals(events=uint32_t[::1], op=int, site=int, is_leaving=bint)
     cpdef play(self, chunk)
-    cdef void _free(self, int64_t number)
+    cdef _free(self, int64_t number)
     @cython.locals(call=Call)
-    cdef void _enter(
+    cdef _enter(
         self, Thread thread, int64_t entry, int64_t first, int64_t site, int64_t second
     )
-    cdef void _argument(self, Thread thread, int64_t index, int64_t value)
-    cdef void _name_argument(self, Call call, int64_t index, int64_t value)
+    cdef _argument(self, Thread thread, int64_t index, int64_t value)
+    cdef _name_argument(self, Call call, int64_t index, int64_t value)
     @cython.locals(receiver=Object)
-    cdef void _exit(self, Thread thread, bint raises)
-    cdef void _wait(self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t how)
-    cdef void _provide(self, Thread thread, int op, number)
-    cdef void _schedule(
+    cdef _exit(self, Thread thread, bint raises)
+    cdef _wait(self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t how)
+    cdef _provide(self, Thread thread, int op, number)
+    cdef _schedule(
         self, Thread thread, int op, int64_t site, int64_t number, int64_t key, int64_t value
     )
-    cdef void _hand_off(self, Thread thread, int op, int64_t site, number, key, int64_t value)
+    cdef _hand_off(self, Thread thread, int op, int64_t site, number, key, int64_t value)

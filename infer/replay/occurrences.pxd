@@ -24,7 +24,7 @@ cdef class Meeting:
         ways=uint64_t, first_site=int64_t, second_site=int64_t, rises=int, falls=int,
         is_same_place=bint,
     )
-    cdef void trace(self, Context first, Call earlier, Context second, Call later)
+    cdef trace(self, Context first, Call earlier, Context second, Call later)
 
 @cython.final
 cdef class Occurrences:
@@ -40,4 +40,4 @@ cdef class PairCache:
     @cython.locals(common=Call, claims=LockSet, bits=int, digest=uint64_t, found=Occurrences)
     cdef Occurrences find(self, Meeting meeting)
     @cython.locals(found=Occurrences)
-    cdef void summarise(self, evidence)
+    cdef summarise(self, evidence)

@@ -30,8 +30,8 @@ cdef class Clock(Knowledge):
     cdef Stamp now(self)
     cdef Stamp stamp(self)
     cdef Step current_step(self)
-    cdef void pause(self)
-    cdef void learn(self, Stamp stamp)
+    cdef pause(self)
+    cdef learn(self, Stamp stamp)
 
 cdef Stamp _latest(Stamp stamp, Step step)
 
@@ -43,8 +43,8 @@ cdef class Channel:
     cdef int64_t items
     cdef object held
 
-    cdef void signal(self, Clock clock)
-    cdef void await_by(self, Clock clock)
+    cdef signal(self, Clock clock)
+    cdef await_by(self, Clock clock)
 
 @cython.final
 cdef class Order:
@@ -52,21 +52,21 @@ cdef class Order:
     cdef Table _plain
     cdef dict _channels, _ends, _unjoined, _vacated, _occupied
 
-    cdef void admit(self, Clock clock)
-    cdef void end(self, Clock clock, handle, bint was_started)
+    cdef admit(self, Clock clock)
+    cdef end(self, Clock clock, handle, bint was_started)
     @cython.locals(stamp=Stamp)
-    cdef void join(self, Clock clock, handle)
+    cdef join(self, Clock clock, handle)
     @cython.locals(channel=Channel)
     cdef Channel channel(self, number, key)
-    cdef void share(self, number, Channel channel)
+    cdef share(self, number, Channel channel)
     @cython.locals(channels=dict)
     cdef Channel find(self, number, key)
     cdef Channel signal(self, Clock clock, number, key)
     @cython.locals(channel=Channel)
-    cdef void await_signal(self, Clock clock, number, key)
-    cdef void send(self, Clock clock, queue, item, held)
+    cdef await_signal(self, Clock clock, number, key)
+    cdef send(self, Clock clock, queue, item, held)
     @cython.locals(channel=Channel)
     cdef object receive(self, Clock clock, queue, item)
-    cdef void vacate(self, Clock clock, queue, places)
-    cdef void occupy(self, Clock clock, queue, places)
-    cdef void forget(self, number)
+    cdef vacate(self, Clock clock, queue, places)
+    cdef occupy(self, Clock clock, queue, places)
+    cdef forget(self, number)

@@ -34,27 +34,27 @@ cdef class Pairs:
     cdef PairCache _cache
     cdef Meeting _meeting
 
-    cdef void forget_thread(self, thread)
+    cdef forget_thread(self, thread)
     @cython.locals(recent=list, last=LastAccess)
-    cdef void forget_section(self, int64_t thread, int64_t start)
+    cdef forget_section(self, int64_t thread, int64_t start)
     @cython.locals(owners=dict, recent=list, last=LastAccess, mine=LastAccess, section_start=int64_t, called_at=int64_t, is_prepared=bint, is_hot=bint)
-    cdef void visit(
+    cdef visit(
         self, Thread thread, Context context, Location location, Location item, int64_t key,
         bint is_supposed, int64_t time,
     )
     @cython.locals(last=LastAccess)
-    cdef void _continue(
+    cdef _continue(
         self, Thread thread, Context context, Location location, Location item, int64_t key
     )
     @cython.locals(meeting=Meeting, held=Held, is_read=bint, turns=Turns, found=Occurrences)
-    cdef void _pair(
+    cdef _pair(
         self, Thread thread, LastAccess last, Context context, Location location, int64_t key
     )
     @cython.locals(group=Group, visit=Visit)
-    cdef void _note_rivals(self, Thread thread, LastAccess last, Occurrences found)
+    cdef _note_rivals(self, Thread thread, LastAccess last, Occurrences found)
     @cython.locals(context=Context, common=Call)
     cdef object _describe(self, Thread thread, LastAccess last, Location location, Meeting meeting)
     @cython.locals(turns=Turns, common=Call)
     cdef tuple _pause(self, Thread thread, LastAccess last, Meeting meeting)
     cdef bint _is_unit(self, Call call, Location location, list first, list second) except -1
-    cdef void finish(self)
+    cdef finish(self)

@@ -14,6 +14,6 @@ cdef class Polls:
     cdef set _seen
 
     @cython.locals(held=Held, lock=Object, takers=Takers, take=Wait)
-    cpdef void read(self, Thread thread, site, Location location)
+    cpdef read(self, Thread thread, site, Location location)
     @cython.locals(poll=Wait)
-    cdef void _note(self, Thread thread, site, str field, Section section, Wait take)
+    cdef _note(self, Thread thread, site, str field, Section section, Wait take)

@@ -44,24 +44,24 @@ cdef class Promises:
     cdef list _found
 
     @cython.locals(earlier=Promised)
-    cdef void write(
+    cdef write(
         self, Thread thread, Context context, Location whole, Location item, int64_t time
     )
     @cython.locals(group=Group, visit=Visit, context=Context, moment=Moment, test=Moment, scope=Call)
-    cdef void _promise(self, Thread thread, Moment flag, Location item)
+    cdef _promise(self, Thread thread, Moment flag, Location item)
     cdef object _decision(self, Moment test, Moment flag)
     @cython.locals(group=Group, visit=Visit, work=Work)
-    cdef void _work(self, Thread thread, Moment write, Location whole)
+    cdef _work(self, Thread thread, Moment write, Location whole)
     @cython.locals(promised=Promised, work=Work)
-    cdef void read(
+    cdef read(
         self, Thread thread, Context context, Location whole, Location item, int64_t time
     )
     @cython.locals(promised=Promised, test=Moment, flag=Moment, write=Moment)
-    cdef void _rely(self, Work work, int64_t thread, Moment use)
+    cdef _rely(self, Work work, int64_t thread, Moment use)
     cdef bint _vouches(self, Promised promised, Moment write, bint is_governed, bint is_own) except -1
     cdef list _path(self, Moment moment, Call outer)
     cdef object _relate(self, Moment first, Moment second)
     @cython.locals(flag=Moment, held=Held)
     cdef object _pair(self, Promised promised, Work work)
     @cython.locals(promised=Promised)
-    cdef void finish(self)
+    cdef finish(self)

@@ -17,20 +17,20 @@ cdef class Reach:
     cdef int64_t time, _test_began
 
     @cython.locals(caller=Call)
-    cdef void enter(self, Thread thread, Call call, Object first)
+    cdef enter(self, Thread thread, Call call, Object first)
     @cython.locals(section=Section)
-    cdef void _begin(self, Thread thread, Call call, Object first)
+    cdef _begin(self, Thread thread, Call call, Object first)
     cdef bint _is_being_made(self, Thread thread, Object cls) except -1
     cdef bint _is_named(self, Object target) except -1
     cdef bint counts(
         self, Thread thread, Object target, int64_t site, str field, bint writes
     ) except -1
-    cdef void _give(self, Object target, root)
-    cdef void spread(self, Object holder, Object value)
+    cdef _give(self, Object target, root)
+    cdef spread(self, Object holder, Object value)
     @cython.locals(end=Stamp)
-    cdef void note_getting(self, Thread thread, Object value, Publication stored)
-    cdef void note_default(self, Object found, int64_t entry)
-    cdef void note_field(
+    cdef note_getting(self, Thread thread, Object value, Publication stored)
+    cdef note_default(self, Object found, int64_t entry)
+    cdef note_field(
         self, Thread thread, int op, int64_t site, Object holder, str field, Object value
     )
     cdef bint _is_lasting(self, Object target) except -1

@@ -17,14 +17,14 @@ cdef class Stalls:
     cdef Waiting _waiting
     cdef dict _waits, providers, _alive, _interrupted
 
-    cdef void begin(self, Thread thread, number, bint is_daemon)
-    cdef void end(self, Thread thread)
+    cdef begin(self, Thread thread, number, bint is_daemon)
+    cdef end(self, Thread thread)
     @cython.locals(earlier=Wait)
-    cdef void block(self, Wait wait)
+    cdef block(self, Wait wait)
     @cython.locals(wait=Wait)
-    cdef void succeed(self, Thread thread)
+    cdef succeed(self, Thread thread)
     @cython.locals(wait=Wait)
-    cdef void go_on(self, Thread thread)
+    cdef go_on(self, Thread thread)
     @cython.locals(other=Wait, lock=Object)
     cdef Thread _blocker(self, Wait wait)
     cdef Wait _next(self, Wait wait)
@@ -32,9 +32,9 @@ cdef class Stalls:
     @cython.locals(lock=Object)
     cdef int64_t _taken_at(self, Wait wait) except -1
     @cython.locals(earlier=Wait, wait=Wait)
-    cdef void _note_cycle(self, list chain)
+    cdef _note_cycle(self, list chain)
     @cython.locals(lock=Object, call=Call)
     cdef object _link(self, Wait wait)
     @cython.locals(last=Wait, lock=Object)
     cdef object _stall(self, Wait wait)
-    cdef void finish(self, str stop)
+    cdef finish(self, str stop)

@@ -9,11 +9,11 @@ cdef class Table:
     cdef int64_t[::1] _keys
     cdef list _values
 
-    cdef void _clear(self, Py_ssize_t bits)
+    cdef _clear(self, Py_ssize_t bits)
     cdef Py_ssize_t _home(self, uint64_t key) noexcept
     cdef Py_ssize_t _slot(self, int64_t key) noexcept
     cpdef object get(self, int64_t key)
     @cython.locals(keys=int64_t[::1], values=list)
-    cpdef void put(self, int64_t key, value)
+    cpdef put(self, int64_t key, value)
     cpdef object pop(self, int64_t key)
     cpdef list values(self)

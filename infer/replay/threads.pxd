@@ -70,16 +70,16 @@ cdef class Turns:
     cdef Step waker
     cdef list _tested
 
-    cdef void pause(self, int64_t time)
+    cdef pause(self, int64_t time)
     @cython.locals(section=Section, names=LockSet)
-    cdef void _keep(self, list sections)
+    cdef _keep(self, list sections)
     @cython.locals(section=Section)
-    cdef void claim(self, str name, int64_t token)
+    cdef claim(self, str name, int64_t token)
     @cython.locals(section=Section)
-    cdef void give_up(self, int64_t token)
-    cdef void test(self, int64_t token)
+    cdef give_up(self, int64_t token)
+    cdef test(self, int64_t token)
     @cython.locals(section=Section)
-    cdef void write(self, str name, int64_t token, bint may_claim)
+    cdef write(self, str name, int64_t token, bint may_claim)
     cdef LockSet since(self, int64_t time)
 
 cdef bint _is_open(Section section) noexcept
@@ -115,12 +115,12 @@ cdef class Thread:
     cdef LockSet no_locks, locks
 
     @cython.locals(call=Call)
-    cdef void pause(self, int64_t site, int64_t time)
-    cdef void take(self, Section section)
+    cdef pause(self, int64_t site, int64_t time)
+    cdef take(self, Section section)
     @cython.locals(other=Section)
-    cdef void give_up(self, Section section)
+    cdef give_up(self, Section section)
     cdef Publication publish(self)
-    cdef void receive(self, Publication publication, bint needs_lock)
+    cdef receive(self, Publication publication, bint needs_lock)
     @cython.locals(call=Call, earlier=Call)
-    cdef void resume(self, generator, bint is_resumed)
+    cdef resume(self, generator, bint is_resumed)
     cdef bint runs_method_of(self, int64_t number, int calls) except -1

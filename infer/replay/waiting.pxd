@@ -33,7 +33,7 @@ cdef class Variant:
     cdef readonly int64_t thread, signature, site
     cdef readonly object held, nesting
 
-    cdef void repeat(self, Wait wait, bint gives_way)
+    cdef repeat(self, Wait wait, bint gives_way)
 
 cdef int64_t _host(Thread thread) noexcept
 cdef bint _can_wait_for(Variant waiter, Variant other) except -1
@@ -48,10 +48,10 @@ cdef class Waiting:
     @cython.locals(
         section=Section, variant=Variant, innermost=Held, held=Held, turns=Turns, has_paused=bint
     )
-    cdef void request(self, Wait wait, int64_t made_at, int64_t new_at)
-    cdef void take(self, Thread thread, Wait wait)
+    cdef request(self, Wait wait, int64_t made_at, int64_t new_at)
+    cdef take(self, Thread thread, Wait wait)
     @cython.locals(wait=Wait, variant=Variant)
-    cdef void provide(self, Thread thread, int64_t node, str name)
+    cdef provide(self, Thread thread, int64_t node, str name)
     @cython.locals(call=Call)
     cdef bint _is_in_running_loop(self, Wait take) except -1
     @cython.locals(edges=dict, variants=list)
@@ -62,6 +62,6 @@ cdef class Waiting:
     cdef bint _has_room(self, node, Wait wait, int64_t signature) except -1
     cdef Variant _add(self, node, Variant variant)
     cdef object nesting(self, Wait wait, str held, int64_t held_at, int64_t provides)
-    cdef void forget(self, node)
+    cdef forget(self, node)
     @cython.locals(variants=list, variant=Variant)
-    cdef void _drop_finalisers(self, held, taken)
+    cdef _drop_finalisers(self, held, taken)

@@ -15,6 +15,7 @@ cdef class Census:
     cdef readonly set threads, run_by_several, rebound, awaited_under_lock, kept, models
     cdef readonly int64_t events, switches, tasks
     cdef object _advance
+    cdef list _kept
     cdef uint8_t[::1] _sites
     cdef uint32_t[::1] _last_users, _runners
     cdef set _lock_classes, _plain_locks, _started, _carriers
@@ -24,16 +25,16 @@ cdef class Census:
     cdef uint32_t _thread, _host, _carrier
 
     @cython.locals(handle=Py_ssize_t)
-    cdef void _switch(self, uint32_t number, int sort, uint32_t host, uint32_t carrier)
+    cdef _switch(self, uint32_t number, int sort, uint32_t host, uint32_t carrier)
     @cython.locals(events=uint32_t[::1], op=int, site=int)
     cdef bint _count(self, chunk) except -1
     cdef bint _is_site(self, int site, int least) except -1
-    cdef void _add(self, int64_t number, uint32_t key)
-    cdef void _share(self, uint32_t number)
-    cdef void _run(self, int entry)
-    cdef void _see(self, uint32_t number)
-    cdef void _use(self, uint32_t number)
+    cdef _add(self, int64_t number, uint32_t key)
+    cdef _share(self, uint32_t number)
+    cdef _run(self, int entry)
+    cdef _see(self, uint32_t number)
+    cdef _use(self, uint32_t number)
     @cython.locals(holders=list, holder=uint32_t, is_plain=bint)
-    cdef void _lock(self, int op, uint32_t number, uint32_t spare)
+    cdef _lock(self, int op, uint32_t number, uint32_t spare)
     @cython.locals(events=uint32_t[::1], op=int, at=Py_ssize_t, end=Py_ssize_t, opening=Py_ssize_t)
     cdef Py_ssize_t _compact(self, chunk, Py_ssize_t count, bint all_names) except -1

@@ -37,6 +37,7 @@ _LIMITER: int = Flag.LIMITER
 _CONDITION: int = Flag.CONDITION
 _POKED: int = Flag.POKED
 MAX_NESTING = 100_000  # calls open in one thread
+_MOST_KEPT = 3_000_000  # events, of 16 bytes, that replay need not decode again
 
 _SITE_BITS: int = Layout.SITE_BITS
 _SITE_MASK = (1 << _SITE_BITS) - 1
@@ -130,7 +131,10 @@ class Census:
         self.switches = 0
         self.events = 0
         """How many events are sound. Replay stops at the first that is not."""
+        self._kept: list[array[int]] | None = [] if trace.event_count <= _MOST_KEPT else None
         for chunk in self._chunks():
+            if self._kept is not None:
+                self._kept.append(chunk)
             if not self._count(chunk):
                 is_deep = self._depth > MAX_NESTING
                 cause = f"nests over {MAX_NESTING:,} calls" if is_deep else "makes no sense"
@@ -316,8 +320,8 @@ class Census:
 
         With `all_names`, that includes references between private objects, as paths do.
         """
-        remaining = self.events
-        for chunk in self._chunks():
+        remaining, kept, self._kept = self.events, self._kept, None
+        for chunk in self._chunks() if kept is None else map(self._counted, kept):
             count = min(len(chunk) // 4, remaining)
             yield chunk[: self._compact(chunk, count, all_names)]
             remaining -= count

@@ -16,7 +16,7 @@ cdef class Output:
     cdef Py_ssize_t _end
 
     @cython.locals(at=Py_ssize_t)
-    cdef void put(self, uint32_t head, uint32_t number, uint32_t key, uint32_t value)
+    cdef put(self, uint32_t head, uint32_t number, uint32_t key, uint32_t value)
     cdef chunk(self)
 
 @cython.final
@@ -30,5 +30,5 @@ cdef class Dispatcher:
     @cython.locals(events=uint32_t[::1], op=uint32_t, at=Py_ssize_t, head=uint32_t)
     cpdef dispatch(self, chunk)
     @cython.locals(carrier=Carrier)
-    cdef void _switch(self, uint32_t thread, uint32_t sort, uint32_t task)
-    cdef void _work(self, Carrier carrier, int op, int64_t number)
+    cdef _switch(self, uint32_t thread, uint32_t sort, uint32_t task)
+    cdef _work(self, Carrier carrier, int op, int64_t number)

@@ -1,7 +1,7 @@
 """What is worked out once for all the traces of a survey, and can be before they are complete."""
 
-from collections.abc import Callable, Collection
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -16,9 +16,14 @@ text_of = cache(notes.Source.text)
 pieces = cache(Pieces)
 
 
-def clear() -> None:
-    for each in (note, text_of, pieces):
-        each.cache_clear()
+@contextmanager
+def forgotten() -> Iterator[None]:
+    """After the block, for a process that lives on."""
+    try:
+        yield
+    finally:
+        for each in (note, text_of, pieces):
+            each.cache_clear()
 
 
 def read_ahead(path: Path, audited: Collection[str], is_over: Callable[[bool], bool]) -> None:

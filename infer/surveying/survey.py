@@ -91,13 +91,10 @@ def survey(
 ) -> Survey:
     """What the traces have in common is read once. `progress` is told of the bytes replayed."""
     merged = Survey(rules, scope=scope, deployment=deployment)
-    try:
-        for path in paths:
-            if merged.processes:
-                gc.collect(0)  # what the last replay left in cycles
-            merged.merge(_replay(Trace(path, memos.note), rules, scope, deployment, progress))
-    finally:
-        memos.clear()
+    for path in paths:
+        if merged.processes:
+            gc.collect(0)  # what the last replay left in cycles
+        merged.merge(_replay(Trace(path, memos.note), rules, scope, deployment, progress))
     return merged
 
 

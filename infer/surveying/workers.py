@@ -9,6 +9,7 @@ from typing import Any, get_args
 from atomicinfer.errors import Error
 from atomicinfer.infer.formats import storage
 from atomicinfer.infer.model import Database, Deployment, Isolation, Rules, Scope
+from atomicinfer.infer.surveying import memos
 from atomicinfer.infer.surveying.survey import Progress, Survey, survey
 from atomicinfer.tracefile.reader import is_stillborn
 
@@ -55,7 +56,7 @@ def _survey_on_cores(
 
 def _survey_bytes(name: str, content: bytes, how: _How) -> Survey:
     """Runs on a Dask worker, which need not see the caller's files."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, memos.forgotten():
         path = Path(folder, name)
         path.write_bytes(content)
         try:

@@ -96,3 +96,23 @@ def test_a_trace_holds_no_values(project, read):
     items = [event["item"] for event in recording.select("get_item", label="list")][-6:]
     assert len(set(items)) == 6
     assert min(items) >= 1 << 30
+
+
+def test_a_loop_that_does_nothing_else_is_recorded_only_for_a_while(record):
+    source = """
+        class Box: pass
+        def idle(numbers, more):
+            for _ in zip(numbers, more): pass
+        def busy(numbers, box):
+            for box.last in numbers: pass
+        def mixed(items):
+            for _ in items: pass
+        numbers = list(range(1000))
+        idle(numbers, numbers[:]), busy(numbers, Box()), mixed([*numbers, Box()])
+    """
+    recording = record(source)
+    idle, busy, mixed = (recording.select("iterate", name) for name in ("idle", "busy", "mixed"))
+    assert 50 < len(idle) < 200
+    assert len({step["object"] for step in idle}) == 2
+    assert len(busy) == 1001
+    assert len([step for step in mixed if step.get("value")]) == 1

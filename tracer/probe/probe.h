@@ -30,6 +30,7 @@ typedef struct {
     bool dormant; /* a child process gets its file only when it runs traced code */
     /* An operation on contents waits here for its result, until any other event comes. */
     Event held;
+    unsigned rounds; /* how many of the last events are steps of one loop */
     Event events[LAYOUT_CHUNK_EVENTS];
 } Buffer;
 
@@ -56,9 +57,27 @@ make_event(int op, uint32_t site, uint32_t object, uint32_t key, uint32_t value)
     return (Event){(uint32_t)op << LAYOUT_SITE_BITS | site, object, key, value};
 }
 
+#define ROUNDS_KEPT 64 /* more than the accesses that give an annotation high confidence */
+#define MAX_ITERATED 4 /* containers behind one iterator, as behind a zip or a chain */
+
+/* A loop over plain values that does nothing else to be seen teaches no more after a while. */
+static inline bool
+is_idle_round(Event event)
+{
+    unsigned count = atomic_load_explicit(&buffer.count, memory_order_relaxed);
+    bool goes_on = count >= MAX_ITERATED && !event.value && buffer.events[count - 1].head == event.head;
+    buffer.rounds = goes_on ? Py_MIN(buffer.rounds + 1, ROUNDS_KEPT) : 0;
+    for (unsigned back = 1; buffer.rounds == ROUNDS_KEPT && back <= MAX_ITERATED; back++)
+        if (buffer.events[count - back].object == event.object)
+            return true;
+    return false;
+}
+
 static inline void
 append_event(Event event)
 {
+    if (event.head >> LAYOUT_SITE_BITS == OP_ITERATE && is_idle_round(event))
+        return;
     if (unlikely(atomic_load_explicit(&buffer.count, memory_order_relaxed) == LAYOUT_CHUNK_EVENTS))
         writer_make_room();
     unsigned count = atomic_load_explicit(&buffer.count, memory_order_relaxed);
