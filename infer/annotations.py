@@ -4,8 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-import networkx as nx
-
+from atomicinfer.infer import graphs
 from atomicinfer.infer.model import (
     Alias,
     AtomicSet,
@@ -38,10 +37,7 @@ def confidence(count: int, *, backed: bool = True) -> Confidence:
 
 def merge(suggestions: Iterable[Iterable[str]]) -> list[set[str]]:
     """The paper's merge: overlapping suggestions become their union."""
-    graph: nx.Graph[str] = nx.Graph()
-    for suggestion in suggestions:
-        nx.add_path(graph, list(suggestion))
-    return sorted(nx.connected_components(graph), key=sorted)
+    return sorted(graphs.components(suggestions), key=sorted)
 
 
 def atomic_set(

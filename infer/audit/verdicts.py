@@ -4,8 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Literal, NamedTuple, get_args
 
-import networkx as nx
-
+from atomicinfer.infer import graphs
 from atomicinfer.infer.model import (
     CONSTRUCTORS,
     Audit,
@@ -123,9 +122,9 @@ class _Judge:
         for name in (each for each in self._seen.ran if each[-1] != ">"):
             ran[owner_of(name)].add(attribute_of(name))
         outlived = {name for pair in self._seen.lineages for name in pair}
-        graph: nx.DiGraph[str] = nx.DiGraph(self._seen.lineages | self._seen.bases)
+        graph = graphs.successors(self._seen.lineages | self._seen.bases)
         for name in self._seen.classes:
-            family = {name} | (nx.descendants(graph, name) if name in graph else set())
+            family = {name} | graphs.descendants(graph, name)
             # A subclass is no safer than its bases, whose methods it has.
             state = (self._owned[each] | self._reached.get(each, set()) for each in family)
             own = self._judge(self._owned[name] | self._reached.get(name, set()))

@@ -5,11 +5,11 @@ whoever has the one, or is to provide it, first waits for the other.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
+from graphlib import CycleError, TopologicalSorter
 from itertools import combinations, islice, pairwise, product
 from math import prod
 from typing import Any
-
-import networkx as nx
 
 from atomicinfer.infer.observations import Cycle, Evidence, Nesting
 from atomicinfer.infer.reading.reader import Reading
@@ -206,6 +206,11 @@ class Waiting:
 
     def _cycles(self) -> Iterator[list[int]]:
         """For each edge, a shortest cycle through it."""
+        with suppress(CycleError):
+            TopologicalSorter(self._after).prepare()
+            return
+        import networkx as nx  # slow to import, and there is seldom a cycle
+
         graph: nx.DiGraph[int] = nx.DiGraph()
         graph.add_edges_from((a, b) for a, later in self._after.items() for b in later)
         for component in nx.strongly_connected_components(graph):

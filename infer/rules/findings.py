@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
-import networkx as nx
 from msgspec.structs import replace
 
+from atomicinfer.infer import graphs
 from atomicinfer.infer.annotations import Annotations, by_field
 from atomicinfer.infer.checking.suppression import Suppression
 from atomicinfer.infer.model import Finding, Step, fingerprint, listed, whole
@@ -196,7 +196,7 @@ class _Teller:
 
     def alarms(self, hazards: list[Hazard], silenced: Suppression) -> Iterator[_Placed]:
         """One for each cause. Only what one change mends is merged."""
-        groups: nx.utils.UnionFind[Hashable] = nx.utils.UnionFind()
+        groups: list[tuple[Hashable, ...]] = []
         causes = [list(each.kind.causes(each.candidate, self._sharing)) for each in hazards]
         narrow = {own[0] for own in causes if len(own) == 1}
         narrow |= {each.candidate.first.field for each in hazards if each.candidate.item}
@@ -205,7 +205,7 @@ class _Teller:
         for index in kept:
             kind, _, candidate, *_ = hazards[index]
             known = [each for each in causes[index] if each in narrow]
-            groups.union(index, _lines(candidate), *(known or causes[index]))
+            groups.append((index, _lines(candidate), *(known or causes[index])))
             # One mistake with one set in one function is one cause, but silencing a part of it
             # must not hide the rest.
             position, sets = kind.culprit(candidate), self._sharing.sets
@@ -213,11 +213,12 @@ class _Teller:
             is_symptom = 0 < len(known) < len(causes[index])
             if not (is_symptom or silenced.covers(kind.name, kind.fields(candidate), lines)):
                 homes = (sets[field].id for field in candidate.fields if field in sets)
-                groups.union(index, *((kind.name, position.function, each) for each in homes))
+                groups.append((index, *((kind.name, position.function, each) for each in homes)))
         grouped = defaultdict(list)
+        cause_of = {each: at for at, own in enumerate(graphs.components(groups)) for each in own}
         for index in kept:
             doubt = doubts.find(hazards[index].candidate, self._sharing)
-            grouped[groups[index]].append(hazards[index]._replace(doubt=doubt))
+            grouped[cause_of[index]].append(hazards[index]._replace(doubt=doubt))
         return map(self._finding, grouped.values())
 
     def notes(self, hazards: list[Hazard]) -> Iterator[_Placed]:

@@ -4,20 +4,22 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 
-import networkx as nx
-
+from atomicinfer.infer import graphs
 from atomicinfer.infer.model import CONSTRUCTORS, AtomicSet, Function, attribute_of
 from atomicinfer.infer.observations import CallEdge, Use
 from atomicinfer.infer.rules.sharing import Sharing
 
+_Graph = Mapping[str, list[str]]
 
-def _gathered(knots: "nx.DiGraph[int]", own: Mapping[str, set[str]]) -> dict[str, set[str]]:
+
+def _gathered(callers: _Graph, own: Mapping[str, set[str]]) -> dict[str, set[str]]:
     """For each function, what it has itself and what all that it calls has."""
-    found: dict[int, set[str]] = {}
-    for knot in reversed(list(nx.topological_sort(knots))):
-        inner = [own.get(name, set()) for name in knots.nodes[knot]["members"]]
-        found[knot] = set().union(*inner, *(found[callee] for callee in knots[knot]))
-    return {name: found[knot] for name, knot in knots.graph["mapping"].items()}
+    found: dict[str, set[str]] = defaultdict(set)
+    holders = graphs.successors((item, name) for name, items in own.items() for item in items)
+    for item, names in holders.items():
+        for name in graphs.postorder(callers, names):
+            found[name].add(item)
+    return found
 
 
 class Functions:
@@ -40,14 +42,10 @@ class Functions:
     def _is_own(self, use: Use) -> bool:
         return use.field in self._sets and self._sharing.evidence.uses[use].on_receiver
 
-    def _graph(self, wanted: Callable[[CallEdge], bool]) -> "nx.DiGraph[int]":
-        """Functions that call each other are one node."""
-        graph: nx.DiGraph[str] = nx.DiGraph()
-        graph.add_nodes_from(self.positions)
-        graph.add_edges_from(
-            (e.caller, e.callee) for e in self._calling.edges if e.caller and wanted(e)
-        )
-        return nx.condensation(graph)
+    def _graph(self, wanted: Callable[[CallEdge], bool]) -> _Graph:
+        """The callers of each function."""
+        edges = self._calling.edges
+        return graphs.successors({(e.callee, e.caller) for e in edges if e.caller and wanted(e)})
 
     def through_calls(self, own: Mapping[str, set[str]]) -> dict[str, set[str]]:
         return _gathered(self._calls, own)

@@ -5,13 +5,10 @@ import ast
 import builtins
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from atomicinfer.infer.model import Guard, attribute_of
+from atomicinfer.infer.rules.functions import Functions
 from atomicinfer.infer.rules.sharing import Sharing
-
-if TYPE_CHECKING:  # it loads networkx, and the reports need only `declaration`
-    from atomicinfer.infer.rules.functions import Functions
 
 MIN_SUPPORT = 10  # calls that all came after the same method
 
@@ -27,7 +24,7 @@ def declaration(condition: str) -> str:
     return f"@guarded(lambda self: {condition})" if others == {"self"} else ""
 
 
-def _waited_for(sharing: Sharing, functions: "Functions") -> Iterator[Guard]:
+def _waited_for(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
     for wait in sharing.waits:
         if not wait.condition:
             continue
@@ -41,7 +38,7 @@ def _waited_for(sharing: Sharing, functions: "Functions") -> Iterator[Guard]:
         yield Guard(function, wait.condition, tuple(sorted(fields)), wait.position, False, declared)
 
 
-def _always_after(sharing: Sharing, functions: "Functions") -> Iterator[Guard]:
+def _always_after(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
     """A method that never ran before another had, where that other runs once to an object."""
     calls: Counter[str] = Counter()
     before: dict[str, list[set[str]]] = defaultdict(list)
@@ -60,5 +57,5 @@ def _always_after(sharing: Sharing, functions: "Functions") -> Iterator[Guard]:
                 yield Guard(function, f"only ever after {name}", (), place, True, declared)
 
 
-def infer(sharing: Sharing, functions: "Functions") -> list[Guard]:
+def infer(sharing: Sharing, functions: Functions) -> list[Guard]:
     return sorted({*_waited_for(sharing, functions), *_always_after(sharing, functions)})

@@ -2,8 +2,7 @@
 
 from collections import defaultdict
 
-import networkx as nx
-
+from atomicinfer.infer import graphs
 from atomicinfer.infer.model import short
 from atomicinfer.infer.rules.sharing import Sharing
 
@@ -11,21 +10,18 @@ from atomicinfer.infer.rules.sharing import Sharing
 class Locking:
     def __init__(self, sharing: Sharing) -> None:
         self._evidence = evidence = sharing.evidence
-        self._calls: nx.DiGraph[str] = nx.DiGraph()
-        self._calls.add_edges_from((e.caller, e.callee) for e in evidence.calling.edges if e.caller)
-        self._order: nx.DiGraph[str] = nx.DiGraph()
-        self._order.add_edges_from((held, taken) for held, taken, _ in evidence.lock_order)
+        self._calls = graphs.successors((e.caller, e.callee) for e in evidence.calling.edges)
+        self._order = graphs.successors((held, taken) for held, taken, _ in evidence.lock_order)
         self._takes: dict[str, set[str]] = defaultdict(set)
         for function, lock in evidence.calling.takes:
             self._takes[function].add(lock)
 
     def _callees(self, function: str) -> set[str]:
-        return nx.descendants(self._calls, function) if function in self._calls else set()
+        return graphs.descendants(self._calls, function) - {function}
 
     def are_nested(self, functions: set[str]) -> bool:
         """Whether one of them leads to another, so that a lock in each must be re-entrant."""
-        edges = self._calls.has_edge
-        return any(edges(each, each) or self._callees(each) & functions for each in functions)
+        return any(e in self._calls[e] or self._callees(e) & functions for e in functions)
 
     def obstacle(self, function: str, lock: str, name: str) -> str:
         """Other advice, if `function` must not simply hold `lock`, which it knows as `name`."""
@@ -45,8 +41,8 @@ class Locking:
                     f"Taking it in {who} would hang there."
                 )
         inner = {each for name in (function, *callees) for each in self._takes[name]} - {lock}
-        for other in sorted(inner & set(self._order)) if lock in self._order else ():
-            if nx.has_path(self._order, other, lock):
+        for other in sorted(inner):
+            if lock in graphs.descendants(self._order, other):
                 return (
                     f"Take {short(other)} and then {name} around both steps in {who}. Other code "
                     "takes them in that order, so the reverse could deadlock."

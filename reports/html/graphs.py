@@ -2,9 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
+from itertools import count
 from pathlib import PureWindowsPath
 from typing import Final
 
+from atomicinfer.infer import graphs
 from atomicinfer.infer.model import LockEdge, Position
 from atomicinfer.reports.html import layout, page
 from atomicinfer.reports.text import short_names
@@ -75,10 +77,12 @@ def _conflicts(owner: page.Owner) -> list[tuple[int, int]]:
 
 def _view_graph(owner: page.Owner, pairs: list[tuple[int, int]]) -> layout.Drawing:
     """Each edge is labelled with the first lock that keeps its ends apart."""
-    import networkx as nx
-
     # The edges have no direction. Pointing them along a colouring takes the fewest columns.
-    colours = nx.greedy_color(nx.Graph(pairs))
+    neighbours = graphs.successors(edge for a, b in pairs for edge in ((a, b), (b, a)))
+    colours: dict[int, int] = {}
+    for view in sorted(neighbours, key=lambda each: -len(neighbours[each])):
+        taken = set(map(colours.get, neighbours[view]))
+        colours[view] = next(each for each in count() if each not in taken)
     links = []
     for a, b in pairs:
         locks = (

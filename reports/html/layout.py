@@ -9,12 +9,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from statistics import fmean
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import Final, NamedTuple
 
 from msgspec import Struct
 
-if TYPE_CHECKING:
-    import networkx as nx
+from atomicinfer.infer import graphs
 
 # In pixels; `graph.css` sets the type to match.
 _LETTER: Final = 7.3
@@ -74,15 +73,11 @@ class _Slot:
 
 def draw(labels: Sequence[str], links: Sequence[Link]) -> Drawing:
     """Parts that are not connected go one below the other, the largest first."""
-    # It is slow to import, and many reports have no graph.
-    import networkx as nx
-
     labels = [_clipped(label) for label in labels]
     links = [link._replace(label=_clipped(link.label)) for link in links]
-    graph: nx.DiGraph[int] = nx.DiGraph()
-    graph.add_nodes_from(range(len(labels)))
-    graph.add_edges_from(link[:2] for link in links)
-    ranks = _ranks(graph)
+    edges = [link[:2] for link in links]
+    ranks = _ranks(len(labels), edges)
+    parts = graphs.components([*((index,) for index in range(len(labels))), *edges])
     nodes = [
         _Slot(2 * ranks[index], len(label) * _LETTER + 24, _NODE_HEIGHT + 14)
         for index, label in enumerate(labels)
@@ -90,7 +85,7 @@ def draw(labels: Sequence[str], links: Sequence[Link]) -> Drawing:
     routed = sum(abs(nodes[a].column - nodes[b].column) for a, b, _ in links) <= _MOST_SLOTS
     chains = [_chain(nodes[a], nodes[b], label, routed) for a, b, label in links]
     width, top = 0.0, float(_MARGIN)
-    for part in sorted(map(sorted, nx.weakly_connected_components(graph)), key=len, reverse=True):
+    for part in sorted(map(sorted, parts), key=len, reverse=True):
         members = set(part)
         slots = [nodes[index] for index in part]
         for link, chain in zip(links, chains, strict=True):
@@ -112,19 +107,18 @@ def _clipped(label: str) -> str:
     return label if len(label) <= _MOST_LETTERS else "…" + label[1 - _MOST_LETTERS :]
 
 
-def _ranks(graph: "nx.DiGraph[int]") -> dict[int, int]:
+def _ranks(count: int, edges: Sequence[tuple[int, int]]) -> dict[int, int]:
     """Each node comes after those that point to it, but for the edges that close a cycle."""
-    import networkx as nx
-
-    order = list(nx.dfs_postorder_nodes(graph))[::-1]
+    targets, sources = graphs.successors(edges), graphs.successors((b, a) for a, b in edges)
+    order = list(graphs.postorder(targets, range(count)))[::-1]
     ranks: dict[int, int] = {}
     for node in order:
-        earlier = [ranks[each] for each in nx.all_neighbors(graph, node) if each in ranks]
+        earlier = [ranks[each] for each in sources[node] + targets[node] if each in ranks]
         ranks[node] = max(earlier, default=-1) + 1
     # A node that nothing points to moves up to its targets, which keeps its edges short.
     for node in order:
-        if not graph.pred[node] and graph.succ[node]:
-            ranks[node] = min(ranks[each] for each in graph.succ[node]) - 1
+        if targets[node] and not sources[node]:
+            ranks[node] = min(ranks[each] for each in targets[node]) - 1
     return ranks
 
 
