@@ -231,7 +231,7 @@ class _Builder:
         self.owners[owner].guards.append(entry)
 
     def finding(self, finding: model.Finding, *, suppressed: bool) -> page.Finding:
-        names = map(owner_of, (*whole(finding.fields), finding.position.function))
+        names = (owner_of(e) or e for e in (*whole(finding.fields), finding.position.function))
         return page.Finding(
             id=finding.id,
             kind=finding.kind,

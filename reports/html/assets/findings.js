@@ -39,8 +39,9 @@ function findingSubject({ fields }) {
 }
 
 /** Backticks enclose names. */
-const proofText = ({ confirmation }) =>
-  h("p.proof", `${confirmation.effect}.`.split("`").map((part, at) => (at % 2 ? h("code", part) : part)));
+const withCode = (text) => text.split("`").map((part, at) => (at % 2 ? h("code", part) : part));
+
+const proofText = ({ confirmation }) => h("p.proof", withCode(`${confirmation.effect}.`));
 
 /** What was tried and held takes one line. */
 const heldRow = (finding) =>

@@ -14,7 +14,7 @@ function findingView({ name }) {
         h(
           "div.card.outcome",
           proofText(finding),
-          h("ol", confirmation.turns.map((turn) => h("li", turn))),
+          h("ol", confirmation.turns.map((turn) => h("li", withCode(turn)))),
         ),
       ),
     steps.length > 0 &&

@@ -123,7 +123,9 @@ function ownerSections(owner) {
     cards("Aliased from", "Other sets extend into these objects.", incoming, aliasCard),
     cards(
       "Units of work",
-      "These functions must also run atomically for a set of an argument.",
+      owner.kind === "store"
+        ? "No other request may change a set while one of these functions uses it."
+        : "These functions must also run atomically for a set of an argument.",
       owner.units,
       unitCard,
     ),

@@ -6,7 +6,7 @@ const ROLES = {
   constant: { letter: "C", title: "Constant" },
   other: { letter: "–", title: "In no set" },
 };
-const KINDS = { class: "Class", module: "Module globals", function: "Closure" };
+const KINDS = { class: "Class", module: "Module globals", function: "Closure", store: "Stored data" };
 
 // An owner's sets are numbered in a row, so they differ in colour as long as there are colours.
 const setTone = (set) => `tone-${(set.number - 1) % SET_COLOURS}`;

@@ -67,3 +67,43 @@ def test_the_code_that_ran_is_shown_whatever_became_of_it(project, visit, change
     page = visit(report_of(project), "#source?name=app.py&line=10")
     expect(page.locator(".line.current")).to_contain_text("self.balance = before + 1")
     expect(page.locator("main")).not_to_contain_text("edited")
+
+
+ROWS = """
+import sqlite3, threading
+
+sqlite3.connect("db").executescript(
+    "CREATE TABLE carts (size, total); INSERT INTO carts VALUES (0, 0); CREATE TABLE users (name)"
+)
+
+def shop():
+    with sqlite3.connect("db") as db:
+        if not db.execute("SELECT 1 FROM users WHERE name = 'ann'").fetchone():
+            db.execute("INSERT INTO users (name) VALUES ('ann')")
+    with sqlite3.connect("db") as db:
+        (size,) = db.execute("SELECT size FROM carts").fetchone()
+        db.execute("UPDATE carts SET size = ?, total = total + 5", (size + 1,))
+
+threads = [threading.Thread(target=shop) for _ in range(2)]
+for thread in threads:
+    thread.start()
+for thread in threads:
+    thread.join()
+"""
+
+
+def test_tables_have_pages_of_their_own(project, visit):
+    project.record(ROWS)
+    page = visit(report_of(project))
+    expect(page.locator("h1")).to_have_text("2 errors")
+    for link in page.locator("#sidebar a:visible").all():
+        link.click()
+        expect(link).to_have_attribute("aria-current", "page")
+    for at, table in enumerate(["carts", "users"]):
+        page.locator("#sidebar a", has_text="Findings").click()
+        page.locator(".finding-link").nth(at).click()
+        page.locator("header .chip").click()
+        expect(page.locator("h1")).to_have_text(table)
+    page.keyboard.press("/")
+    page.keyboard.type("carts")
+    expect(page.locator("dialog[open]")).to_contain_text("Stored data")
