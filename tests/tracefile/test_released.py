@@ -15,6 +15,7 @@ from support import alarms, sets_of
 
 VERSION_1 = Path(__file__).parent / "version1"
 VERSION_2 = Path(__file__).parent / "version2"
+VERSION_3 = Path(__file__).parent / "version3"
 
 
 def test_a_version_1_trace():
@@ -68,7 +69,20 @@ def test_version_2(name):
     ]
 
 
-@pytest.mark.parametrize("release", ["version1", "version2"])
+@pytest.mark.parametrize("name", ["kiosk.atrace", "kiosk.seen"])
+def test_version_3(name):
+    path = VERSION_3 / "analysis.json"
+    accepted = storage.load_analysis(path)
+    assert_contains(msgspec.to_builtins(accepted), json.loads(path.read_text()))
+    analysis = atomicinfer.analyze(VERSION_3 / name, audit="kiosk", isolation="serializable")
+    assert (analysis.complete, analysis.events) == (True, accepted.events)
+    assert [(each.kind, each.fields, each.is_in_requests) for each in alarms(analysis)] == [
+        ("store-lost-update", ("stock.n",), True)
+    ]
+    assert comparison.compare(analysis, accepted) == ([], [])
+
+
+@pytest.mark.parametrize("release", ["version1", "version2", "version3"])
 @pytest.mark.parametrize(
     ("old", "new", "status"),
     [
