@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint8_t, uint32_t
 from atomicinfer.infer.scanning.dispatch cimport Output
 
 cdef int _INSIDE, _OPENS, _CLOSES, _SITE_BITS, _SWITCH, _ENTER, _ARGUMENT, _EXIT, _START, _SPAWN
-cdef int _SERVE, _QUERY, _RECEIVE, _AWAIT, _JOIN, _EXPECT, _PAUSE, _REQUEST
+cdef int _NEW, _SERVE, _QUERY, _RECEIVE, _AWAIT, _JOIN, _EXPECT, _PAUSE, _REQUEST
 cdef uint32_t _OPAQUE
 
 @cython.final

@@ -24,6 +24,7 @@ _OPENS, _CLOSES = 16, 17  # the entry and the exit of a context manager, which a
 _BRACKETS = {"__enter__": _OPENS, "__aenter__": _OPENS, "__exit__": _CLOSES, "__aexit__": _CLOSES}
 _SITE_BITS: int = Layout.SITE_BITS
 _SWITCH: int = Op.SWITCH
+_NEW: int = Op.NEW
 _ENTER: int = Op.ENTER
 _ARGUMENT: int = Op.ARGUMENT
 _EXIT: int = Op.EXIT
@@ -98,8 +99,9 @@ class Auditor:
                 continue
             if op == _SERVE:
                 self._serving[self._real[3]] = events[at + 2]
-            elif op == _QUERY and not caller.call and self._serve(caller):
-                # The framework sends it, as it does the BEGIN and COMMIT around a view.
+            elif op in (_QUERY, _NEW) and not caller.depth and self._serve(caller):
+                # The framework does it for the request: it sends the BEGIN and COMMIT around a
+                # view, and makes the instance of a class-based view.
                 self._out.put(head, number, events[at + 2], events[at + 3])
                 caller.call = 0
                 self._switch(caller)

@@ -175,6 +175,9 @@ class Results:
             if isinstance(node, ast.Attribute | ast.Subscript) and node.value is found.node
         )
 
+    def is_dropped(self, site: Site) -> bool:
+        return any(_is_dropped(found.flow, found.node) for found in self._path([site]))
+
     def refreshes(self, site: Site) -> bool:
         """Whether its query fills an object that is there already."""
         nodes = [found.node for found in self._path([site])]

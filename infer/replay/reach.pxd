@@ -33,5 +33,5 @@ cdef class Reach:
     cdef note_field(
         self, Thread thread, int op, int64_t site, Object holder, str field, Object value
     )
-    cdef bint _is_lasting(self, Object target) except -1
+    cdef bint _is_lasting(self, Thread thread, Object target) except -1
     cdef object _own_root(self, Thread thread, Object target, str field)

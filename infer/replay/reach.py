@@ -136,7 +136,7 @@ class Reach:
         if target.is_imported and target.number != target.key:
             return Root("global", field)
         is_static = target.number == target.key
-        if target.creator == thread.number and not (is_static and self._is_lasting(target)):
+        if target.creator == thread.number and not self._is_lasting(thread, target):
             return None
         if target.kind == "cell":
             if thread.entry.endswith("<genexpr>"):
@@ -166,8 +166,11 @@ class Reach:
         is_copy = name in self._catalog.class_names(target.key)[1:]
         return name in self._declared and "<locals>" not in name and not is_copy
 
-    def _is_lasting(self, target: Object) -> bool:
-        """Unlike a namespace that the call made for `exec`."""
+    def _is_lasting(self, thread: Thread, target: Object) -> bool:
+        """Whether it is older than the call that met it first, unlike a namespace for `exec`."""
+        if target.number != target.key:
+            is_given = thread.is_request and target.constructor is None
+            return is_given and "Middleware" in "".join(self._catalog.class_names(target.key))
         module = self._catalog.tables.modules.get(target.key)
         return module is None or self._is_ours(module) or module in sys.stdlib_module_names
 

@@ -60,7 +60,7 @@ def _splitters(sharing: Sharing, pair: Pair, own: Use) -> Iterator[Rival]:
         is_apart = caller and rival.own_caller and rival.own_caller != caller
         if rival.conflict.same_item and rival.can_split(pair) and not is_apart:
             conflict = rival.conflict
-            whys = tuple(root.why for root in conflict.roots)
+            whys = conflict.is_in_requests, *(root.why for root in conflict.roots)
             key = rival.use, conflict.common, conflict.turns, rival.claims, whys
             if key not in seen:
                 seen.add(key)

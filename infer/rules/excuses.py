@@ -161,6 +161,7 @@ def _equal_in_store(candidate: Candidate, story: Story, sharing: Sharing) -> boo
         return act.op == Op.PUT and relation.memoises and not act.stored.is_relative
     is_contest = rival.position != act.position and sharing.is_decided(rival)
     is_own = not (act.facts.stores_constant or relation.compares)
+    is_own |= pair.first.stored.is_picked and relation.memoises  # it hands out the row it marks
     return act.op == Op.PUT and not (
         relation.claims or is_own or is_contest or act.stored.is_relative
     )

@@ -164,7 +164,7 @@ class _Teller:
         message += "" if excuse else audit.race(candidate, self._sharing)
         store = candidate.second.stored.store
         message += f" This assumes {store}." * (candidate.second.container in ("rows", "column"))
-        names = [position.function, min(candidate.fields)]
+        names = [position.function, min(candidate.fields), *candidate.first.stored.sought]
         names += [excuse] if kind.name == "excused-race" else []
         own = [
             h.candidate for h in group if h.kind is kind and not h.candidate.rival.conflict.roots

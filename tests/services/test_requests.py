@@ -9,6 +9,7 @@ from support import Project, alarms, sets_of
 
 
 def blamed(analysis):
+    assert len({each.id for each in analysis.findings}) == len(analysis.findings)
     return {each.steps[0].position.function.rpartition(".")[2]: each for each in alarms(analysis)}
 
 
@@ -126,6 +127,32 @@ def test_a_proof_is_made_on_a_copy_of_the_database(project):
     assert project.python("-c", code).stdout == "(1, 1, 1)\n"
 
 
+def test_the_tests_own_connections_do_not_keep_an_async_request_from_its_proof(project):
+    pytest.importorskip("aiosqlite")
+    source = """
+        import aiosqlite
+        async def app(scope, receive, send):
+            async with aiosqlite.connect("shop.db") as db:
+                [(sold,)] = await db.execute_fetchall("SELECT sold FROM items")
+                await db.execute("UPDATE items SET sold = ?", (sold + 1,))
+                await db.commit()
+            await send({"type": "http.response.start", "status": 204, "headers": []})
+            await send({"type": "http.response.body"})
+    """
+    tests = """
+        import asyncio, sqlite3, httpx, shop
+        def test_shop():
+            kept = [sqlite3.connect("shop.db") for _ in range(8)]
+            kept[0].execute("CREATE TABLE IF NOT EXISTS items (sold)")
+            kept[0].executescript("DELETE FROM items; INSERT INTO items VALUES (0)")
+            client = httpx.AsyncClient(transport=httpx.ASGITransport(shop.app))
+            assert asyncio.run(client.post("http://shop/")).status_code == 204
+    """
+    project.write("shop.py", source)
+    project.write("test_shop.py", tests)
+    assert only_alarm(audit(project, "--atomicinfer-confirm")).has_failed
+
+
 DJANGO = {
     "manage.py": """
         import os
@@ -152,6 +179,10 @@ DJANGO = {
             title = models.TextField()
         class Tag(models.Model):
             name = models.TextField()
+        class Job(models.Model):
+            state = models.TextField(default="new")
+        class Seat(models.Model):
+            left = models.IntegerField(default=9)
         class Genre(models.Model):
             name = models.TextField(unique=True)
     """,
@@ -160,7 +191,7 @@ DJANGO = {
         from django.db.models import F
         from django.http import HttpResponse
         from django.urls import path
-        from .models import Cart, Genre, Page, Tag
+        from .models import Cart, Genre, Job, Page, Seat, Tag
         def hit(request):
             page = Page.objects.get(pk=1)
             page.hits += 1
@@ -191,23 +222,37 @@ DJANGO = {
             Tag.objects.get_or_create(name=request.GET["name"])
             return HttpResponse()
         def label(request):
-            if not Tag.objects.filter(name="label").exists():
+            if Tag.objects.count() < 5 and not Tag.objects.filter(name="label").exists():
                 Tag.objects.create(name="label")
             return HttpResponse()
         def genre(request):
             Genre.objects.get_or_create(name=request.GET["name"])
             return HttpResponse()
-        VIEWS = hit, like, vote, rename, buy, tag, label, genre
+        def work(request):
+            job = Job.objects.filter(state="new").first()
+            if job:
+                job.state = "running"
+                job.save()
+            return HttpResponse(job and job.pk)
+        def book(request):
+            seat = Seat.objects.get(pk=1)
+            with transaction.atomic():
+                Seat.objects.select_for_update().get(pk=1)
+                seat.left -= 1
+                seat.save()
+            return HttpResponse()
+        VIEWS = hit, like, vote, rename, buy, tag, label, genre, work, book
         urlpatterns = [path(view.__name__, view) for view in VIEWS]
     """,
     "shop/tests.py": """
         from django.test import TestCase
-        from .models import Cart, Page
+        from .models import Cart, Job, Page, Seat
         from .views import VIEWS
         class Views(TestCase):
             def test_all(self):
-                Cart.objects.create(pk=1)
-                Page.objects.create(pk=1)
+                for model in Cart, Job, Page, Seat:
+                    model.objects.create(pk=1)
+                VIEWS[0](None)  # as a caller that is no request
                 for view in VIEWS:
                     assert self.client.get(f"/{view.__name__}?name=new").status_code == 200
     """,
@@ -215,6 +260,9 @@ DJANGO = {
 RACY = {
     "hit": ("store-lost-update", "F("),
     "vote": ("store-lost-update", "select_for_update"),
+    "label": ("store-check-then-act", "a row that all rivals share"),
+    "work": ("store-check-then-act", "filter(state=...).update"),
+    "book": ("store-lost-update", "select_for_update"),
     "rename": ("whole-row-save", "update_fields"),
     "tag": ("store-check-then-act", "UniqueConstraint on name,"),
 }
@@ -242,12 +290,40 @@ def test_django_under_its_own_runner(managed):
     assert {view: each.kind for view, each in found.items()} == {v: k for v, (k, _) in RACY.items()}
     assert all(advice in found[view].fix for view, (_, advice) in RACY.items())
     assert all("assumes PostgreSQL at READ COMMITTED" in each.message for each in found.values())
-    assert {view for view, each in found.items() if each.has_failed} == set(RACY)
+    assert {view for view, each in found.items() if each.has_failed} == set(RACY) - {"work"}
 
 
 def test_checks_that_one_constraint_mends_are_one_alarm(managed):
     finding = blamed(storage.load_analysis(managed.trace))["tag"]
     assert finding.functions == ("shop.views.label", "shop.views.tag")
+
+
+def test_a_view_is_made_for_its_request_and_middleware_is_not(tmp_path):
+    project = django_project(tmp_path)
+    views = """
+        from django.http import HttpResponse
+        from django.urls import path
+        from django.utils.deprecation import MiddlewareMixin
+        from django.views import View
+        class Echo(MiddlewareMixin):
+            def process_request(self, request):
+                self.name = request.GET["name"]
+            def process_response(self, request, response):
+                response["Name"] = self.name
+                return response
+        class Greeting(View):
+            def get(self, request):
+                self.name = request.GET["name"]
+                return HttpResponse(self.text())
+            def text(self):
+                return f"hello, {self.name}"
+        urlpatterns = [path("", Greeting.as_view())]
+    """
+    project.write("shop/views.py", views)
+    project.write("shop/tests.py", "def test_greeting(client): client.get('/?name=ann')")
+    with (tmp_path / "shop/settings.py").open("a") as settings:
+        settings.write("MIDDLEWARE = ['shop.views.Echo']")
+    assert only_alarm(audit(project)).fields == ("shop.views.Echo.name",)
 
 
 def test_django_under_pytest(tmp_path):

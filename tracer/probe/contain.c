@@ -86,9 +86,13 @@ confine(PyObject *files, PyObject *spans)
     rule(__NR_open, 1, BPF_JSET, changing, true, SECCOMP_RET_TRAP);
 #endif
     /* They can no longer be written to anyway, so leaving some out only hides the attempt. */
-    for (Py_ssize_t at = 0; at < Py_MIN(PyList_GET_SIZE(files), 64); at++)
+    for (Py_ssize_t at = 0; at < Py_MIN(PyList_GET_SIZE(files), 60); at++) {
+        unsigned file = PyLong_AsLong(PyList_GET_ITEM(files, at));
         for (size_t i = 0; i < Py_ARRAY_LENGTH(writing); i++)
-            rule(writing[i], 0, BPF_JEQ, PyLong_AsLong(PyList_GET_ITEM(files, at)), true, SECCOMP_RET_TRAP);
+            rule(writing[i], 0, BPF_JEQ, file, true, SECCOMP_RET_TRAP);
+        /* It stays open, or the trial's own files would get its number and count as escapes. */
+        rule(__NR_close, 0, BPF_JEQ, file, true, SECCOMP_RET_ERRNO | 0);
+    }
     add(BPF_RET | BPF_K, SECCOMP_RET_ALLOW, 0, 0);
     for (Py_ssize_t at = 0; at < PyList_GET_SIZE(spans); at++) {
         unsigned long long start, end;

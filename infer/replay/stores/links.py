@@ -101,9 +101,11 @@ class Links:
 
     def _loaded(self, read: Sent, touch: Touch) -> bool:
         """Django makes new objects for each query, so one that is older has older values."""
-        if read.stored.client != "django" or touch.since > read.time or not read.place:
+        if read.stored.client != "django" or not read.place:
             return True
-        return self._results.refreshes(self._catalog.site(read.place.site))
+        site = self._catalog.site(read.place.site)
+        is_new = touch.since > read.time and not self._results.is_dropped(site)
+        return is_new or self._results.refreshes(site)
 
     def _is_used(self, column: str, read: Sent, parts: frozenset[Part]) -> bool:
         """Whether these parts of a result may be the column. A model has no indices."""
