@@ -36,6 +36,7 @@ class Reading:
         self._wholes: dict[tuple[str, str], Piece | None] = {}
         self._found: dict[Site, Found | None] = {}
         self._in_loop: dict[Site, bool] = {}
+        self._relations: dict[object, Relation] = {}
         self._facts: dict[Site, Facts] = {}
         self.too_new: dict[str, bool] = {}
         """The files that this Python cannot parse, and whether outlines made up for that."""
@@ -155,6 +156,12 @@ class Reading:
         Each comes as the calls that lead to it from the function that both ran in, and itself.
         `is_changed` says that the thread wrote to the location of the first in between.
         """
+        key = tuple(first), tuple(second), is_changed
+        if (found := self._relations.get(key)) is None:
+            found = self._relations[key] = self._relate(first, second, is_changed)
+        return found
+
+    def _relate(self, first: Sequence[Site], second: Sequence[Site], is_changed: bool) -> Relation:
         # The manager is made, entered and left on one line, as far as positions go.
         is_entry = _passes(first, "enter__") or first[0].position == second[0].position
         brackets = is_entry and _passes(second, "exit__")

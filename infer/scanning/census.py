@@ -78,7 +78,7 @@ class Census:
     def __init__(
         self,
         trace: Trace,
-        advance: Callable[[int], None],
+        advance: Callable[[float], None],
         sees_tasks: bool,
         roles: bytearray | None = None,
     ) -> None:
@@ -321,7 +321,9 @@ class Census:
         With `all_names`, that includes references between private objects, as paths do.
         """
         remaining, kept, self._kept = self.events, self._kept, None
-        for chunk in self._chunks() if kept is None else map(self._counted, kept):
+        for chunk in self._chunks() if kept is None else kept:
+            if kept is not None:
+                self._advance(self.trace.event_count / len(kept))
             count = min(len(chunk) // 4, remaining)
             yield chunk[: self._compact(chunk, count, all_names)]
             remaining -= count

@@ -108,7 +108,7 @@ def _replay(
     total = 2 * (1 + (rules == "paper") + bool(scope)) * trace.event_count or 1  # so many passes
     size = trace.path.stat().st_size
 
-    def advance(events: int) -> None:
+    def advance(events: float) -> None:
         if progress:
             progress(size * events / total)
 
