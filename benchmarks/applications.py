@@ -6,6 +6,7 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 import score
 from speed import TOOL, measure, show, trace_size
@@ -35,20 +36,24 @@ def costs(case: Path, options: argparse.Namespace, *more: str) -> dict[str, floa
         (folder / ".coveragerc").write_text(
             f"[run]\nsource={covered}\npatch=subprocess,_exit\nsigterm=true\n"
         )
-        plain, coverage, recording, analysis = (
-            measure(folder, *words, repeats=options.repeats)
-            for words in (
-                [sys.executable, *program],
-                [sys.executable, "-m", "coverage", "run", *program],
-                [*TOOL, "record", "-o", "t", *includes, *program],
-                [*TOOL, "analyze", "t"],
-            )
+        commands = {
+            "plain": [sys.executable, *program],
+            "coverage.py": [sys.executable, "-m", "coverage", "run", *program],
+            "`record`": [*TOOL, "record", "-o", "t", *includes, *program],
+            "`analyze`": [*TOOL, "analyze", "t"],
+        }
+        # The first round writes the bytecode. Each has its own ratios: a machine's speed drifts.
+        _, *rounds = (
+            {name: measure(folder, *words).cpu for name, words in commands.items()}
+            for _ in range(1 + options.repeats)
         )
         return {
-            "plain, s": plain.cpu,
-            "coverage.py / plain": coverage.cpu / plain.cpu,
-            "`record` / plain": recording.cpu / plain.cpu,
-            "`analyze` / plain": analysis.cpu / plain.cpu,
+            "plain, s": median(each["plain"] for each in rounds),
+            **{
+                f"{name} / plain": median(each[name] / each["plain"] for each in rounds)
+                for name in commands
+                if name != "plain"
+            },
             "MB of trace": trace_size(folder)[1] / 1e6,
         }
 

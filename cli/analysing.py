@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 
 from atomicinfer.cli import files
-from atomicinfer.cli.confirming import Again, choose
 from atomicinfer.cli.options import Replaying, Reporting, say
 from atomicinfer.errors import Error
 from atomicinfer.infer.checking import comparison
@@ -24,6 +23,7 @@ from atomicinfer.tracefile.events import SUFFIX
 from atomicinfer.tracefile.reader import find_files
 
 if TYPE_CHECKING:
+    from atomicinfer.cli.confirming import Again
     from atomicinfer.infer.surveying.survey import Progress, Survey
 
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
@@ -160,7 +160,7 @@ def analyze(
     traces: list[Path],
     how: Replaying,
     asked: Reporting,
-    again: Again | None = None,
+    again: "Again | None" = None,
     console: Console | None = None,
 ) -> int:
     """Write the files, print the summary, and give the exit status."""
@@ -200,8 +200,10 @@ def analyze(
     return _verdict(analysis, how, fails=fails)
 
 
-def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: Again) -> int:
+def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: "Again") -> int:
     """Put the outcomes into the analysis and its report, and give the exit status."""
+    from atomicinfer.cli.confirming import choose
+
     path = path / "analysis.json" if path.is_dir() else path
     analysis, beside = storage.load_analysis(path), path.with_name("report.html")
     has_report = path.name == "analysis.json" and beside.is_file()

@@ -10,7 +10,7 @@ import json
 import re
 from functools import cache
 from html import escape
-from importlib.resources import files
+from pathlib import Path
 from string import Template
 from typing import Final
 
@@ -80,7 +80,7 @@ def render(analysis: Analysis, command: Command = "run") -> str:
 
 
 def _read(name: str) -> str:
-    return (files("atomicinfer.reports.html") / "assets" / name).read_text(encoding="utf-8")
+    return (Path(__file__).with_name("assets") / name).read_text(encoding="utf-8")
 
 
 def _bundle(names: tuple[str, ...]) -> str:

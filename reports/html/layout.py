@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
-from statistics import fmean
 from typing import Final, NamedTuple
 
 from msgspec import Struct
@@ -166,7 +165,7 @@ def _stack(column: list[_Slot], neighbours: list[list[_Slot]]) -> None:
     """Put each slot as near the middle of its neighbours as it can be without overlap."""
     for slot, near in zip(column, neighbours, strict=False):
         if near:
-            slot.y = fmean([each.y for each in near])
+            slot.y = sum(each.y for each in near) / len(near)
     column.sort(key=lambda slot: slot.y)
     bottoms = accumulate(slot.height for slot in column)
     offsets = [bottom - slot.height / 2 for slot, bottom in zip(column, bottoms, strict=True)]

@@ -2,18 +2,20 @@
 
 import os
 import re
-import subprocess
 import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from atomicinfer.errors import Error
 from atomicinfer.tracer.launching import children, interpreters
 from atomicinfer.tracer.launching.interpreters import Interpreter
 from atomicinfer.tracer.settings import Settings
+
+if TYPE_CHECKING:
+    import subprocess
 
 _IMPORT = re.compile(rb"^import ([\w., ]+)|^from (\w[\w.]*) import", re.MULTILINE)
 
@@ -137,6 +139,8 @@ def become(program: Program, settings: Settings) -> NoReturn:
     os.execve(python, [python, *program.words], _environment(program, settings))
 
 
-def start(program: Program, settings: Settings) -> subprocess.Popen[bytes]:
+def start(program: Program, settings: Settings) -> "subprocess.Popen[bytes]":
+    import subprocess  # `record` needs none, and starts sooner without it
+
     command = [program.interpreter.path, *program.words]
     return subprocess.Popen(command, env=_environment(program, settings), close_fds=False)
