@@ -12,6 +12,7 @@ SERVER = """
     tickets = 0
     class Handler(socketserver.StreamRequestHandler):
         def handle(self):
+            self.wfile.write(b"?")
             self.rfile.readline()
             self.wfile.write(b"%d" % issue())
     def issue():
@@ -27,6 +28,7 @@ CLIENT = """
     links = [socket.socket(socket.AF_UNIX) for _ in range(2)]
     for link in links:
         link.connect("socket")
+        link.recv(1)  # both threads start before either ends, or the server would order them
     for link in links:
         link.sendall(b"\\n")
     print(sorted(link.recv(9) for link in links))
