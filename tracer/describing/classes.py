@@ -3,7 +3,7 @@
 So there is no `getattr`, `isinstance`, `==`, `in` or hashing on a class or an attribute of one.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from itertools import islice
 from types import FunctionType, MemberDescriptorType, WrapperDescriptorType
 from typing import Any
@@ -66,13 +66,13 @@ _SCANNERS = {
 _KINDS = {Shape.SEQUENCE: "sequence", Shape.MAPPING: "mapping", Shape.SET: "set"}
 _KINDS |= {Shape.ARRAY: "array", Shape.HANDLE: "handle"}
 _OWN_KINDS = {"builtins.cell": "cell", "builtins.generator": "generator"}
-_HANDLES = (
-    {"seek", "read"},
-    {"sendall", "recv"},
-    {"execute", "fetchone"},
-    {"request", "getresponse"},
-    {"seed", "random"},
-)
+# By the methods that tell them.
+_HANDLES = ("seek read", "sendall recv", "execute fetchone", "request getresponse", "seed random")
+_CONTAINERS = {
+    "add discard": Shape.SET,
+    "__setitem__ keys": Shape.MAPPING,
+    "__setitem__ append": Shape.SEQUENCE,
+}
 
 
 def _of_type(name: str, cls: type) -> Any:
@@ -87,18 +87,23 @@ def qualname(cls: type) -> str:
     return str.__str__(_of_type("__qualname__", cls))
 
 
+def _namespace(cls: type) -> Any:
+    """To look a name up in, if it has no odd keys. Iterating over it is not safe from threads."""
+    return _of_type("__dict__", cls) or {}
+
+
 def members(cls: type) -> dict[str, object]:
-    own = _of_type("__dict__", cls) or {}
+    own = _namespace(cls)
     if _has_odd_keys(cls):
         return {name: value for name, value in list(own.items()) if type(name) is str}
-    return own.copy()
+    return own.copy()  # type: ignore[no-any-return]
 
 
 def module(cls: type) -> str:
     if not _of_type("__flags__", cls) & _HEAP_TYPE:
         return str(_of_type("__module__", cls))
     # It is nearly always the first, and a look-up could call the `__eq__` of another key.
-    for key, name in islice((_of_type("__dict__", cls) or {}).items(), 1):
+    for key, name in islice(_namespace(cls).items(), 1):
         if key is _MODULE and type(name) is str:
             return name
     name = members(cls).get(_MODULE)
@@ -113,21 +118,35 @@ def _full_name(cls: type, home: str) -> str:
 
 def _has_odd_keys(cls: type) -> bool:
     """Whether looking a name up in the class could call the `__eq__` of a key."""
-    for key in list(_of_type("__dict__", cls) or ()):  # noqa: SIM110 - this compiles better
-        if type(key) is not str:
-            return True
+    if _of_type("__flags__", cls) & _HEAP_TYPE:
+        for key in list(_namespace(cls)):
+            if type(key) is not str:
+                return True
     return False
+
+
+def _definer(name: str, bases: Sequence[type]) -> type | None:
+    """The first that has the name. None of them has odd keys."""
+    for base in bases:
+        if name in _namespace(base):
+            return base
+    return None
+
+
+def _defines(names: str, bases: Sequence[type]) -> bool:
+    for name in names.split():  # noqa: SIM110 - this compiles better
+        if _definer(name, bases) is None:
+            return False
+    return True
 
 
 def _library_container(cls: type) -> Shape | None:
     """The shape of a class such as WeakSet or UserDict, told by its methods."""
-    names = {name for base in order(cls) for name in members(base)}
-    if {"__len__", "__setitem__"}.isdisjoint(members(cls)) or not {"__len__", "__iter__"} <= names:
+    if not (_defines("__len__", (cls,)) or _defines("__setitem__", (cls,))):
         return None
-    if {"add", "discard"} <= names:
-        return Shape.SET
-    if "__setitem__" in names and ("keys" in names or "append" in names):
-        return Shape.MAPPING if "keys" in names else Shape.SEQUENCE
+    for names, shape in _CONTAINERS.items():
+        if _defines(f"__len__ __iter__ {names}", order(cls)):
+            return shape
     return None
 
 
@@ -135,7 +154,7 @@ def _has_fields(cls: type) -> bool:
     return bool(_of_type("__dictoffset__", cls)) or any(
         type(value) is MemberDescriptorType
         for base in order(cls)
-        if "__slots__" in members(base)
+        if "__slots__" in _namespace(base)
         for value in members(base).values()
     )
 
@@ -152,19 +171,18 @@ def _shape(cls: type, names: list[str], foreign: list[type]) -> int:
     for base in foreign if has_fields else ():
         if shape := _library_container(base):
             return shape | Trait.IN_PYTHON
-    methods: dict[str, object] = {}
-    for base in foreign[::-1]:
-        methods |= members(base)
-    if any(wanted <= methods.keys() for wanted in _HANDLES):
-        return Shape.HANDLE
+    for methods in _HANDLES:
+        if _defines(methods, foreign):
+            return Shape.HANDLE
     # Anything else in that place, such as a proxy's descriptor, may lead to another object.
-    setter = type(methods.get("__setitem__"))
+    definer = _definer("__setitem__", foreign)
+    setter: type = type(None if definer is None else _namespace(definer).get("__setitem__"))
     if setter is FunctionType or setter is WrapperDescriptorType:
         is_indexer = any(name.endswith("IndexerBase") for name in names)
         return Shape.ARRAY | (Trait.INDEXER if is_indexer else 0)
     if has_fields:
         return Shape.OBJECT
-    is_iterator = module(cls) in _ITERATOR_MODULES and "__next__" in members(cls)
+    is_iterator = module(cls) in _ITERATOR_MODULES and "__next__" in _namespace(cls)
     return Shape.VIEW if is_iterator else Shape.VALUE
 
 
@@ -184,17 +202,20 @@ def shape_and_kind(cls: type, is_traced: Callable[[str], bool]) -> tuple[int, st
 
 
 def is_value(cls: type) -> bool:
-    owner = next((base for base in order(cls) if "__hash__" in members(base)), object)
-    own = members(owner)
-    is_record = owner is object or owner is tuple or owner is frozenset  # of anything at all
-    return not is_record and own["__hash__"] is not None and "__eq__" in own
+    for base in order(cls):
+        own = members(base) if _has_odd_keys(base) else _namespace(base)
+        if "__hash__" in own:
+            is_record = base is object or base is tuple or base is frozenset  # of anything at all
+            return not is_record and own.get("__hash__") is not None and "__eq__" in own
+    return False
 
 
-def _functions(value: object, depth: int = 0) -> Iterator[FunctionType]:
+def _functions(value: object, depth: int) -> list[FunctionType]:
     """The functions behind a method, a property, or the usual wrappers of decorators."""
+    found: list[FunctionType] = []
     inner: list[object] = []
     if type(value) is FunctionType:
-        yield value
+        found.append(value)
         for cell in value.__closure__ or ():
             try:
                 inner.append(cell.cell_contents)
@@ -204,9 +225,9 @@ def _functions(value: object, depth: int = 0) -> Iterator[FunctionType]:
         inner = [value.fget, value.fset]
     elif type(value) is classmethod or type(value) is staticmethod:
         inner = [value.__func__]
-    if depth < _MAX_WRAPPERS:
-        for each in inner:
-            yield from _functions(each, depth + 1)
+    for each in inner if depth < _MAX_WRAPPERS else ():
+        found += _functions(each, depth + 1)
+    return found
 
 
 def declared_fields(cls: type) -> list[str]:
@@ -216,7 +237,7 @@ def declared_fields(cls: type) -> list[str]:
     own = members(cls)
     fields: set[str] = set()
     for name, value in own.items():
-        functions = list(_functions(value))
+        functions = _functions(value, 0)
         if not functions and not name.endswith("__"):
             fields.add(name)
         for function in functions:
