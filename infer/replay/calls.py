@@ -68,7 +68,7 @@ class Calls:
             repeats.count += 1
 
     def _note_function(self, function: Function) -> None:
-        place = self._catalog.site(function.code.entry).position
+        place = self._catalog.position(function.code.entry)
         if place not in self._calling.functions:
             self._calling.functions.add(place)
             self._calling.waits.update(self._reading.waits(place))

@@ -237,7 +237,7 @@ class Conflicts:
             building,
             is_in_requests,
         )
-        created_at = (self._catalog.site(made_at).position,) if made_at else ()
+        created_at = (self._catalog.position(made_at),) if made_at else ()
         path = () if self.root is None else self._path_to(self._owner)
         summary = ConflictSummary(first[1], second[1], created_at, mine.published != 0, path)
         self._found.append(({thread.private_entry, visit.private_entry} - {""}, conflict, summary))

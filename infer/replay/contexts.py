@@ -96,7 +96,7 @@ class Contexts:
             locks=thread.locks.names,
             container=container,
             keyed=keyed,
-            published_at=(self._catalog.site(published).position,) if published else (),
+            published_at=(self._catalog.position(published),) if published else (),
             facts=self._reading.facts(source),
             manner=manner,
             published_in=self.stored_in.get(published, ""),
@@ -114,7 +114,7 @@ class Contexts:
                 frozenset(context.own_locks),
                 frozenset(map(self._stored, context.stores)),
             )
-            pauses = (self._catalog.site(context.paused_at).position,) if context.paused_at else ()
+            pauses = (self._catalog.position(context.paused_at),) if context.paused_at else ()
             add(evidence.uses, context.use, UseSummary(*seen, locks, stores, *manner, pauses))
             for holder, elements, in_method, lock in context.indirect:
                 evidence.indirect.add(IndirectUse(holder, elements, context.use, in_method, lock))

@@ -11,6 +11,7 @@ from atomicinfer.infer.replay.reach cimport Reach
 from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.tasks cimport Tasks
 from atomicinfer.infer.replay.threads cimport Call, Thread
+from atomicinfer.infer.scanning.catalog cimport Function
 
 cdef int _SHARED, _LOCK, _POKED, _SITE_BITS
 cdef int _SWITCH, _NEW, _FREE, _ENTER, _ARGUMENT, _EXIT, _DELETE, _RESULT
@@ -34,14 +35,14 @@ cdef class Replay:
     cdef Reach _reach
     cdef Tasks _tasks
     cdef Affinity _affinity
-    cdef Table _methods
+    cdef Table _functions, _methods
     cdef int64_t _time
     cdef Thread _thread
 
     @cython.locals(events=uint32_t[::1], op=int, site=int, is_leaving=bint)
     cpdef play(self, chunk)
     cdef _free(self, int64_t number)
-    @cython.locals(call=Call)
+    @cython.locals(call=Call, function=Function)
     cdef _enter(
         self, Thread thread, int64_t entry, int64_t first, int64_t site, int64_t second
     )

@@ -106,7 +106,9 @@ class Replay:
         self._tasks = Tasks(catalog, self._order, self._accesses.pairs, self.evidence)
         self._affinity = Affinity(catalog, self.evidence)
         self._closings = Closings(catalog, self.evidence)
-        self._methods = Table()
+        self._functions, self._methods = Table(), Table()
+        for entry, function in catalog.functions.items():
+            self._functions.put(entry, function)
         self._time, self._has_closings = 0, False
         self._thread = self._tasks.find(0)
 
@@ -180,7 +182,7 @@ class Replay:
             self._closings.forget(number)
 
     def _enter(self, thread: Thread, entry: int, first: int, site: int, second: int) -> None:
-        function = self._catalog.functions[entry]
+        function = self._functions.get(entry)
         call = thread.call = Call(function, thread.call)
         call.entry = entry
         call.site, call.start, call.first, call.second = site, self._time, first, second

@@ -25,6 +25,8 @@ cdef class Meeting:
         is_same_place=bint,
     )
     cdef trace(self, Context first, Call earlier, Context second, Call later)
+    @cython.locals(common=Call, claims=LockSet, bits=int, digest=uint64_t)
+    cdef uint64_t digest(self) noexcept
 
 @cython.final
 cdef class Occurrences:
@@ -35,9 +37,13 @@ cdef class Occurrences:
 
 @cython.final
 cdef class PairCache:
-    cdef Table _found
+    cdef list _tables
+    cdef Occurrences _meaningless
 
-    @cython.locals(common=Call, claims=LockSet, bits=int, digest=uint64_t, found=Occurrences)
-    cdef Occurrences find(self, Meeting meeting)
+    @cython.locals(table=Table)
+    cdef Table _table(self, Context context)
     @cython.locals(found=Occurrences)
+    cdef Occurrences find(self, Meeting meeting)
+    cdef Occurrences add(self, Meeting meeting, pair, example)
+    @cython.locals(table=Table, found=Occurrences)
     cdef summarise(self, evidence)

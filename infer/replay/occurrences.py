@@ -49,43 +49,63 @@ class Meeting:
         is_same_place = first_site == second_site and first_callee is second_callee
         self.is_next_round = rises > 0 and is_same_place
 
+    def digest(self) -> int:
+        """Tells it from other meetings with the same second context."""
+        common, claims = self.common, self.claims
+        bits = self.same + 2 * self.is_spent + 4 * self.is_changed
+        bits += 8 * self.is_on_receiver + 16 * (common is not None and common.caller is None)
+        digest = _mix(_mix(self.ways, self.first.number), self.locks.number << 5 | bits)
+        if claims is not None:
+            digest = _mix(digest, 4 * claims.number + 2 * self.is_handed_on + self.is_woken)
+            if common is not None and self.second.op == _ITERATE:
+                digest = _mix(digest, common.paused_at)
+        return digest
+
 
 class Occurrences:
-    def __init__(self) -> None:
-        self.pair: Pair | None = None  # if it means anything
-        self.example: Example | None = None
+    """Of a pair, in one way."""
+
+    def __init__(self, pair: Pair | None, example: Example | None) -> None:
+        self.pair = pair  # if it means anything
+        self.example = example
         self.count = 0
         self.observed = False
         self.between: set[Context] = set()
 
 
 class PairCache:
-    def __init__(self) -> None:
-        self._found = Table()
+    """Each context has a table of its own, which stays in the processor's cache while one access
+    is paired with all before it."""
 
-    def find(self, meeting: Meeting) -> Occurrences:
-        """Of the meetings like this one. They have a count of 0 if it is the first."""
-        common, claims = meeting.common, meeting.claims
-        bits = meeting.same + 2 * meeting.is_spent + 4 * meeting.is_changed
-        bits += 8 * meeting.is_on_receiver + 16 * (common is not None and common.caller is None)
-        digest = _mix(meeting.ways, meeting.first.number << 22 | meeting.second.number)
-        digest = _mix(digest, meeting.locks.number << 5 | bits)
-        if claims is not None:
-            digest = _mix(digest, 4 * claims.number + 2 * meeting.is_handed_on + meeting.is_woken)
-            if common is not None and meeting.second.op == _ITERATE:
-                digest = _mix(digest, common.paused_at)
-        found: Occurrences | None = self._found.get(digest)
-        if found is None:
-            found = Occurrences()
-            self._found.put(digest, found)
+    def __init__(self) -> None:
+        self._tables: list[Table | None] = []
+        self._meaningless = Occurrences(None, None)
+
+    def _table(self, context: Context) -> Table:
+        while len(self._tables) <= context.number:
+            self._tables.append(None)
+        table = self._tables[context.number]
+        if table is None:
+            table = self._tables[context.number] = Table()
+        return table
+
+    def find(self, meeting: Meeting) -> Occurrences | None:
+        """Of the meetings like this one, if there were any."""
+        found: Occurrences | None = self._table(meeting.second).get(meeting.digest())
+        return found
+
+    def add(self, meeting: Meeting, pair: Pair | None, example: Example | None) -> Occurrences:
+        found = self._meaningless if pair is None else Occurrences(pair, example)
+        self._table(meeting.second).put(meeting.digest(), found)
         return found
 
     def summarise(self, evidence: Evidence) -> None:
-        for found in self._found.values():
-            if found.pair is not None and found.example is not None:
-                between = frozenset([_use_of(each) for each in found.between])
-                summary = PairSummary(found.observed, found.count > 1, found.example, between)
-                add(evidence.pairs, found.pair, summary)
+        for table in self._tables:
+            for found in () if table is None else table.values():
+                if found.pair is not None:
+                    between = frozenset([_use_of(each) for each in found.between])
+                    summary = PairSummary(found.observed, found.count > 1, found.example, between)
+                    add(evidence.pairs, found.pair, summary)
 
 
 def _mix(digest: int, number: int) -> int:

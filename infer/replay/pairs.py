@@ -168,10 +168,11 @@ class Pairs:
             meeting.claims, meeting.is_woken = turns.since(last.time), _was_woken(turns, last)
 
         found = self._cache.find(meeting)
-        if not found.count:
-            found.pair = self._describe(thread, last, location, meeting)
-            if found.pair is not None:
-                found.example = example(self._catalog, thread.number, thread.call, context.site)
+        if found is None:
+            pair, seen = self._describe(thread, last, location, meeting), None
+            if pair is not None:
+                seen = example(self._catalog, thread.number, thread.call, context.site)
+            found = self._cache.add(meeting, pair, seen)
         found.count += 1
         if last.item.turn != last.turn and found.pair is not None:
             self._note_rivals(thread, last, found)
@@ -217,7 +218,7 @@ class Pairs:
         if turns is None or meeting.claims is None:
             return ()
         at = (common is not None and common.paused_at) or turns.paused_at or site
-        position = self._catalog.site(last.context.site if meeting.is_handed_on else at).position
+        position = self._catalog.position(last.context.site if meeting.is_handed_on else at)
         if last.context.op == _ITERATE and last.context.site == site:
             where = self._catalog.site(site), self._catalog.site(at)
             if common is not thread.call or not self._reading.loop_covers(*where):

@@ -171,7 +171,7 @@ class Promises:
         while held is not None and held.section.start > flag.time:
             held = held.outer
         locks = () if held is None else held.names.names
-        place = self._catalog.site(work.paused_at).position
+        place = self._catalog.position(work.paused_at)
         pauses = (Pause(place, (), False, False),) if work.paused > flag.time else ()
         first, relation = flag.context.use, Relation(claims=promised.test is not None)
         second = work.write.context.use

@@ -2,6 +2,7 @@ cimport cython
 from libc.stdint cimport int64_t
 
 from atomicinfer.infer.replay.order cimport Channel, Clock, Stamp, Step
+from atomicinfer.infer.scanning.catalog cimport Function
 
 cdef int MAX_CLAIMS
 
@@ -9,7 +10,7 @@ cdef int MAX_CLAIMS
 @cython.trashcan(True)
 @cython.freelist(32)
 cdef class Call:
-    cdef readonly object function
+    cdef readonly Function function
     cdef readonly Call caller
     cdef readonly int64_t site
     cdef Call outer_import

@@ -300,13 +300,14 @@ def path(catalog: Catalog, call: Call | None, outer: Call | None, site: int) -> 
     while call is not None and call is not outer:
         sites.append(call.site)
         call = call.caller
-    return [catalog.site(each) for each in reversed(sites)]
+    return list(map(catalog.site, reversed(sites)))
 
 
 def example(catalog: Catalog, thread: int, call: Call | None, site: int) -> Example:
-    stack = [catalog.site(site).position]
+    position = catalog.position
+    stack = [position(site)]
     while call is not None and call.caller is not None and len(stack) < MAX_STACK:
-        stack.append(catalog.site(call.site).position)
+        stack.append(position(call.site))
         call = call.caller
     while call is not None and call.caller is not None:
         call = call.caller

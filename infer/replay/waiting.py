@@ -175,7 +175,7 @@ class Waiting:
 
     def nesting(self, wait: Wait, held: str, held_at: int, provides: int) -> Nesting:
         shown = example(self._catalog, wait.thread.number, wait.call, wait.site)
-        position = shown.stack[-1] if provides else self._catalog.site(held_at).position
+        position = shown.stack[-1] if provides else self._catalog.position(held_at)
         sorts = sort_of(wait.awaited), sort_of(provides)
         return Nesting(held, wait.name, position, wait.locks(), shown, *sorts, wait.is_timed)
 
@@ -225,7 +225,7 @@ class Waiting:
         """It begins with a thread that holds a lock, and `nodes` are what each has."""
         first = nestings.index(min(nestings, key=_rank))
         made_at = self._made_at.get(nodes[first])
-        created_at = (self._catalog.site(made_at).position,) if made_at else ()
+        created_at = (self._catalog.position(made_at),) if made_at else ()
         self._evidence.cycles.add(
             Cycle((*nestings[first:], *nestings[:first]), observed, created_at)
         )

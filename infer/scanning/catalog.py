@@ -1,6 +1,7 @@
 """Turns the numbers of one trace into static names, which mean the same in every trace."""
 
 from collections.abc import Callable
+from functools import cache
 
 from msgspec import Struct
 
@@ -57,7 +58,7 @@ class Catalog:
         """What the live callbacks and greenlets are called, by their numbers."""
         self.requests: set[int] = set()
         """The calls of an audit that are requests."""
-        self._sites: dict[int, Site] = {}
+        self.site, self.position = cache(self._site), cache(self._position)
         self._parties: dict[int, int] = {}
         self._fields: dict[tuple[int, int, int], str] = {}
         self._cells = {(f.name, cell) for f in self.functions.values() for cell in f.code.cells}
@@ -68,15 +69,15 @@ class Catalog:
     def function_at(self, site: int) -> Function:
         return self.functions[self.tables.sites[site].entry]
 
-    def site(self, number: int) -> Site:
-        site = self._sites.get(number)
-        if site is None:
-            site = Site(_NOWHERE, (0, 0, 0, 0))
-            if number in self.tables.sites:
-                function, span = self.function_at(number), self.tables.span(number)
-                site = Site(Position(function.file, span[0], function.name), span)
-            self._sites[number] = site
-        return site
+    def _site(self, number: int) -> Site:
+        span = self.tables.span(number) if number in self.tables.sites else (0, 0, 0, 0)
+        return Site(self.position(number), span)
+
+    def _position(self, site: int) -> Position:
+        if site not in self.tables.sites:
+            return _NOWHERE
+        function = self.function_at(site)
+        return Position(function.file, self.tables.span(site)[0], function.name)
 
     def party(self, number: int, function: str) -> str:
         """The name of a task that began in `function`; nothing for a thread."""
@@ -134,7 +135,7 @@ class Catalog:
     def nameless(self, key: int, site: int) -> str:
         """What an object of class `key` is called if nothing is known to hold it."""
         kind = self.class_names(key)[:1] or ["object"]
-        return self.variable(self.site(site).position.function, f"<{kind[0].split('.')[-1]}>")
+        return self.variable(self.position(site).function, f"<{kind[0].split('.')[-1]}>")
 
     def variable(self, function: str, name: str) -> str:
         self.owner_kinds[function] = "function"
