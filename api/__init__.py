@@ -65,7 +65,7 @@ def analyze(
     from pathlib import Path
 
     from atomicinfer.infer import analysis
-    from atomicinfer.infer.surveying import garbage, memos, workers
+    from atomicinfer.infer.surveying import choices, garbage, memos, workers
     from atomicinfer.tracefile.reader import find_files
 
     if rules not in ("evidence", "paper"):
@@ -73,8 +73,8 @@ def analyze(
     if not traces:
         raise Error("no trace was given; pass the folder that `record` wrote")
     ignore, audit, shared = ([x] if isinstance(x, str) else x for x in (ignore, audit, shared))
-    scope = workers.scope_of(audit, shared)
-    deployment = workers.deployment_of(database, isolation)
+    scope = choices.scope_of(audit, shared)
+    deployment = choices.deployment_of(database, isolation)
     with garbage.paused(), memos.forgotten():
         merged = workers.gather(
             find_files(map(Path, traces)), rules, scope=scope, deployment=deployment

@@ -99,9 +99,9 @@ def _serve(folder: Path, audited: Sequence[str]) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=listen, daemon=True).start()
     gc.disable()
-    from atomicinfer.cli import analysing
+    from atomicinfer.cli import preparing
 
-    analysing.prepare(folder, audited, has_order)
+    preparing.prepare(folder, audited, has_order)
     has_order.wait()
     summary = carry_out(orders[0])
     is_done.set()

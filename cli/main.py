@@ -43,7 +43,7 @@ def main(ctx: click.Context) -> None:
     Example:
       atomicinfer run server.py
     """
-    if ctx.invoked_subcommand in ("run", "analyze", "check"):
+    if ctx.invoked_subcommand in ("run", "record", "analyze", "check"):
         ctx.with_resource(garbage.paused())
         ctx.call_on_close(gc.freeze)  # or shutting down would walk it all
     ctx.default_map = {ctx.invoked_subcommand or "": configuration.load(Path.cwd())}
@@ -65,19 +65,21 @@ def run(**given: Any) -> None:
       atomicinfer run --runs 3 --open server.py --port 8000
       atomicinfer run --audit mypackage -m pytest
     """
-    from atomicinfer.cli import analysing, confirming, recording
-    from atomicinfer.infer.surveying.workers import scope_of
+    from atomicinfer.cli import preparing, recording
+    from atomicinfer.infer.surveying.choices import scope_of
 
     scope_of(given["audit"], given["shared"])  # so that a wrong name costs no run
     plan = recording.Plan(take(Recording, given | {"include": given["include"] + given["audit"]}))
-    with analysing.preparing(plan.folder, given["audit"]):
+    with preparing.in_background(plan.folder, given["audit"]):
         status = plan.run()
+    from atomicinfer.cli import analysing, confirming
+
     if status and given["jitter"] and not plan.was_stopped:
         options.say(options.JITTER_HINT.format("--"))
     how, asked = take(Replaying, given | {"command": "run"}), take(Reporting, given)
     again = confirming.Again(plan.program, take(Confirming, given))
     if plan.was_stopped:  # who stops a program wants no more runs of it
-        again, asked = again._replace(asked=Confirming()), replace(asked, fail_on=None)
+        again, asked = again._replace(asked=Confirming()), asked._replace(fail_on=None)
     verdict = analysing.analyze([plan.folder], how, asked, again)
     sys.exit(status or verdict)
 

@@ -1,9 +1,8 @@
 """The options that several commands share."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import click
 
@@ -76,8 +75,7 @@ def _all_of(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
     return decorate
 
 
-@dataclass(frozen=True)
-class Recording:
+class Recording(NamedTuple):
     output: Path | None
     include: tuple[str, ...]
     exclude: tuple[str, ...]
@@ -148,8 +146,7 @@ traces = click.argument(
 )
 
 
-@dataclass(frozen=True)
-class Replaying:
+class Replaying(NamedTuple):
     ignore: tuple[str, ...] = ()
     allow_incomplete: bool = False
     jobs: int | None = None
@@ -210,8 +207,7 @@ replaying = _all_of(
 )
 
 
-@dataclass(frozen=True)
-class Reporting:
+class Reporting(NamedTuple):
     html: Path | None = None
     json: Path | None = None
     sarif: Path | None = None
@@ -258,8 +254,7 @@ reporting = _all_of(
 )
 
 
-@dataclass(frozen=True)
-class Confirming:
+class Confirming(NamedTuple):
     confirm: bool = False
     budget: float = 300
     emit_tests: Path | None = None
@@ -269,7 +264,7 @@ budget = click.option(
     "--budget",
     metavar="SECONDS",
     type=click.FloatRange(min=0, min_open=True),
-    default=Confirming.budget,
+    default=Confirming().budget,
     show_default=True,
     help="Stop confirming after this long, and keep the outcomes so far.",
 )
@@ -290,4 +285,4 @@ confirming = _all_of(
 
 def take(group: type[G], given: Mapping[str, Any]) -> G:
     """The options of one group; any that are not given keep their defaults."""
-    return group(**{each.name: given[each.name] for each in fields(group) if each.name in given})
+    return group(**{name: given[name] for name in group._fields if name in given})

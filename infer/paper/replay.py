@@ -147,7 +147,7 @@ class _Replay:
         call = self._stack[-1]
         if op in (Op.ACQUIRE, Op.WAKE) and not before:
             call.sections -= op == Op.WAKE and not call.blocks and call.sections > 0
-            self._open(call, lock, self._catalog.site(site).position.line)
+            self._open(call, lock, self._catalog.position(site).line)
         elif count <= 0:
             self._close_released(call)
 
@@ -215,7 +215,7 @@ class _Replay:
     def _status(self, seen: Observation) -> Status:
         if not seen.interleaved:
             return Status(False, seen.direct, 1, None)
-        access, write = (self._catalog.site(site).position for site in (seen.access, seen.write))
+        access, write = (self._catalog.position(site) for site in (seen.access, seen.write))
         return Status(True, seen.direct, 1, (access, write))
 
 

@@ -1,14 +1,13 @@
 """Surveys many traces and merges them: here, on all cores, or on a Dask cluster."""
 
 import os
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from atomicinfer.errors import Error
 from atomicinfer.infer.formats import storage
-from atomicinfer.infer.model import Database, Deployment, Isolation, Rules, Scope
+from atomicinfer.infer.model import Deployment, Rules, Scope
 from atomicinfer.infer.surveying import memos
 from atomicinfer.infer.surveying.survey import Progress, Survey, survey
 from atomicinfer.tracefile.reader import is_stillborn
@@ -56,6 +55,8 @@ def _survey_on_cores(
 
 def _survey_bytes(name: str, content: bytes, how: _How) -> Survey:
     """Runs on a Dask worker, which need not see the caller's files."""
+    import tempfile
+
     with tempfile.TemporaryDirectory() as folder, memos.forgotten():
         path = Path(folder, name)
         path.write_bytes(content)
@@ -106,23 +107,6 @@ def _survey_on_cluster(
         except Exception as error:  # whatever a worker raised, or Dask makes of its death
             cause = f"{type(error).__name__}: {error}".splitlines()[0]
             raise Error(f"the Dask cluster at {address} failed ({cause}); see its log") from None
-
-
-def scope_of(packages: Iterable[str], shared: Iterable[str]) -> Scope | None:
-    scope = Scope(tuple(sorted(set(packages))), tuple(sorted(set(shared))))
-    for name in (*scope.packages, *scope.shared):
-        if not all(part.isidentifier() for part in name.split(".")):
-            raise Error(f"{name!r} is no import name; an audit takes names such as package.Parser")
-    if scope.shared and not scope.packages:
-        raise Error("classes to share are for an audit; name the package to audit too")
-    return scope if scope.packages else None
-
-
-def deployment_of(database: Database | None, isolation: Isolation | None) -> Deployment:
-    for given, known in ((database, get_args(Database)), (isolation, get_args(Isolation))):
-        if given not in (None, *known):
-            raise Error(f"{given!r} is not known; choose one of {', '.join(known)}")
-    return Deployment(database, isolation)
 
 
 def gather(
