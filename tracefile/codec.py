@@ -33,7 +33,7 @@ _PADDING = bytes(20)
 
 def decode(payload: bytes, count: int) -> "array[int]":
     """The events as a flat array of WORDS words each. Bad bytes raise ValueError."""
-    decoded = array("I", bytes(4 * WORDS * count))
+    decoded = array("I", [0]) * (WORDS * count)
     out = decoded
     table = array("I", bytes(4 * _PREDICTOR_WORDS << _PREDICTOR_BITS))
     data = payload + _PADDING

@@ -83,12 +83,12 @@ class Auditor:
         self._suspended: dict[int, int] = {}
         self._real = array("I", [0, 0, 0, 0])  # its last SWITCH
         self._calls = 0
+        self._out = Output()
         self._serving: dict[int, int] = {}  # the key of each thread's last SERVE
         self._requests: dict[int, int] = {}  # the call for each such key
 
     def dispatch(self, chunk: "array[int]") -> "array[int]":
         events = chunk
-        self._out = Output(chunk)
         for at in range(0, len(events), 4):
             head, number = events[at], events[at + 1]
             op, site, caller = head >> _SITE_BITS, head & ((1 << _SITE_BITS) - 1), self._caller

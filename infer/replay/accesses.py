@@ -256,7 +256,8 @@ class Accesses:
             is_new = target.root is None or not target.toucher
             if not self._reach.counts(thread, target, site, field, writes):
                 return True
-            self._evidence.shared_objects += is_new
+            if is_new:
+                self._evidence.shared_objects += 1
             target.toucher = target.toucher or thread.number
             return False
         if not target.is_shared:

@@ -1,6 +1,7 @@
 cimport cython
 from libc.stdint cimport int64_t
 
+from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport LockSet, Thread
 
 @cython.final
@@ -8,6 +9,7 @@ cdef class Context:
     cdef object use
     cdef str field
     cdef LockSet locks
+    cdef Table meetings
     cdef int64_t number, site, published, count, paused_at
     cdef int op, manner
     cdef bint is_on_new, unprepared, locks_inside, is_checked, is_by_thread

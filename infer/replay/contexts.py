@@ -10,6 +10,7 @@ from atomicinfer.infer.observations import (
     add,
 )
 from atomicinfer.infer.reading.reader import Reading
+from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import LockSet, Thread
 from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Op
@@ -40,6 +41,7 @@ class Context:
         self.is_by_thread = use.facts.is_by_thread
         self.count = self.paused_at = 0
         self.after_sharing = self.on_receiver = self.unprepared = self.locks_inside = False
+        self.meetings: Table | None = None  # those of the pairs in which it comes second
         self.own_locks: set[str] = set()
         self.stores: set[int] = set()  # the classes of new objects; 0 for one with state
         self.indirect: set[tuple[str, bool, bool, str]] = set()

@@ -37,13 +37,12 @@ cdef class Occurrences:
 
 @cython.final
 cdef class PairCache:
-    cdef list _tables
+    cdef list _meaningful
     cdef Occurrences _meaningless
 
-    @cython.locals(table=Table)
-    cdef Table _table(self, Context context)
-    @cython.locals(found=Occurrences)
+    @cython.locals(known=Table)
     cdef Occurrences find(self, Meeting meeting)
+    @cython.locals(found=Occurrences)
     cdef Occurrences add(self, Meeting meeting, pair, example)
-    @cython.locals(table=Table, found=Occurrences)
+    @cython.locals(found=Occurrences)
     cdef summarise(self, evidence)

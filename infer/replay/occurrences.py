@@ -78,34 +78,30 @@ class PairCache:
     is paired with all before it."""
 
     def __init__(self) -> None:
-        self._tables: list[Table | None] = []
+        self._meaningful: list[Occurrences] = []
         self._meaningless = Occurrences(None, None)
-
-    def _table(self, context: Context) -> Table:
-        while len(self._tables) <= context.number:
-            self._tables.append(None)
-        table = self._tables[context.number]
-        if table is None:
-            table = self._tables[context.number] = Table()
-        return table
 
     def find(self, meeting: Meeting) -> Occurrences | None:
         """Of the meetings like this one, if there were any."""
-        found: Occurrences | None = self._table(meeting.second).get(meeting.digest())
-        return found
+        known = meeting.second.meetings
+        return None if known is None else known.get(meeting.digest())
 
     def add(self, meeting: Meeting, pair: Pair | None, example: Example | None) -> Occurrences:
-        found = self._meaningless if pair is None else Occurrences(pair, example)
-        self._table(meeting.second).put(meeting.digest(), found)
+        found = self._meaningless
+        if pair is not None:
+            found = Occurrences(pair, example)
+            self._meaningful.append(found)
+        if meeting.second.meetings is None:
+            meeting.second.meetings = Table()
+        meeting.second.meetings.put(meeting.digest(), found)
         return found
 
     def summarise(self, evidence: Evidence) -> None:
-        for table in self._tables:
-            for found in () if table is None else table.values():
-                if found.pair is not None:
-                    between = frozenset([_use_of(each) for each in found.between])
-                    summary = PairSummary(found.observed, found.count > 1, found.example, between)
-                    add(evidence.pairs, found.pair, summary)
+        for found in self._meaningful:
+            if found.pair is not None and found.example is not None:
+                between = frozenset([_use_of(each) for each in found.between])
+                summary = PairSummary(found.observed, found.count > 1, found.example, between)
+                add(evidence.pairs, found.pair, summary)
 
 
 def _mix(digest: int, number: int) -> int:

@@ -3,7 +3,10 @@ from libc.stdint cimport int64_t, uint8_t
 
 from atomicinfer.infer.replay.heap cimport Object
 from atomicinfer.infer.replay.order cimport Stamp
+from atomicinfer.infer.replay.table cimport Table
 from atomicinfer.infer.replay.threads cimport Call, Publication, Section, Thread
+
+cdef int _GET, _PUT
 
 @cython.locals(holder=Call, user=Call)
 cdef bint _is_on_the_way(Section section, Call call) except -1
@@ -12,7 +15,7 @@ cdef bint _is_on_the_way(Section section, Call call) except -1
 cdef class Reach:
     cdef object _catalog, _scope, _found
     cdef uint8_t[::1] _roles
-    cdef dict _roots
+    cdef Table _roots
     cdef set _models, _asked, _locked_closures, _builders, _declared
     cdef int64_t time, _test_began
 
@@ -34,4 +37,5 @@ cdef class Reach:
         self, Thread thread, int op, int64_t site, Object holder, str field, Object value
     )
     cdef bint _is_lasting(self, Thread thread, Object target) except -1
+    @cython.locals(sort=int64_t)
     cdef object _own_root(self, Thread thread, Object target, str field)

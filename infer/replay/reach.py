@@ -5,11 +5,14 @@ import sys
 from atomicinfer.infer.model import Scope
 from atomicinfer.infer.observations import Auditing, Root
 from atomicinfer.infer.replay.heap import Object
+from atomicinfer.infer.replay.table import Table
 from atomicinfer.infer.replay.threads import Call, Publication, Section, Thread
 from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Op
 from atomicinfer.tracefile.names import is_audited, is_tests
 
+_GET: int = Op.GET
+_PUT: int = Op.PUT
 _REGISTERS = ("register", "unregister", "configure")  # on any object, and not only a global
 
 
@@ -22,7 +25,7 @@ class Reach:
         self._scope = scope
         self._roles = roles
         self._found = found
-        self._roots: dict[tuple[int, bool], Root | None] = {}
+        self._roots = Table()  # in a tuple each, since there may be none
         self._asked: set[int] = set()
         self._locked_closures: set[str] = set()
         self._builders: set[int] = set()  # the functions that imports and constructors call
@@ -92,7 +95,9 @@ class Reach:
         return cls.builder == thread.number
 
     def _give(self, target: Object, root: Root | None) -> None:
-        if root is not None and (target.root is None or root.why != "supposed"):
+        if root is None or root is target.root:
+            return
+        if target.root is None or root.why != "supposed":
             if target.root is not None and not target.is_shared_by_nature:
                 target.settled = self.time  # so far it was one caller's, who was building it
             target.root, target.is_shared_by_nature = root, root.why != "supposed"
@@ -117,9 +122,9 @@ class Reach:
     def note_field(
         self, thread: Thread, op: int, site: int, holder: Object, field: str, value: Object
     ) -> None:
-        if op == Op.PUT and self._roles[site] and holder.number == holder.key:
+        if op == _PUT and self._roles[site] and holder.number == holder.key:
             value.is_callers = False
-        elif op == Op.GET and (thread.private_entry or not self._roles[site]):
+        elif op == _GET and (thread.private_entry or not self._roles[site]):
             name = field.rpartition(".")[2]
             if name[:1] == "_" and name[-2:] != "__" and self._is_ours(field):
                 value.pried = self.time + 1
@@ -148,10 +153,10 @@ class Reach:
         if is_static:
             why = "global" if self._is_named(target) else "supposed"
             return Root(why, field.rpartition(".")[0])
-        sort = target.key, target.owns_lock
-        if sort not in self._roots:
-            self._roots[sort] = self._instance_root(target.key, target.owns_lock)
-        root = self._roots[sort]
+        sort = 2 * target.key + target.owns_lock
+        if self._roots.get(sort) is None:
+            self._roots.put(sort, (self._instance_root(target.key, target.owns_lock),))
+        root: Root | None = self._roots.get(sort)[0]
         # What was there before a request outlives it, unless it only stands for a row.
         if thread.is_request and root is not None and root.why == "supposed":
             return None if target.key in self._models else Root("service", root.name)

@@ -17,6 +17,7 @@ cdef class Output:
 
     @cython.locals(at=Py_ssize_t)
     cdef put(self, uint32_t head, uint32_t number, uint32_t key, uint32_t value)
+    @cython.locals(end=Py_ssize_t)
     cdef chunk(self)
 
 @cython.final

@@ -39,21 +39,26 @@ class Carrier:
 
 
 class Output:
-    """A chunk that is being written. It has room for two events for each that is read."""
+    """Events that are being written. Its memory serves one chunk after another."""
 
-    def __init__(self, chunk: "array[int]") -> None:
-        self._given = array("I", [0]) * (2 * len(chunk) + 1)
+    def __init__(self) -> None:
+        self._given = array("I", [0, 0, 0, 0])
         self._words = self._given
         self._end = 0
 
     def put(self, head: int, number: int, key: int, value: int) -> None:
         at = self._end
+        if at == len(self._words):
+            self._given = self._given * 2
+            self._words = self._given
         self._words[at], self._words[at + 1] = head, number
         self._words[at + 2], self._words[at + 3] = key, value
         self._end += 4
 
     def chunk(self) -> "array[int]":
-        return self._given[: self._end]
+        """Those since the last."""
+        end, self._end = self._end, 0
+        return self._given[:end]
 
 
 class Dispatcher:
@@ -67,10 +72,10 @@ class Dispatcher:
         self._workers: dict[int, int] = {}
         self._sizes: dict[int, int] = {}  # of the pools that told
         self._jobs = 0
+        self._out = Output()
 
     def dispatch(self, chunk: "array[int]") -> "array[int]":
         events = chunk
-        self._out = Output(chunk)
         for at in range(0, len(events), 4):
             head, number, key, value = events[at], events[at + 1], events[at + 2], events[at + 3]
             op = head >> _SITE_BITS
