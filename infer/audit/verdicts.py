@@ -11,13 +11,13 @@ from atomicinfer.infer.model import (
     Safety,
     Scope,
     Verdict,
-    alarms_among,
     attribute_of,
     listed,
     owner_of,
 )
 from atomicinfer.infer.observations import STATEFUL
 from atomicinfer.infer.rules import audit
+from atomicinfer.infer.rules.explaining import Explained
 from atomicinfer.infer.rules.findings import Inferred
 from atomicinfer.infer.rules.hazards import Harm, Hazard
 from atomicinfer.infer.rules.sharing import Sharing
@@ -61,25 +61,23 @@ class _Judge:
             self.set_up[field].add(audit.call_name(function, sharing))
         self.unsafe_calls: set[str] = set()
         self._faults: dict[str, list[_Judgement]] = defaultdict(list)
-        alarms = [each for each in alarms_among(inferred.findings) if not each.store]
-        for finding in (*alarms, *inferred.supposed):
-            hazards = inferred.causes.get(finding.id, [])
-            fault = self._fault(hazards, finding.message)
-            is_real = finding in alarms
-            fault = (
-                fault._replace(finding=finding.id)
-                if is_real
-                else fault._replace(supposed=finding.id)
-            )
-            for field in finding.fields:
-                self._faults[field].append(fault)
-            roots = hazards[0].candidate.rival.conflict.roots if hazards else ()
-            is_global = any(root.is_global for root in roots) and not finding.is_in_requests
-            if fault.safety == "unsafe" and is_global:
-                self.unsafe_calls.update(audit.calls(hazards[0].candidate, sharing))
+        for each in inferred.explained:
+            if each.finding.severity != "note" and not each.finding.store:
+                self._note(each, self._fault(each)._replace(finding=each.finding.id))
+        for each in inferred.supposed:
+            self._note(each, self._fault(each)._replace(supposed=each.finding.id))
 
-    def _fault(self, hazards: list[Hazard], message: str) -> _Judgement:
+    def _note(self, alarm: Explained, fault: _Judgement) -> None:
+        for field in alarm.finding.fields:
+            self._faults[field].append(fault)
+        if alarm.hazards and fault.safety == "unsafe" and not alarm.finding.is_in_requests:
+            candidate = alarm.hazards[0].candidate
+            if any(root.is_global for root in candidate.conflict.roots):
+                self.unsafe_calls.update(audit.calls(candidate, self._sharing))
+
+    def _fault(self, alarm: Explained) -> _Judgement:
         """What an alarm, or one that sharing would give, says of its fields."""
+        hazards = alarm.hazards
         left = [each for each in hazards if not (each.doubt and each.doubt.set_up_by)]
         if hazards and not left:
             functions = {each.doubt.set_up_by for each in hazards if each.doubt}
@@ -90,11 +88,7 @@ class _Judge:
         if left and all(_only_fills(each, self._sharing) for each in left):
             fields = listed(each.candidate.second.field for each in left)
             return _Judgement("racy-cache", f"Two threads may both fill {fields}.")
-        # The row is of the class, so which calls share it is beside the point.
-        return _Judgement("unsafe", message.removesuffix(self._race(hazards)))
-
-    def _race(self, hazards: list[Hazard]) -> str:
-        return audit.race(hazards[0].candidate, self._sharing) if hazards else ""
+        return _Judgement("unsafe", alarm.gist)  # which calls race is no matter to a class
 
     def _judge(self, fields: set[str], *, is_global: bool = False) -> _Judgement:
         """What only sharing another instance would bring about says nothing of a global one."""
@@ -186,6 +180,6 @@ def judge(scope: Scope, sharing: Sharing, inferred: Inferred) -> Audit:
         tuple(sorted(seen.public - seen.ran)),
         tuple(sorted(set().union(*judging.set_up.values()))),
         tuple(sorted(judging.unsafe_calls)),
-        tuple(each for each in inferred.supposed if each.id in cited),
+        tuple(each.finding for each in inferred.supposed if each.finding.id in cited),
         seen.requests,
     )

@@ -17,7 +17,7 @@ _REASONS = {
 
 def is_supposed(candidate: Candidate) -> bool:
     """Whether it can happen only if somebody shares an object that nothing says is shared."""
-    return any(root.why == "supposed" for root in candidate.rival.conflict.roots)
+    return any(root.why == "supposed" for root in candidate.conflict.roots)
 
 
 def public_name(name: str, sharing: Sharing) -> str:
@@ -45,15 +45,15 @@ def entry(example: Example, sharing: Sharing) -> str:
 
 
 def calls(candidate: Candidate, sharing: Sharing) -> list[str]:
-    summary = sharing.evidence.conflicts[candidate.rival.conflict]
+    summary = sharing.evidence.conflicts[candidate.conflict]
     return sorted({call_name(entry(e, sharing), sharing) for e in (summary.first, summary.second)})
 
 
 def reason(candidate: Candidate, sharing: Sharing) -> str | None:
-    root = next((each for each in candidate.rival.conflict.roots if each.why in _REASONS), None)
+    root = next((each for each in candidate.conflict.roots if each.why in _REASONS), None)
     if root is None:
         return None
-    path = sharing.evidence.conflicts[candidate.rival.conflict].path
+    path = sharing.evidence.conflicts[candidate.conflict].path
     if root.why == "global" and path:
         return f"the global {' -> '.join([path[0], *map(attribute_of, path[1:])])} leads to it"
     return _REASONS[root.why].format(short(root.name))
@@ -62,8 +62,8 @@ def reason(candidate: Candidate, sharing: Sharing) -> str | None:
 def race(candidate: Candidate, sharing: Sharing) -> str:
     """Nothing if real threads race."""
     why, names = reason(candidate, sharing), calls(candidate, sharing)
-    if candidate.first.stored.client:  # its steps name the parties, and a store is there to share
+    if candidate.is_in_store:  # its steps name the parties, and a store is there to share
         return ""
     both = f"two calls of {names[0]}" if len(names) == 1 else " and ".join(names)
-    both = "two requests" if candidate.rival.conflict.is_in_requests else both
+    both = "two requests" if candidate.conflict.is_in_requests else both
     return f" This can happen between {both}, because {why}." if why else ""

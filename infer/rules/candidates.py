@@ -11,9 +11,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from atomicinfer.infer.model import Position
-from atomicinfer.infer.observations import Pair, Use
+from atomicinfer.infer.observations import Conflict, Pair, Relation, Use
 from atomicinfer.infer.rules.sharing import Rival, Sharing
 from atomicinfer.tracefile.events import Manner, Op
+
+_UNRELATED = Relation()
 
 
 class Candidate(NamedTuple):
@@ -23,12 +25,26 @@ class Candidate(NamedTuple):
     second: Use
     rival: Rival
     pair: Pair | None = None
-    """None if one access has several steps, or finishes an object that is out already."""
+    """None if one access has several steps, or finishes an object that is published already."""
     meets_first: bool = True
     """The rival was seen on the location of the first, rather than only of the second."""
     rival_pair: Pair | None = None
     rival_next: Use | None = None
     inner_pause: Position | None = None
+
+    @property
+    def conflict(self) -> Conflict:
+        return self.rival.conflict
+
+    @property
+    def relation(self) -> Relation:
+        """What the source says of `first` and `second`."""
+        return self.pair.relation if self.pair else _UNRELATED
+
+    @property
+    def is_in_store(self) -> bool:
+        """It is about rows or keys, and not about memory."""
+        return bool(self.first.stored.client)
 
     @property
     def pause(self) -> Position | None:
@@ -53,6 +69,7 @@ class Candidate(NamedTuple):
 
 
 def _splitters(sharing: Sharing, pair: Pair, own: Use) -> Iterator[Rival]:
+    """The distinct rivals of `own`, one of the pair's uses, that can come between the two."""
     caller = pair.caller if own is pair.first else ""
     seen = set()
     for rival in sharing.rivals.get(own, ()):

@@ -7,20 +7,45 @@ from collections.abc import Callable
 
 from atomicinfer.infer.observations import STATEFUL, VALUE, Pair
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import STORES, Harm, Story
+from atomicinfer.infer.rules.hazards import LISTS, STORES, Harm, Story
 from atomicinfer.infer.rules.sharing import Rival, Sharing
 from atomicinfer.tracefile.events import Manner, Op
 
-Excuse = tuple[str, Callable[[Candidate, Story, Sharing], bool]]
-"""Its reason, and when it holds."""
+_Rule = Callable[[Candidate, Story, Sharing], bool]
+
+OF_STORES = {
+    "conditional": "the write checks again, and changes nothing if a rival came first",
+    "constraint": "a unique constraint checks again, and its violation is caught",
+    "snapshot": "at this isolation level, the second of two updates of a row fails",
+    "watched": "WATCH makes the write fail if a rival came first",
+}
+"""The arguments for rows and keys. Replay knows which of them holds."""
+EXCUSES = dict(OF_STORES)
+"""The reason for each, by its name."""
+ARGUMENTS = set(OF_STORES)
+_RULES: dict[str, _Rule] = {}
 
 
+def _excuse(name: str, reason: str, *, is_argument: bool = False) -> Callable[[_Rule], _Rule]:
+    """Marks the rule that says when an excuse holds. They are tried in the order of this file."""
+    EXCUSES[name] = reason
+    if is_argument:
+        ARGUMENTS.add(name)
+    return lambda rule: _RULES.setdefault(name, rule)
+
+
+@_excuse("no-story", "no rule sees what could go wrong")
+def _no_story(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
+    return story.harm is Harm.NONE
+
+
+@_excuse("same-answer", "the rival's write cannot change the answer", is_argument=True)
 def _same_answer(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """The harm takes another sort of write. No rival stores this thread's own identity, either."""
-    is_own_id = candidate.pair is not None and candidate.pair.relation.is_own_id
-    return candidate.rival.use.op not in story.needs or is_own_id
+    return candidate.rival.use.op not in story.needs or candidate.relation.is_own_id
 
 
+@_excuse("caught", "the failure is caught", is_argument=True)
 def _caught(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """The access that would fail is in a `try` for that failure."""
     rival, pair = candidate.rival.use, candidate.pair
@@ -42,11 +67,13 @@ def _keeps_turn(pair: Pair, rival: Rival, sharing: Sharing) -> bool:
     return bool(rival.conflict.turns) and all(heeded & {*pause.claims} for pause in pair.pauses)
 
 
+@_excuse("claimed", "the task first tests and sets a flag that the rival heeds", is_argument=True)
 def _claimed(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """Tasks of one thread need no lock to test a flag and set it."""
     return candidate.pair is not None and _keeps_turn(candidate.pair, candidate.rival, sharing)
 
 
+@_excuse("rechecked", "the answer is checked again where no rival can come", is_argument=True)
 def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """Double-checked locking: the first check is a hint, and one that no rival can split decides.
 
@@ -75,12 +102,10 @@ def _rechecked(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     )
 
 
-def _no_story(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    return story.harm is Harm.NONE
-
-
+@_excuse("equal-values", "both seem to store equal values")
 def _equal_values(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-    """Two threads fill one place, and none of the four things shows that make that matter."""
+    """Two threads fill one place. That matters only if the value has an identity, is fetched by
+    an `await`, stands for other work that is to run once, or is the caller's own."""
     pair, act = candidate.pair, candidate.second
     if pair is None or story.harm is not Harm.TWICE or act.op not in STORES:
         return False
@@ -90,15 +115,16 @@ def _equal_values(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     has_identity = STATEFUL in made or bool(made - {"builtins.function", VALUE} and not is_meant)
     is_mark = act.facts.stores_constant or act.container == "set"
     guards_work = relation.claims and (is_mark or (relation.compares and not relation.memoises))
-    is_appended = act.op == Op.INSERT and act.container in ("list", "sequence")
+    is_appended = act.op == Op.INSERT and act.container in LISTS and not relation.memoises
     is_given = relation.stores_argument and not (is_mark or relation.compares)
-    is_set = not (act.container or is_mark or sharing.is_decided(candidate.rival.use))  # no fill
-    is_callers = relation.orders or is_given or is_set or (is_appended and not relation.memoises)
+    is_setter = not (act.container or is_mark or sharing.is_decided(candidate.rival.use))
+    is_callers = relation.orders or is_given or is_setter or is_appended
     is_fetched = bool(pair.pauses) and not (act.keyed or is_mark)  # a token, a connection
     is_fill = act.manner == Manner.FILL  # to the program it is a read
     return not (has_identity or is_fetched or ((guards_work or is_callers) and not is_fill))
 
 
+@_excuse("signal", "the value seems to be a signal")
 def _signal(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """What is read back is a state: it is tested or awaited, or both parties store constants."""
     own, read, rival = candidate.first, candidate.second, candidate.rival.use
@@ -108,6 +134,7 @@ def _signal(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return is_read_back and (is_state or (is_flag and read.manner != Manner.CALL))
 
 
+@_excuse("next-state", "the rival seems to run only once this step is done")
 def _next_state(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """The rival stores another constant, and only ever came after this store."""
     own, rival = candidate.second, candidate.rival.use
@@ -116,6 +143,7 @@ def _next_state(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return story.harm is Harm.TWICE and is_step and not competes
 
 
+@_excuse("meant-for-all", "the value seems to be there for all to read")
 def _meant_for_all(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """A thread reads back what is no data of its own call, so a newer value will do."""
     pair, write, read = candidate.pair, candidate.first, candidate.second
@@ -128,79 +156,45 @@ def _meant_for_all(candidate: Candidate, story: Story, sharing: Sharing) -> bool
         return not (read.facts.is_returned and read.position.function == write.position.function)
     is_filled = any(each.relation.governs for each in sharing.before[write])
     is_entry = is_filled or (write.keyed and not write.facts.has_constant_key)
-    is_through_interface = candidate.rival.conflict.common and read.locks and not pair.together
+    is_through_interface = candidate.conflict.common and read.locks and not pair.together
     return bool(is_entry or is_through_interface or write.facts.stores_clock)
 
 
+@_excuse("own-lock", "the call takes a lock of its own")
 def _own_lock(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     return candidate.pair is None and sharing.evidence.uses[candidate.first].locks_inside
 
 
+@_excuse("woken", "the task waits until the one that changes it hands it over")
 def _woken(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """As in a lock that is made of futures: who gives the state up wakes the one who gets it."""
-    pauses = candidate.pair.pauses if candidate.pair and candidate.rival.conflict.turns else ()
+    pauses = candidate.pair.pauses if candidate.pair and candidate.conflict.turns else ()
     return story.harm is not Harm.LOSS and any(pause.is_woken for pause in pauses)
-
-
-def _protected(name: str, reason: str) -> dict[str, Excuse]:
-    """Replay knows what protects rows and keys."""
-
-    def holds(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
-        return candidate.pair is not None and candidate.pair.relation.protection == name
-
-    return {name: (reason, holds)}
 
 
 def _equal_in_store(candidate: Candidate, story: Story, sharing: Sharing) -> bool:
     """A cache is filled, or a mark that nothing else hangs on is set again."""
-    pair, act, rival = candidate.pair, candidate.second, candidate.rival.use
-    if pair is None or story.harm is not Harm.TWICE or pair.relation.is_constrained:
+    relation, act, rival = candidate.relation, candidate.second, candidate.rival.use
+    is_overwrite = act.op == Op.PUT and not act.stored.is_relative
+    if story.harm is not Harm.TWICE or not is_overwrite:
         return False
-    relation = pair.relation
     if act.container == "key":
-        return act.op == Op.PUT and relation.memoises and not act.stored.is_relative
+        return relation.memoises
     is_contest = rival.position != act.position and sharing.is_decided(rival)
     is_own = not (act.facts.stores_constant or relation.compares)
-    is_own |= pair.first.stored.is_picked and relation.memoises  # it hands out the row it marks
-    return act.op == Op.PUT and not (
-        relation.claims or is_own or is_contest or act.stored.is_relative
-    )
-
-
-OF_STORES: dict[str, Excuse] = {
-    **_protected(
-        "conditional", "the write checks again, and changes nothing if a rival came first"
-    ),
-    **_protected("constraint", "a unique constraint checks again, and its violation is caught"),
-    **_protected("snapshot", "at this isolation level, the second of two updates of a row fails"),
-    **_protected("watched", "WATCH makes the write fail if a rival came first"),
-}
-ARGUMENTS: dict[str, Excuse] = {
-    **OF_STORES,
-    "same-answer": ("the rival's write cannot change the answer", _same_answer),
-    "caught": ("the failure is caught", _caught),
-    "claimed": ("the task first tests and sets a flag that the rival heeds", _claimed),
-    "rechecked": ("the answer is checked again where no rival can come", _rechecked),
-}
-EXCUSES: dict[str, Excuse] = {
-    "no-story": ("no rule sees what could go wrong", _no_story),
-    **ARGUMENTS,
-    "equal-values": ("both seem to store equal values", _equal_values),
-    "signal": ("the value seems to be a signal", _signal),
-    "next-state": ("the rival seems to run only once this step is done", _next_state),
-    "meant-for-all": ("the value seems to be there for all to read", _meant_for_all),
-    "own-lock": ("the call takes a lock of its own", _own_lock),
-    "woken": ("the task waits until the one that changes it hands it over", _woken),
-}
+    is_own |= candidate.first.stored.is_picked and relation.memoises  # it hands out the marked row
+    return not (relation.claims or is_own or is_contest)
 
 
 def find(candidate: Candidate, story: Story, sharing: Sharing) -> str:
     """The name of the first that holds, if any."""
-    is_stored = candidate.first.stored.client
-    excuses = OF_STORES | {"equal-values": ("", _equal_in_store)} if is_stored else EXCUSES
-    return next((n for n, (_, holds) in excuses.items() if holds(candidate, story, sharing)), "")
+    if not candidate.is_in_store:
+        return next((name for name, rule in _RULES.items() if rule(candidate, story, sharing)), "")
+    if candidate.relation.protection in OF_STORES:
+        return candidate.relation.protection
+    return "equal-values" if _equal_in_store(candidate, story, sharing) else ""
 
 
 def told(name: str) -> str:
     verdict = "harmless" if name in ARGUMENTS else "not known to matter"
-    return f"That is {verdict}: {EXCUSES[name][0]}."
+    return f"That is {verdict}: {EXCUSES[name]}."

@@ -64,15 +64,11 @@ class Functions:
     def describe(self) -> list[Function]:
         """The functions that lead to a member of a set, to a lock, or to a wait."""
         calling = self._calling
-        taking: dict[str, set[str]] = defaultdict(set)
-        for name, lock in calling.takes:
-            taking[name].add(lock)
-        takes = self.through_calls(taking)
+        takes = self.through_calls(self._sharing.takes)
         waiting = {wait.position.function for wait in self._sharing.waits}
         blocks = self.through_calls({name: {name} for name in calling.blocks | waiting})
         members = (use for use in self._sharing.evidence.uses if use.field in self._sets)
         uses = self.through_calls(_by_function(members))
-        own = {name: self.reads[name] | self.writes[name] for name in self.positions}
         callees: dict[tuple[str, bool], set[str]] = defaultdict(set)
         for edge in calling.edges:
             callees[edge.caller, edge.is_own].add(edge.callee)
@@ -80,7 +76,9 @@ class Functions:
             Function(
                 name=name,
                 position=place,
-                sets=tuple(sorted({self._sets[f].id for f in own[name]})),
+                sets=tuple(
+                    sorted({self._sets[f].id for f in self.reads[name] | self.writes[name]})
+                ),
                 is_thread_body=name in calling.thread_bodies,
                 blocks=bool(blocks[name]),
                 takes=tuple(sorted(takes[name])),

@@ -30,10 +30,9 @@ def _waited_for(sharing: Sharing, functions: Functions) -> Iterator[Guard]:
             continue
         function = wait.position.function
         fields = sharing.fields_tested(wait)
-        for helper, edges in functions.callers.items():
-            is_called = any(edge.caller == function for edge in edges)
-            if is_called and f".{attribute_of(helper)}" in wait.condition:
-                fields |= functions.reads.get(helper, set())
+        for edge in sharing.evidence.calling.edges:  # the condition may call a helper
+            if edge.caller == function and f".{attribute_of(edge.callee)}" in wait.condition:
+                fields |= functions.reads[edge.callee]
         declared = declaration(wait.condition)
         yield Guard(function, wait.condition, tuple(sorted(fields)), wait.position, False, declared)
 

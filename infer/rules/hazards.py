@@ -1,7 +1,7 @@
 """A hazard is a candidate with a story of harm, which a kind of finding tells."""
 
 from collections.abc import Collection, Hashable, Iterable
-from enum import Enum
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -18,18 +18,19 @@ NEEDS_ITEM = (Op.GET_ITEM, Op.REMOVE, Op.DELETE)
 STORES = (Op.PUT, Op.PUT_ITEM, Op.INSERT)
 ADDITIONS = (Op.INSERT, Op.ENSURE)
 READS_ALL = (Op.SCAN, Op.ITERATE)
+LISTS = ("list", "sequence")
 
 
-class Harm(Enum):
+class Harm(IntEnum):
     """The worst first."""
 
-    ANOTHERS_DATA = "one caller gets another's data"
-    EXCEPTION = "something raises or hangs"
-    LOSS = "a change vanishes"
-    BREACH = "a store comes to hold what a check forbids"
-    TWICE = "what was to happen once happens twice"
-    STALE = "a thread acts on a state that is not, or no longer, true"
-    NONE = "nothing"
+    ANOTHERS_DATA = auto()  # one caller gets another's data
+    EXCEPTION = auto()  # something raises or hangs
+    LOSS = auto()  # a change vanishes
+    BREACH = auto()  # a store comes to hold what a check forbids
+    TWICE = auto()  # what was to happen once happens twice
+    STALE = auto()  # a thread acts on a state that is not, or no longer, true
+    NONE = auto()
 
 
 class Story(NamedTuple):
@@ -48,14 +49,18 @@ class Hazard(NamedTuple):
 
     @property
     def severity(self) -> Severity:
-        is_sure = self.story.harm not in (Harm.TWICE, Harm.STALE) and not self.doubt
-        is_note = self.excuse or self.story.harm is Harm.NONE
-        return "note" if is_note else "error" if is_sure else "warning"
+        if self.excuse or self.story.harm is Harm.NONE:
+            return "note"
+        return "warning" if self.doubt or self.story.harm >= Harm.TWICE else "error"
+
+    @property
+    def culprit(self) -> Position:
+        return self.kind.culprit(self.candidate)
 
 
 def giving_way(candidate: Candidate) -> list[Step]:
     """The step at which a task lets the rival in, if both run in one thread."""
-    way, pair = candidate.rival.conflict.turns, candidate.pair
+    way, pair = candidate.conflict.turns, candidate.pair
     if not way or not candidate.pause:
         return []
     action = "awaits" if way == "await" else "switches away"
@@ -75,9 +80,11 @@ class Kind:
     precedence: int
     """The lowest tells a candidate's story, and speaks for hazards with one cause."""
     may_be_symptom = False
-    """A hole in the locking may explain it better than what falls through the hole."""
+    """Another kind, such as a missing lock, may explain its hazards better, and take them over."""
     is_for_stores = False
     """It tells of rows and keys, and not of memory."""
+    last_action = ""
+    """The words for its last step, if those for the access would mislead."""
 
     def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         return None
@@ -100,13 +107,20 @@ class Kind:
     def advice(self, candidate: Candidate, words: Words) -> Advice:
         raise NotImplementedError
 
+    def advice_for_requests(self, usual: str, words: Words) -> str:
+        """What becomes of the advice on memory if the parties are requests to a web service."""
+        return (
+            f"Each process of a service has its own {words.what}, so if they must agree, keep it "
+            f"in the database or in Redis. For one process: {usual[0].lower()}{usual[1:]}"
+        )
+
     def steps(self, candidate: Candidate) -> tuple[Step, ...]:
         uses = [use for use in (candidate.rival.use, candidate.rival_next) if use]
         if candidate.rival_pair and candidate.rival_pair.first != uses[0]:
             uses.reverse()
         last = step(0, candidate.second)
-        is_one_call = candidate.pair is None or candidate.second.manner == Manner.FILL
-        last = replace(last, access="inside") if is_one_call else last
+        if candidate.pair is None or candidate.second.manner == Manner.FILL:  # all in one call
+            last = replace(last, access="inside", action=self.last_action or last.action)
         return step(0, candidate.first), *giving_way(candidate), *(step(1, u) for u in uses), last
 
     def culprit(self, candidate: Candidate) -> Position:
@@ -119,10 +133,9 @@ class Kind:
     def causes(self, candidate: Candidate, sharing: Sharing) -> Iterable[Hashable]:
         """What one change mends: a field without a guard, or its misuse here."""
         function, write = self.culprit(candidate).function, candidate.second
-        if write.stored.client:  # or what one function does to one table or key
-            return [
-                (function, owner_of(write.field) if write.container == "column" else write.field)
-            ]
+        if candidate.is_in_store:  # or what one function does to one table or key
+            table = owner_of(write.field) if write.container == "column" else write.field
+            return [(function, table)]
         fields = dict.fromkeys((candidate.first.field, candidate.second.field))
         return ((function, f) if sharing.guards.get(f) else candidate.item or f for f in fields)
 

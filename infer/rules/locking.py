@@ -1,7 +1,5 @@
 """Whether holding a lock where advice says to could hang, and what to say then."""
 
-from collections import defaultdict
-
 from atomicinfer.infer import graphs
 from atomicinfer.infer.model import short
 from atomicinfer.infer.rules.sharing import Sharing
@@ -12,9 +10,7 @@ class Locking:
         self._evidence = evidence = sharing.evidence
         self._calls = graphs.successors((e.caller, e.callee) for e in evidence.calling.edges)
         self._order = graphs.successors((held, taken) for held, taken, _ in evidence.lock_order)
-        self._takes: dict[str, set[str]] = defaultdict(set)
-        for function, lock in evidence.calling.takes:
-            self._takes[function].add(lock)
+        self._takes = sharing.takes
 
     def _callees(self, function: str) -> set[str]:
         return graphs.descendants(self._calls, function) - {function}

@@ -74,6 +74,10 @@ class Sharing:
         self.sets: Mapping[str, AtomicSet] = {}
         """By field. It is empty at first, since the stories that need no sets bear on them."""
         self.exports = dict(sorted(evidence.auditing.exports, key=lambda e: (-len(e[1]), e)))
+        self.takes: dict[str, set[str]] = defaultdict(set)
+        """The locks that each function takes itself."""
+        for function, lock in evidence.calling.takes:
+            self.takes[function].add(lock)
         self.guards = {field: self._guard(field) for field in self.uses}
         self.pairs = sorted(evidence.pairs)
         self.before: dict[Use, list[Pair]] = defaultdict(list)
@@ -89,7 +93,7 @@ class Sharing:
             self.after[pair.first].append(pair)
 
     def pause_within(self, use: Use) -> Position | None:
-        """Where a task gives way in a loop, or before it finishes an object that is out."""
+        """Where a task gives way in a loop, or before it finishes a published object."""
         rounds = (each.pauses for each in self.after.get(use, ()) if each.second == use)
         pauses = (pause.position for each in rounds for pause in each)
         return next(iter(self.evidence.uses[use].paused_at), None) or next(pauses, None)
@@ -188,8 +192,6 @@ class Sharing:
             if use.position.function in uses:
                 uses[use.position.function].append(use)
                 locks[use.position.function].update(use.locks)
-        for function, lock in calling.takes:
-            locks[function].add(lock)
         for edge in calling.edges:
             for function in uses.keys() & (edge.caller, edge.callee):
                 locks[function].update(edge.locks)
@@ -200,7 +202,8 @@ class Sharing:
             named = [use for use in uses[function] if _is_receiver(use.field, wait)]
             if reads := [use for use in named if use.position == wait.position] or named:
                 return any(use.field in self.lock_fields for use in reads)
-            names = (name for lock in locks[function] for name in self.all_names(lock))
+            around = locks[function] | self.takes[function]
+            names = (name for lock in around for name in self.all_names(lock))
             return any(_is_receiver(name, wait) for name in names)
 
         return sorted(filter(is_on_lock, calling.waits))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, listed, short
+from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, short
 from atomicinfer.infer.observations import Use
 from atomicinfer.tracefile.events import Op
 
@@ -60,36 +60,37 @@ class Advice(NamedTuple):
     """It is to hold `Words.lock`, which other facts may rule out."""
 
 
-class Words:
-    """Phrases about the `function` to change, its `rival`, and `others` that use the fields."""
+class Words(NamedTuple):
+    """The phrases from which a kind makes its message and its advice."""
 
-    def __init__(
-        self, function: str, rival: str, fields: set[str], others: set[str], actor: str
-    ) -> None:
-        self.actor = actor
-        self.who, self.other, self.what = short(function), short(rival), listed(fields)
-        self.meanwhile = f"{self.other} can change it"
-        if self.other == self.who:
-            self.meanwhile = f"another {actor} can do the same"
-        self.where = f"in {self.who}"
-        self.lock = self.hold = self.reason = ""
-        self.is_harmless = self.makes_objects = False
-        """By an excuse's argument; and what is stored is a new object each time."""
-        self.is_sole_story = True
-        """No other kind of harm has the same cause, so a cure for this kind alone will do."""
-        self._rest = others - {function}
+    actor: str
+    """What the parties are, such as "thread" or "request"."""
+    who: str
+    """The function to change."""
+    other: str
+    """The rival's function."""
+    what: str
+    """The fields."""
+    lock: str
+    hold: str
+    """How advice to hold that lock begins, which may be by adding it."""
+    where: str
+    """The functions that must hold it."""
+    excuse: str
+    makes_objects: bool
+    """What is stored is a new object each time."""
+    is_sole_story: bool
+    """No other kind of harm has the same cause, so a cure for this kind alone will do."""
+
+    @property
+    def meanwhile(self) -> str:
+        is_same = self.other == self.who
+        return f"another {self.actor} can do the same" if is_same else f"{self.other} can change it"
 
     def holding(self, extent: str, otherwise: str = "") -> Advice:
         """`otherwise` needs no lock, but cures this kind of harm alone."""
         rest = f" Or, with no lock, {otherwise}" if otherwise and self.is_sole_story else ""
         return Advice(f"{self.hold} {extent}.{rest}", is_lock=True)
-
-    def use_lock(self, guard: str) -> None:
-        self.lock, self.hold = short(guard), f"Hold {short(guard)}"
-
-    def add_lock(self, sort: str) -> None:
-        self.lock, self.hold = "one lock", f"Add {sort}, and hold it"
-        self.where += f", and in {listed(self._rest)}" if self._rest else ""
 
 
 def finding(

@@ -24,7 +24,7 @@ def _vanishing(candidate: Candidate, pair: Pair) -> Story | None:
         return None
     if check.writes:
         is_close = relation.adjacent and pair.together and act.op == Op.GET_ITEM
-        is_awaited = candidate.rival.conflict.turns and candidate.rival.use != act
+        is_awaited = candidate.conflict.turns and candidate.rival.use != act
         is_sure = check.op in (*STORES, Op.ENSURE) and check.keyed and act.keyed
         is_sure &= bool(is_close or is_awaited)
     else:
@@ -44,11 +44,11 @@ def _vanishing(candidate: Candidate, pair: Pair) -> Story | None:
     return None
 
 
-def is_claim(candidate: Candidate) -> bool:
+def _is_claim(candidate: Candidate) -> bool:
     """The store only marks that other work, which the check decides on too, is taken care of."""
-    act, pair = candidate.second, candidate.pair
+    act = candidate.second
     is_mark = act.op in STORES and (act.facts.stores_constant or act.container == "set")
-    return is_mark and pair is not None and pair.relation.claims
+    return is_mark and candidate.relation.claims
 
 
 class CheckThenAct(Kind):
@@ -78,10 +78,10 @@ class CheckThenAct(Kind):
                 f"Two {words.actor}s can both find {words.what} unfilled in {words.who} and both "
                 "fill it, and then keep different objects."
             )
-        if is_claim(candidate):
+        if _is_claim(candidate):
             mark = f"{words.who} checks {words.what} and sets it"
             twice = f"Two {words.actor}s can both pass the check, and do that work twice"
-            if candidate.pair and candidate.pair.relation.precedes_work:
+            if candidate.relation.precedes_work:
                 early = "or one can find it set, and go on before the work is done"
                 return f"{mark} before the work that it stands for. {twice}; {early}."
             return f"{mark} after the work that it stands for. {twice}."
@@ -112,7 +112,7 @@ class CheckThenAct(Kind):
             first = "store with setdefault, and go on with what that returns."
             other = first if act.container == "mapping" else MEMOISE
             return words.holding(f"across both the check and the store {words.where}", other)
-        if is_claim(candidate):
+        if _is_claim(candidate):
             return words.holding(f"across the check and the work that it guards {words.where}")
         call = "setdefault" if act.op == Op.INSERT else "get or pop with a default"
         is_single = act.container == "mapping" and act.keyed and candidate.first.keyed

@@ -37,4 +37,4 @@ class EarlyFlag(Kind):
     def advice(self, candidate: Candidate, words: Words) -> Advice:
         last = f"Set {short(candidate.first.field)} last in {words.who}, when the work is done."
         once = f" If that must run only once: {words.hold} across the check and the work."
-        return Advice(last + once * bool(candidate.pair and candidate.pair.relation.claims))
+        return Advice(last + once * candidate.relation.claims)

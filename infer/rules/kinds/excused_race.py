@@ -1,3 +1,4 @@
+from atomicinfer.infer.rules import excuses
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Hazard, Kind
 from atomicinfer.infer.rules.sharing import Sharing
@@ -15,8 +16,10 @@ class ExcusedRace(Kind):
         own = f"{words.who} {does(candidate.first)}"
         if candidate.pair:
             own += f" and then {does(candidate.second)}"
-        return f"{own}. {words.other} can come in between. {words.reason}"
+        return f"{own}. {words.other} can come in between. {excuses.told(words.excuse)}"
 
     def advice(self, candidate: Candidate, words: Words) -> Advice:
-        unless = " is needed" if words.is_harmless else ", unless `confirm` fails it"
+        unless = (
+            " is needed" if words.excuse in excuses.ARGUMENTS else ", unless `confirm` fails it"
+        )
         return Advice(f"None{unless}.")

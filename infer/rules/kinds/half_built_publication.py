@@ -34,7 +34,7 @@ class HalfBuiltPublication(Kind):
         return write.published_at, write.published_in or write.published_at
 
     def was_observed(self, candidate: Candidate, sharing: Sharing) -> bool:
-        return sharing.evidence.conflicts[candidate.rival.conflict].premature
+        return sharing.evidence.conflicts[candidate.conflict].premature
 
     def steps(self, candidate: Candidate) -> tuple[Step, ...]:
         write = candidate.first

@@ -1,6 +1,4 @@
-from msgspec.structs import replace
-
-from atomicinfer.infer.model import Step, short
+from atomicinfer.infer.model import short
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, REMOVALS, Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
@@ -11,6 +9,7 @@ from atomicinfer.tracefile.events import Op
 class IterationDuringMutation(Kind):
     name, title, precedence = "iteration-during-mutation", "Iteration during mutation", 50
     meaning = "A container can change while a loop runs over it."
+    last_action = "takes the next item"
 
     def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         """A list shrugs off an append under its iterator; the other containers raise."""
@@ -25,10 +24,6 @@ class IterationDuringMutation(Kind):
         use = candidate.first
         rounds = (sharing.evidence.pairs[p] for p in sharing.after[use] if p.second == use)
         return use.facts.is_sole_loop and any(candidate.rival.use in r.between for r in rounds)
-
-    def steps(self, candidate: Candidate) -> tuple[Step, ...]:
-        *before, last = super().steps(candidate)
-        return *before, replace(last, action="takes the next item")
 
     def message(self, candidate: Candidate, words: Words) -> str:
         use = candidate.first

@@ -1,6 +1,3 @@
-from msgspec.structs import replace
-
-from atomicinfer.infer.model import Step
 from atomicinfer.infer.rules.candidates import Candidate
 from atomicinfer.infer.rules.hazards import Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
@@ -11,16 +8,13 @@ from atomicinfer.tracefile.events import Manner
 class NonAtomicCall(Kind):
     name, title, precedence = "non-atomic-call", "Non-atomic call", 55
     meaning = "A call looks like one step, but runs Python code, so that threads can switch in it."
+    last_action = "goes on with that call"
 
     def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
         use, rival = candidate.first, candidate.rival.use
         if candidate.pair or use.manner != Manner.STEPS or not (use.writes and rival.writes):
             return None
         return Story(Harm.EXCEPTION if use.container == "generator" else Harm.STALE)
-
-    def steps(self, candidate: Candidate) -> tuple[Step, ...]:
-        *before, last = super().steps(candidate)
-        return *before, replace(last, action="goes on with that call")
 
     def message(self, candidate: Candidate, words: Words) -> str:
         if candidate.first.container == "generator":

@@ -1,6 +1,6 @@
 from atomicinfer.infer.model import short
 from atomicinfer.infer.rules.candidates import Candidate
-from atomicinfer.infer.rules.hazards import ADDITIONS, READS_ALL, STORES, Harm, Kind, Story
+from atomicinfer.infer.rules.hazards import ADDITIONS, LISTS, READS_ALL, STORES, Harm, Kind, Story
 from atomicinfer.infer.rules.sharing import Sharing
 from atomicinfer.infer.rules.wording import Advice, Words
 from atomicinfer.tracefile.events import Manner, Op
@@ -12,7 +12,7 @@ def _harmful(candidate: Candidate, sharing: Sharing) -> tuple[Op, ...]:
     if write.container == "handle":
         # A rival that never reads an answer, such as a heartbeat, takes none away.
         return (Op.REWRITE,) if not read.writes and sharing.later(candidate.rival.use) else ()
-    if write.op == Op.INSERT and write.container in ("list", "sequence"):
+    if write.op == Op.INSERT and write.container in LISTS:
         if read.writes:  # push, use, pop
             is_used = any(not each.writes and each.op != Op.SIZE for each in sharing.later(write))
             return (Op.INSERT,) if read.facts.is_top and is_used else ()
@@ -68,3 +68,9 @@ class SharedScratch(Kind):
             return Advice(f"Make a new {what} for each call, or copy it; a default is made once.")
         local = f"Make {what} local: pass it as an argument, or keep it in a ContextVar."
         return Advice(f"{local} A lock around each step would not help.")
+
+    def advice_for_requests(self, usual: str, words: Words) -> str:
+        return (
+            f"Keep a request's data on the request, not in {words.what}: in an attribute of "
+            "Django's request, in flask.g, in request.state, or in a ContextVar."
+        )

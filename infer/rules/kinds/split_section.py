@@ -12,7 +12,7 @@ class SplitSection(Kind):
     def explains(self, hazard: Hazard, sharing: Sharing) -> bool:
         candidate = hazard.candidate
         both = set(candidate.first.locks) & set(candidate.second.locks)
-        return not hazard.excuse and not both.isdisjoint(candidate.rival.conflict.common)
+        return not hazard.excuse and not both.isdisjoint(candidate.conflict.common)
 
     def message(self, candidate: Candidate, words: Words) -> str:
         if words.makes_objects and candidate.is_on_one:

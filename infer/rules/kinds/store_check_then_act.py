@@ -22,8 +22,7 @@ class _Result(Enum):
 
 
 def _result(candidate: Candidate) -> _Result | None:
-    assert candidate.pair
-    check, act, relation = candidate.first, candidate.second, candidate.pair.relation
+    check, act, relation = candidate.first, candidate.second, candidate.relation
     is_count = check.op == Op.SIZE
     if act.op == Op.INSERT and act.container == "rows":
         if relation.is_constrained:

@@ -12,9 +12,9 @@ class StoreLostUpdate(Kind):
     is_for_stores = True
 
     def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
-        pair, write = candidate.pair, candidate.second
+        write = candidate.second
         is_update = write.op == Op.PUT and not write.stored.is_relative
-        return Story(Harm.LOSS) if pair and pair.relation.feeds and is_update else None
+        return Story(Harm.LOSS) if candidate.relation.feeds and is_update else None
 
     def message(self, candidate: Candidate, words: Words) -> str:
         return (
@@ -24,7 +24,7 @@ class StoreLostUpdate(Kind):
 
     def advice(self, candidate: Candidate, words: Words) -> Advice:
         write, locking = candidate.second, remedies.locking(candidate.second)
-        if candidate.pair and candidate.pair.relation.governs and write.container == "column":
+        if candidate.relation.governs and write.container == "column":
             return Advice(f"The write depends on a check too, so {locking}.")
         return Advice(
             f"Let the store make the change, with {remedies.relative(write)}. Or {locking}."

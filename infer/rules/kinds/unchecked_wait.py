@@ -29,7 +29,7 @@ class UncheckedWait(Kind):
             writers = [each for each in rivals if each.use.writes]
             writers.sort(key=lambda each: each.use.position.function != function)
             rival = next(iter(writers), None)
-            locks = {lock for name, lock in sharing.evidence.calling.takes if name == function}
+            names = fields or sharing.takes[function]
             held = rival.own_party.locks if rival else ()
             thread = rival.own_party.thread if rival else "a waiting thread"
             waiter = Party(thread, (wait.position,), held)
@@ -37,7 +37,7 @@ class UncheckedWait(Kind):
             every = [_steps(wait, held, each.use) for each in writers]
             steps, *others = every or [_steps(wait, ())]
             yield replace(
-                finding(self.name, "warning", fields or locks, words, parties, steps),
+                finding(self.name, "warning", names, words, parties, steps),
                 id=fingerprint(self.name, [function, wait.receiver, wait.condition]),
                 functions=(function,),
                 other_steps=tuple(others),
