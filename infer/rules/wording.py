@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from atomicinfer.infer.model import Finding, Party, Severity, Step, fingerprint, short
-from atomicinfer.infer.observations import Use
+from atomicinfer.infer.observations import Example, Use
 from atomicinfer.tracefile.events import Op
 
 MEMOISE = "declare it @memoised, from atomicinfer.runtime, so that all threads get one value."
@@ -42,6 +42,18 @@ _OF_STORES: dict[tuple[str, int], str] = {
     ("key", Op.ENSURE): "writes",
     ("key", Op.REWRITE): "changes",
 }
+_AWAITED = {
+    "": "{}",
+    "end": "the end of {}",
+    "result": "the result of {}",
+    "event": "{} to be set",
+    "room": "room in {}",
+    "item": "an item from {}",
+    "done": "all items of {} to be done",
+    "notice": "a notify on {}",
+    "permit": "a permit of {}",
+    "change": "a change of {}",
+}
 
 
 def does(use: Use) -> str:
@@ -52,6 +64,20 @@ def does(use: Use) -> str:
 def step(party: int, use: Use, suffix: str = "") -> Step:
     event = Op.QUERY if use.stored.client else Op(use.op)
     return Step(party, does(use) + suffix, use.position, use.locks, event.name.lower(), use.field)
+
+
+def awaited(name: str, sort: str) -> str:
+    """What a thread waits for. An object that no field holds goes by its class."""
+    last = name.rpartition(".")[2]
+    what = f"a {last.strip('<>')}" if last.startswith("<") else short(name)
+    is_all = sort == "end" and last == "<object>"
+    return "the threads that are no daemons" if is_all else _AWAITED[sort].format(what)
+
+
+def who(example: Example) -> str:
+    """Its innermost traced function or, if there is none, its thread."""
+    known = [each for each in example.stack if each.line]
+    return short(known[0].function) if known else example.thread
 
 
 class Advice(NamedTuple):

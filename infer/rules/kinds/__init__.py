@@ -1,4 +1,7 @@
-"""The kinds of finding. Each module here is one: how it is found, its words and its advice."""
+"""The kinds of finding: how each is found, its words and its advice.
+
+Each race on memory has a module of its own. Kinds that are found in one way share theirs.
+"""
 
 from importlib import import_module
 from pkgutil import iter_modules

@@ -2,7 +2,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
-from atomicinfer.infer.model import Finding, Party, Step, fingerprint, short
+from atomicinfer.infer.model import Finding, Party, Step, short
 from atomicinfer.infer.observations import Use, Wait
 from atomicinfer.infer.rules.guards import declaration
 from atomicinfer.infer.rules.hazards import Kind
@@ -36,9 +36,9 @@ class UncheckedWait(Kind):
             parties, words = (waiter, rival.party) if rival else (waiter,), _words(wait)
             every = [_steps(wait, held, each.use) for each in writers]
             steps, *others = every or [_steps(wait, ())]
+            identity = function, wait.receiver, wait.condition
             yield replace(
-                finding(self.name, "warning", names, words, parties, steps),
-                id=fingerprint(self.name, [function, wait.receiver, wait.condition]),
+                finding(self.name, "warning", names, words, parties, steps, identity=identity),
                 functions=(function,),
                 other_steps=tuple(others),
                 created_at=rival.created_at if rival else None,
