@@ -23,17 +23,10 @@ def _is_stub(node: syntax.Definition) -> bool:
 def _imports(tree: ast.Module) -> dict[str, str]:
     """What a module imports by name, with what it calls that; a star goes by its module."""
     found: dict[str, str] = {}
-    for node in (each for each in ast.walk(_top(tree)) if isinstance(each, ast.ImportFrom)):
+    for node in (each for each in syntax.statements(tree) if isinstance(each, ast.ImportFrom)):
         origin = (node.module or "").rpartition(".")[2]
         found |= {origin if a.name == "*" else a.name: a.asname or a.name for a in node.names}
     return found
-
-
-def _top(tree: ast.Module) -> ast.Module:
-    """Without its definitions."""
-    return ast.Module(
-        [n for n in tree.body if not isinstance(n, ast.ClassDef | syntax.Definition)], []
-    )
 
 
 def _exports(module: str, name: str, imports: Mapping[str, dict[str, str]]) -> Iterator[str]:

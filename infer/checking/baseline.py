@@ -1,11 +1,11 @@
 """Tells what newer rules found in old code from what a change brought in."""
 
 import ast
-import warnings
 from collections.abc import Iterator
 from functools import cache
 
 from atomicinfer.infer.model import Analysis, Breach, Finding, Position
+from atomicinfer.infer.reading.syntax import UNPARSABLE, parse
 
 _Piece = tuple[int, int, str]
 """A function, or a statement outside any: its first and last line, and its syntax."""
@@ -23,9 +23,8 @@ def _pieces_in(body: list[ast.stmt]) -> Iterator[_Piece]:
 @cache
 def _pieces(text: str) -> tuple[_Piece, ...]:
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return tuple(_pieces_in(ast.parse(text).body))
-    except (SyntaxError, ValueError, RecursionError):  # of another Python: it counts as a whole
+        return tuple(_pieces_in(parse(text).body))
+    except UNPARSABLE:  # of another Python: it counts as a whole
         return ((1, len(text), text),)
 
 

@@ -11,7 +11,7 @@ from atomicinfer.tracefile.notes import Code, Move, Span
 
 _COMPARISONS: dict[str, type[ast.cmpop]] = {"order": ast.Lt, "equal": ast.Eq, "in": ast.In}
 _CONSTANTS: dict[str, bool | int | None] = {"none": None, "number": 1, "flag": True}
-_ENDS = ("jump", "return", "raise")
+_NOWHERE: Span = (0, 0, 0, 0)
 _MAX_OPERANDS = 256
 
 
@@ -27,9 +27,7 @@ class _Builder:
         }
 
     def _pop(self, count: int) -> list[ast.expr]:
-        popped = [
-            self._stack.pop() if self._stack else None for _ in range(min(count, _MAX_OPERANDS))
-        ]
+        popped = [self._stack.pop() for _ in range(min(count, _MAX_OPERANDS, len(self._stack)))]
         return [node for node in reversed(popped) if node is not None]
 
     def _top(self) -> ast.expr:
@@ -37,7 +35,7 @@ class _Builder:
 
     def _placed(self, node: ast.expr, site: int) -> ast.expr:
         """The read and the write of `x += 1` share a site, and so a node."""
-        span = self._spans.get(site, (0, 0, 0, 0))
+        span = self._spans.get(site, _NOWHERE)
         node.lineno, node.col_offset, node.end_lineno, node.end_col_offset = span
         return self._nodes.setdefault((site, type(node)), node) if span[2] else node
 
@@ -88,11 +86,7 @@ class _Builder:
         elif verb == "null":
             self._stack.append(None)
         elif not move.pushes:
-            return (
-                ast.Expr(ast.Tuple(self._pop(move.pops)))
-                if move.pops != 1
-                else ast.Expr(self._top())
-            )
+            return ast.Expr(self._top() if move.pops == 1 else ast.Tuple(self._pop(move.pops)))
         else:
             node = self._expression(move)
             spare = None if verb == "load" else node  # a method's second slot
@@ -100,26 +94,24 @@ class _Builder:
         return None
 
     def _branch(self, at: int, end: int) -> tuple[ast.stmt, int]:
+        """An `if`, and the move at which its two ways join again."""
         move = self._moves[at]
         test = self._top()
-        if (
-            self._spans.get(move.site, (0, 0, 0, 0))[2]
-            and self._nodes.get((move.site, type(test))) is not test
-        ):
+        is_placed = self._nodes.get((move.site, type(test))) is test
+        if self._spans.get(move.site, _NOWHERE)[2] and not is_placed:
             test = self._placed(ast.UnaryOp(ast.Not(), test), move.site)
         if not at < move.target <= end:
             return ast.If(test, [ast.Break()], []), at + 1
         last = self._moves[move.target - 1]
-        joint = (
-            last.target if last.verb == "jump" and move.target < last.target <= end else move.target
-        )
+        has_else = last.verb == "jump" and move.target < last.target <= end
+        joint = last.target if has_else else move.target
         before = list(self._stack)
         body = self.block(at + 1, move.target)
         left, self._stack = self._stack, before
-        orelse = self.block(move.target, joint) if joint > move.target else []
-        if last.verb == "jump" and joint == move.target:
+        orelse = self.block(move.target, joint) if has_else else []
+        if last.verb == "jump" and not has_else:
             body.append(ast.Break())
-        elif last.verb not in _ENDS[1:] and len(left) == len(self._stack) > 0:
+        elif last.verb not in ("return", "raise") and len(left) == len(self._stack) > 0:
             first, second = left[-1], self._stack[-1]
             if first is not None and second is not None and first is not second:
                 self._stack[-1] = ast.IfExp(test, first, second)
@@ -138,18 +130,15 @@ class _Builder:
             else:
                 statement, at = None if move.verb == "jump" else self._statement(move), at + 1
             if statement is not None and move.is_handled:
-                statement = ast.Try(
-                    [statement], [ast.ExceptHandler(None, None, [ast.Pass()])], [], []
-                )
+                handler = ast.ExceptHandler(None, None, [ast.Pass()])
+                statement = ast.Try([statement], [handler], [], [])
             statements += filter(None, [statement])
         return statements
 
 
 def _function(code: Code) -> ast.FunctionDef:
     builder = _Builder(code)
-    parameters = ast.arguments(
-        [], [ast.arg(name) for name in code.parameters], None, [], [], None, []
-    )
+    parameters = ast.arguments([], list(map(ast.arg, code.parameters)), None, [], [], None, [])
     body = [ast.Global(builder.fields), *builder.block(0, len(code.outline))]
     return ast.FunctionDef(code.name, parameters, body, [], lineno=code.line)
 

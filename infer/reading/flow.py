@@ -7,8 +7,8 @@ was read. Sets of expressions are bit masks, a bit for each node of the function
 import ast
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from atomicinfer.infer.reading.syntax import (
     Comprehension,
@@ -32,12 +32,11 @@ _DEMANDING_ALONE = {"min", "max", "next"}
 _LOCK_LIKE = re.compile(r"(?i)(?<![bc])lock|mutex")
 _ORDERINGS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _SWITCHING = ast.Call | ast.Await | ast.Yield | ast.YieldFrom | Comprehension
-_NESTED = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda)
 
 PARAMETER = 1  # the bit for all parameters but the receiver
 
 
-class Value(NamedTuple):
+class Value(Struct, frozen=True, gc=False):
     """Where a value may come from."""
 
     data: int = 0
@@ -64,8 +63,7 @@ class Value(NamedTuple):
 _NOTHING = Value()
 
 
-@dataclass(slots=True)
-class Term:
+class Term(Struct):
     """One expression, with what it depends on."""
 
     bit: int
@@ -97,7 +95,7 @@ class Term:
     """Its index, if it is a target of unpacking."""
 
 
-class Comparison(NamedTuple):
+class Comparison(Struct, frozen=True, gc=False):
     """Of values: not a test for None, identity or membership."""
 
     bit: int
@@ -115,7 +113,11 @@ def is_constant(node: ast.expr | None) -> bool:
 
 
 class Flow:
-    """The dependencies of one function. Loops are followed once round."""
+    """The dependencies of one function. Loops are followed once round.
+
+    The methods for expressions give a Value. Those for statements give the conditions under which
+    the statement leaves its block early, for those govern all that follows.
+    """
 
     def __init__(self, body: Body) -> None:
         self.terms: dict[ast.AST, Term] = {}
@@ -125,9 +127,10 @@ class Flow:
         self.comparisons: list[Comparison] = []
         self.awaited = 0
         """What a loop waits for."""
-        self.polls: list[ast.While] = []
-        self.joints: list[int] = []
-        """For each statement, all that it uses."""
+        self.polls: list[tuple[ast.While, list[str]]] = []
+        """The loops that wait or sleep, each with the names that it calls."""
+        self.statements: list[int] = []
+        """For each statement and each test, all that it uses."""
         self.effects: list[tuple[int, int]] = []
         """The control and the nodes of each statement that does something."""
         self.work: list[int] = []
@@ -136,15 +139,16 @@ class Flow:
         """What must have enough items."""
         self.raised = 0
         """What decides whether it raises."""
-        self._results: dict[str, int] = {}  # the calls whose results each cursor or pipeline has
         self.identities = self.clocks = self.creations = 0
         """The calls that give the thread's identity, those that give the time, and classes'."""
+        self._results: dict[str, int] = {}  # the calls whose results each cursor or pipeline has
+        self._called: list[str] = []  # the last name of each callee so far, outer calls first
         self._caught: tuple[str, ...] = ()
         self._cleanup: ast.AST | None = None
         self._lock = ""
         self._variables: dict[str, Value] = {}
         self._fields: set[str] = set()  # global and nonlocal names: each use is a read of its own
-        self._control = self._loops = self._switches = self._seen = 0
+        self._control = self._loops = self._switches = self._seen = self._returns = 0
         if not isinstance(body, ast.Module):
             names = [each.arg for each in ast.walk(body.args) if isinstance(each, ast.arg)]
             given = Value(PARAMETER, PARAMETER)
@@ -163,7 +167,9 @@ class Flow:
         return term
 
     def _value(self, node: ast.AST | None) -> Value:
-        if not isinstance(node, ast.expr) or isinstance(node, (ast.Constant, *_NESTED)):
+        if isinstance(node, ast.Lambda):  # it has a flow of its own, but may well be called here
+            self._called += calls([node])
+        if not isinstance(node, ast.expr) or isinstance(node, (ast.Constant, ast.Lambda)):
             return _NOTHING
         term = self._term(node)
         value = Value(term.bit, term.bit) | self._operands(node, term)
@@ -180,8 +186,9 @@ class Flow:
     def _operands(self, node: ast.expr, term: Term) -> Value:
         match node:
             case ast.Name():
-                term.copies = self._variables.get(node.id, _NOTHING).plain
-                return self._variables.get(node.id, _NOTHING)
+                value = self._variables.get(node.id, _NOTHING)
+                term.copies = value.plain
+                return value
             case ast.NamedExpr():
                 return self._assign(node.target, self._value(node.value), node.value)
             case ast.UnaryOp(op=ast.Not()):
@@ -223,11 +230,11 @@ class Flow:
         return value
 
     def _call(self, node: ast.Call, term: Term) -> Value:
+        self._called.append(name := last_name(node.func))
         function = self._dereference(node.func)
         for argument in (*node.args, *(keyword.value for keyword in node.keywords)):
             term.stored |= self._value(argument)
         term.key = term.stored.data
-        name = last_name(node.func)
         is_alone = len(node.args) == 1 and all(each.arg != "default" for each in node.keywords)
         if name in _DEMANDING or (name in _DEMANDING_ALONE and is_alone):
             self.demanded |= term.stored.data | term.bit
@@ -235,11 +242,11 @@ class Flow:
         self.clocks |= term.bit * (name in _CLOCKS)
         self.creations |= term.bit * name.lstrip("_")[:1].isupper()
         term.stored_node = node.args[-1] if node.args else None
-        return (function | term.stored | self._result(node, term)).computed()
+        return (function | term.stored | self._result(node, name, term)).computed()
 
-    def _result(self, node: ast.Call, term: Term) -> Value:
+    def _result(self, node: ast.Call, name: str, term: Term) -> Value:
         """A cursor gives the rows of its last query, and a pipeline those of all its commands."""
-        receiver, name = dotted(getattr(node.func, "value", node)), last_name(node.func)
+        receiver = dotted(getattr(node.func, "value", node))
         earlier = self._results.get(receiver, 0)
         if receiver and (name.startswith("fetch") or (name == "execute" and not node.args)):
             return Value(earlier)
@@ -263,7 +270,7 @@ class Flow:
     def _test(self, node: ast.expr) -> Value:
         value = self._value(node)
         self.tested |= value.plain
-        self.joints.append(value.data)
+        self.statements.append(value.data)
         return value
 
     def _alternatives(
@@ -319,10 +326,9 @@ class Flow:
 
     def _return(self, value: Value) -> None:
         self.returned |= value | Value(choice=self._control)
-        self.joints.append(value.data)
+        self.statements.append(value.data)
 
     def _block(self, statements: list[ast.stmt]) -> int:
-        """Give the conditions under which the block is left early; they govern what follows."""
         outer, exits = self._control, 0
         for statement in statements:
             exits |= self._statement(statement)
@@ -343,27 +349,34 @@ class Flow:
         self._control, self._variables = outer, after
         return exits
 
-    def _loop(self, condition: int, node: ast.For | ast.AsyncFor | ast.While) -> int:
+    def _loop(self, condition: int, body: list[ast.stmt]) -> int:
         self._loops += 1
-        exits = self._branches(condition, [node.body, []])
+        exits = self._branches(condition, [body, []])
         self._loops -= 1
         self._switches += 1
-        return exits | self._block(node.orelse)
+        return exits
+
+    def _while(self, node: ast.While) -> int:
+        start = len(self._called)
+        condition = self._test(node.test).influence
+        body_start = len(self._called)
+        exits = self._loop(condition, node.body)
+        is_poll = not {"wait", "sleep"}.isdisjoint(self._called[body_start:])
+        exits |= self._block(node.orelse)
+        if is_poll:
+            self.polls.append((node, self._called[start:]))
+            self.awaited |= condition | (exits & ~self._control)
+        return condition | exits
 
     def _statement(self, node: ast.stmt) -> int:
         match node:
             case ast.If():
                 return self._branches(self._test(node.test).influence, [node.body, node.orelse])
             case ast.While():
-                condition = self._test(node.test).influence
-                exits = self._loop(condition, node)
-                if not {"wait", "sleep"}.isdisjoint(calls(node.body)):
-                    self.polls.append(node)
-                    self.awaited |= condition | (exits & ~self._control)
-                return condition | exits
+                return self._while(node)
             case ast.For() | ast.AsyncFor():
                 self._assign(node.target, self._iterated(node.iter, node), None)
-                return self._loop(0, node)
+                return self._loop(0, node.body) | self._block(node.orelse)
             case ast.With() | ast.AsyncWith():
                 return self._with(node)
             case ast.Try() | ast.TryStar():
@@ -379,15 +392,15 @@ class Flow:
                 self._test(node.test)
             case ast.Break() | ast.Continue():
                 return self._control
-            case ast.Return() | ast.Raise():
+            case ast.Return():
                 self._simple(node)
-                self.raised |= self._control * isinstance(node, ast.Raise)
+                self._returns += 1
                 return self._control
-            case ast.Expr(value=ast.Call(func=called)) if last_name(called) == "abort":  # Flask's
+            case ast.Raise() | ast.Expr(ast.Call(ast.Name("abort") | ast.Attribute(attr="abort"))):
                 self._simple(node)
-                self.raised |= self._control
+                self.raised |= self._control  # Flask's `abort` raises too
                 return self._control
-            case _ if not isinstance(node, _NESTED):
+            case _ if not isinstance(node, Definition):
                 self._simple(node)
         return 0
 
@@ -412,13 +425,13 @@ class Flow:
         """A look-up that may fail is the condition of the handlers, and of what a return skips."""
         before, self._seen, outer = self._seen, 0, self._caught
         self._caught += tuple(name for handler in node.handlers for name in _caught_by(handler))
-        exits = self._block(node.body)
-        self._caught = outer
+        returns, exits = self._returns, self._block(node.body)
+        self._caught, has_return = outer, self._returns > returns
         attempt, self._seen = self._seen if node.handlers else 0, self._seen | before
         # A way out that only a failure takes does not make the tests around it conditions.
         ways = self._branches(attempt, [node.orelse, *(each.body for each in node.handlers)])
         exits |= ways if node.orelse else ways & ~self._control
-        if any(isinstance(each, ast.Return) for step in node.body for each in ast.walk(step)):
+        if has_return:
             exits |= attempt
         enclosing, self._cleanup = self._cleanup, node
         exits |= self._block(node.finalbody)
@@ -426,7 +439,7 @@ class Flow:
         return exits
 
     def _simple(self, node: ast.stmt) -> None:
-        before, self._seen = self._seen, 0
+        before, self._seen, first_call = self._seen, 0, len(self._called)
         targets: list[ast.expr] = []
         match node:
             case ast.Assign():
@@ -442,10 +455,10 @@ class Flow:
                 value = self._computed(ast.iter_child_nodes(node))
         if isinstance(node, ast.Expr) and node.value in self.terms:
             self.terms[node.value].is_dropped = True
-        self.joints.append(value.data)
+        self.statements.append(value.data)
         stores = any(not isinstance(each, ast.Name) or each.id in self._fields for each in targets)
         answers = isinstance(node, ast.Return) and _is_verdict(node.value)
-        called = list(calls([node]))
+        called = self._called[first_call:]
         outermost = called[0] if called else ""
         acts = isinstance(node, ast.Expr | ast.Assign) and not REMARKS.issuperset(called)
         is_remark = isinstance(node, ast.Expr) and outermost in REMARKS

@@ -21,10 +21,13 @@ _REPEATED: dict[type[ast.AST], tuple[str, ...]] = {
 
 
 class Found(NamedTuple):
+    """The expression at a site, and the flow of the function that it is in."""
+
     flow: Flow
     term: Term
     node: ast.AST
-    is_awaited: bool
+    is_predicate: bool
+    """It is in a lambda that is given to `wait_for`."""
 
 
 _Node = tuple[ast.AST, Body, bool]

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 
 from msgspec.structs import replace
 
@@ -33,11 +34,10 @@ class Reading:
         self._sources = sources
         self._codes = codes
         self._pieces = {path: cut(text) for path, text in sources.items()}
-        self._wholes: dict[tuple[str, str], Piece | None] = {}
-        self._found: dict[Site, Found | None] = {}
-        self._in_loop: dict[Site, bool] = {}
-        self._relations: dict[object, Relation] = {}
-        self._facts: dict[Site, Facts] = {}
+        # Replay asks these again and again.
+        self.find, self.facts = cache(self._find), cache(self._facts)
+        self.in_loop, self._relations = cache(self._in_loop), cache(self._relate)
+        self._whole = cache(lambda *key: Piece(tree) if (tree := self.tree(*key)) else None)
         self.too_new: dict[str, bool] = {}
         """The files that this Python cannot parse, and whether outlines made up for that."""
 
@@ -58,30 +58,20 @@ class Reading:
         if path in self._pieces and (piece := self._pieces[path].at(position.line)):
             return piece
         # All that `exec` makes has one path, so its spans are its function's alone.
-        key = path, position.function * path.startswith("<")
-        if key not in self._wholes:
-            tree = self.tree(*key)
-            self._wholes[key] = Piece(tree) if tree else None
-        return self._wholes[key]
+        return self._whole(path, position.function if path.startswith("<") else "")
 
     def _may_hold(self, position: Position, *words: str) -> bool:
         pieces = self._pieces.get(position.file)
         return pieces is None or any(pieces.may_hold(position.line, word) for word in words)
 
-    def find(self, site: Site) -> Found | None:
-        try:
-            return self._found[site]
-        except KeyError:
-            piece, self._found[site] = self._piece(site.position), None
+    def _find(self, site: Site) -> Found | None:
+        piece = self._piece(site.position)
         with suppress(RecursionError):
-            self._found[site] = piece.find(site.span) if piece else None
-        return self._found[site]
+            return piece.find(site.span) if piece else None
+        return None
 
-    def facts(self, site: Site) -> Facts:
-        if site not in self._facts:
-            found = self.find(site)
-            self._facts[site] = _facts(found) if found else Facts()
-        return self._facts[site]
+    def _facts(self, site: Site) -> Facts:
+        return _facts_of(found) if (found := self.find(site)) else Facts()
 
     def is_awaited(self, site: Site) -> bool:
         return self._may_hold(site.position, "wait", "sleep") and self.facts(site).is_awaited
@@ -89,12 +79,12 @@ class Reading:
     def polls_under(self, site: Site, taken_at: Site) -> bool:
         """Whether a loop around `site` sleeps, and all the while keeps a lock from outside it."""
         found = self.find(site)
-        for loop in found.flow.polls if found else ():
-            lines, called = range(loop.lineno, (loop.end_lineno or 0) + 1), {*syntax.calls([loop])}
+        for loop, called in found.flow.polls if found else ():
+            lines = range(loop.lineno, (loop.end_lineno or 0) + 1)
             if site.position.line in lines:
                 is_inside = taken_at.position.file == site.position.file
                 is_inside &= taken_at.position.line in lines
-                return not is_inside and called.isdisjoint(("wait", "release"))
+                return not is_inside and {"wait", "release"}.isdisjoint(called)
         return False
 
     def share_block(self, first: Site, second: Site) -> tuple[bool, bool]:
@@ -121,13 +111,11 @@ class Reading:
         bodies = [body for _, body, _ in piece.nodes(site.span)] if piece else []
         return any(name.startswith("release") for name in syntax.calls(bodies[:1]))
 
-    def in_loop(self, site: Site) -> bool:
-        if site not in self._in_loop:
-            may_loop = site.span[2] and self._may_hold(site.position, "for", "while")
-            piece = self._piece(site.position) if may_loop else None
-            nodes = piece.nodes(site.span) if piece else []
-            self._in_loop[site] = any(in_loop for _, _, in_loop in nodes[:1])
-        return self._in_loop[site]
+    def _in_loop(self, site: Site) -> bool:
+        may_loop = site.span[2] and self._may_hold(site.position, "for", "while")
+        piece = self._piece(site.position) if may_loop else None
+        nodes = piece.nodes(site.span) if piece else []
+        return any(in_loop for _, _, in_loop in nodes[:1])
 
     def loop_covers(self, site: Site, pause: Site) -> bool:
         """Whether the loop that takes its items at `site` can be under way at `pause`."""
@@ -156,15 +144,12 @@ class Reading:
         Each comes as the calls that lead to it from the function that both ran in, and itself.
         `is_changed` says that the thread wrote to the location of the first in between.
         """
-        key = tuple(first), tuple(second), is_changed
-        if (found := self._relations.get(key)) is None:
-            found = self._relations[key] = self._relate(first, second, is_changed)
-        return found
+        return self._relations(tuple(first), tuple(second), is_changed)
 
     def _relate(self, first: Sequence[Site], second: Sequence[Site], is_changed: bool) -> Relation:
         # The manager is made, entered and left on one line, as far as positions go.
-        is_entry = _passes(first, "enter__") or first[0].position == second[0].position
-        brackets = is_entry and _passes(second, "exit__")
+        is_one_line = first[0].position == second[0].position
+        brackets = _passes(second, "exit__") and (is_one_line or _passes(first, "enter__"))
         is_direct = len(first) == len(second) == 1
         if not is_direct:
             first, second = self._inlined(first), self._inlined(second)
@@ -189,10 +174,11 @@ class Reading:
 
 
 def _passes(path: Sequence[Site], ending: str) -> bool:
+    """Whether the calls go through a function whose name has this ending."""
     return len(path) > 1 and any(site.position.function.endswith(ending) for site in path[1:])
 
 
-def _facts(found: Found) -> Facts:
+def _facts_of(found: Found) -> Facts:
     flow, term, node, is_predicate = found
     stored = term.stored_node
     literal = stored.value if isinstance(stored, ast.Constant) else ...
@@ -250,7 +236,7 @@ def _are_adjacent(flow: Flow, first: Term, second: Term) -> bool:
     """Bits are given out in the order of the source."""
     between = second.bit - (first.bit << 1)
     if between < 0:
-        return any(joint & first.bit and joint & second.bit for joint in flow.joints)
+        return any(used & first.bit and used & second.bit for used in flow.statements)
     shares_source = first.stored.data & second.stored.data
     return bool(shares_source) or not any(nodes & between == nodes for nodes in flow.work)
 
@@ -262,6 +248,7 @@ def _is_returned(path: list[Found]) -> bool:
 def _dependence(
     earlier: list[Found], later: list[Found], plain: Relation, is_changed: bool
 ) -> Relation:
+    """Adds to `plain` how the later access depends on the earlier. See `Reading.relate`."""
     flow, source, act = earlier[0].flow, earlier[0].term.bit, later[0].term
     carried = _is_returned(earlier)
     copied = all(each.term.bit & each.flow.returned.plain for each in earlier[1:])
@@ -273,12 +260,12 @@ def _dependence(
         for depth, each in enumerate(later)
     )
     names_item = all(each.term.key & PARAMETER for each in later[1:])
-    in_one_statement = any(joint & source and joint & act.bit for joint in flow.joints)
+    in_one_statement = any(used & source and used & act.bit for used in flow.statements)
     # Choosing what to assign is as good as choosing whether to; choosing what to pass is not.
     conditions = act.control | (0 if act.key else act.stored.choice)
     comparisons = [
         # An entry that has expired is as good as missing.
-        comparison._replace(orders=False) if comparison.operands & each.flow.clocks else comparison
+        replace(comparison, orders=False) if comparison.operands & each.flow.clocks else comparison
         for depth, each in enumerate(earlier)
         for comparison in each.flow.comparisons
         if each.term.bit & comparison.operands

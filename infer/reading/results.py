@@ -1,7 +1,7 @@
 """What the source does with the result of a query, and how it makes a key."""
 
 import ast
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -37,6 +37,7 @@ class Dependence(NamedTuple):
 
 
 def _call(found: Found) -> Found:
+    """The call itself, if the site is that of its `await`."""
     if isinstance(found.node, ast.Await) and found.node.value in found.flow.terms:
         node = found.node.value
         return found._replace(node=node, term=found.flow.terms[node])
@@ -114,29 +115,31 @@ class Results:
         stored: set[Part] = set()
         tested: set[Part] = set()
         deciding: list[tuple[Found, int]] = []
-        is_carried = is_heard = True
+        # Going outwards through the calls: is the result still part of what each one returns, and
+        # does it at least decide that?
+        is_returned = is_deciding = True
         raises = False
         for found in reversed(earlier[meet:]):
             flow, bit = found.flow, found.term.bit
-            raises |= is_heard and bool(bit & flow.raised)
-            deciding.append((found, (flow.raised | flow.returned.influence) * is_heard))
-            stored.update(_parts(found, flow.returned.data * is_carried))
-            is_carried &= bool(bit & flow.returned.data)
-            is_heard &= bool(bit & flow.returned.influence)
+            raises |= is_deciding and bool(bit & flow.raised)
+            deciding.append((found, (flow.raised | flow.returned.influence) * is_deciding))
+            stored.update(_parts(found, flow.returned.data * is_returned))
+            is_returned &= bool(bit & flow.returned.data)
+            is_deciding &= bool(bit & flow.returned.influence)
         relation = Relation(governs=raises)
         if meet and later and later[0].flow is earlier[0].flow:
             source, act, bit = earlier[0], later[0], earlier[0].term.bit
-            conditions = (act.term.control | act.term.stored.choice) * is_heard
+            conditions = (act.term.control | act.term.stored.choice) * is_deciding
             value, given = _stored(act, column)
-            is_stored = is_carried and bool(bit & given.data)
+            is_stored = is_returned and bool(bit & given.data)
             deciding.append((source, conditions))
             stored = stored | {*_parts(source, given.data)} if is_stored else set()
             relation = Relation(
                 feeds=is_stored and not _is_kept(source, value, given),
-                selects=is_carried and bool(bit & _receiver(act)),
+                selects=is_returned and bool(bit & _receiver(act)),
                 governs=raises or bool(bit & conditions),
-                claims=is_heard and _does_work(source, act.term),
-                memoises=is_carried and bool(bit & source.flow.returned.data),
+                claims=is_deciding and _does_work(source, act.term),
+                memoises=is_returned and bool(bit & source.flow.returned.data),
             )
         comparisons = [
             each
@@ -152,9 +155,9 @@ class Results:
         )
         return Dependence(relation, frozenset(stored), frozenset(tested))
 
-    def catches_violation(self, sites: Collection[Site]) -> bool:
+    def catches_violation(self, sites: Sequence[Site]) -> bool:
         """Whether the breach of a constraint at the last of these calls is caught in any."""
-        caught = {name for found in self._path(list(sites)) for name in found.term.caught}
+        caught = {name for found in self._path(sites) for name in found.term.caught}
         return any(name.endswith(_VIOLATIONS) or name in ("Exception", "Error") for name in caught)
 
     def heeds_count(self, site: Site) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 Definition = ast.FunctionDef | ast.AsyncFunctionDef
 Comprehension = ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp
+_Named = ast.ClassDef | Definition
 
 UNPARSABLE = (SyntaxError, ValueError, RecursionError, MemoryError)
 
@@ -16,27 +17,30 @@ def parse(text: str) -> ast.Module:
         return ast.parse(text)
 
 
-def definitions(
-    parent: ast.AST, prefix: str = ""
-) -> Iterator[tuple[str, ast.ClassDef | Definition]]:
-    """The classes and functions at any depth, each with its qualified name, outer ones first."""
-    pending = _statements(parent)  # a stack, because each `elif` nests one level deeper
+def statements(parent: ast.AST) -> Iterator[ast.AST]:
+    """Those of a module, class or function at any depth, but not those inside its definitions."""
+    pending = _children(parent)  # a stack, because each `elif` nests one level deeper
     while pending:
-        node = pending.pop()
-        if isinstance(node, ast.ClassDef | Definition):
-            yield prefix + node.name, node
-            dot = "." if isinstance(node, ast.ClassDef) else ".<locals>."
-            yield from definitions(node, prefix + node.name + dot)
-        else:
-            pending += _statements(node)
+        yield (node := pending.pop())
+        if not isinstance(node, _Named):
+            pending += _children(node)
 
 
-def _statements(node: ast.AST) -> list[ast.AST]:
+def _children(node: ast.AST) -> list[ast.AST]:
     blocks = ("body", "handlers", "cases", "orelse", "finalbody")
     return [child for block in blocks for child in getattr(node, block, ())][::-1]
 
 
-def first_line(node: ast.ClassDef | Definition) -> int:
+def definitions(parent: ast.AST, prefix: str = "") -> Iterator[tuple[str, _Named]]:
+    """The classes and functions at any depth, each with its qualified name, outer ones first."""
+    for node in statements(parent):
+        if isinstance(node, _Named):
+            yield prefix + node.name, node
+            dot = "." if isinstance(node, ast.ClassDef) else ".<locals>."
+            yield from definitions(node, prefix + node.name + dot)
+
+
+def first_line(node: _Named) -> int:
     return min([node.lineno, *(each.lineno for each in node.decorator_list)])
 
 
@@ -64,6 +68,5 @@ def results(node: Comprehension) -> list[ast.expr]:
 def paired(target: ast.expr, value: ast.expr | None) -> list[tuple[ast.expr, ast.expr]]:
     """The parts of `a, b = x, y`; nothing if they are not plain to see."""
     parts = [each.elts for each in (target, value) if isinstance(each, ast.Tuple | ast.List)]
-    return (
-        list(zip(*parts, strict=True)) if len(parts) == 2 and len(parts[0]) == len(parts[1]) else []
-    )
+    is_plain = len(parts) == 2 and len(parts[0]) == len(parts[1])
+    return list(zip(*parts, strict=True)) if is_plain else []

@@ -19,6 +19,9 @@ _OPPOSITES |= {opposite: op for op, opposite in _OPPOSITES.items()}
 _FUNCTIONS = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _LEAVES = (ast.Break, ast.Return)
 
+_Path = tuple[ast.AST, ...]
+"""A node and those around it, from the innermost outwards."""
+
 
 def negated(test: ast.expr) -> ast.expr:
     match test:
@@ -32,18 +35,30 @@ def negated(test: ast.expr) -> ast.expr:
     return ast.UnaryOp(ast.Not(), test)
 
 
-def _calls(
-    node: ast.AST, around: tuple[ast.AST, ...]
-) -> Iterator[tuple[ast.Call, str, tuple[ast.AST, ...]]]:
-    """Each wait, its method's name, and the nodes around it from the innermost outwards."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.Call) and getattr(child.func, "attr", "") in ("wait", "wait_for"):
-            yield child, getattr(child.func, "attr", ""), (child, *around)
+def _waits(around: _Path) -> Iterator[tuple[ast.Call, ast.Attribute, _Path]]:
+    """Each call of `wait` or `wait_for` inside `around[0]`, with its callee and its path."""
+    for child in ast.iter_child_nodes(around[0]):
+        match child:
+            case ast.Call(func=ast.Attribute(attr="wait" | "wait_for") as method):
+                yield child, method, (child, *around)
         if not isinstance(child, _FUNCTIONS):
-            yield from _calls(child, (child, *around))
+            yield from _waits((child, *around))
 
 
-def _following(around: tuple[ast.AST, ...]) -> Iterator[ast.AST]:
+def _loop(around: _Path) -> ast.While | None:
+    return next((each for each in around if isinstance(each, ast.While)), None)
+
+
+def _loops_on_test(around: _Path) -> bool:
+    """Whether the innermost `while` is the wait's own. One that is endless, or that takes the lock
+    anew each time round, loops over jobs instead."""
+    loop = _loop(around)
+    if loop is None or isinstance(loop.test, ast.Constant):
+        return False
+    return not any(isinstance(n, ast.With | ast.AsyncWith) for n in around[: around.index(loop)])
+
+
+def _following(around: _Path) -> Iterator[ast.AST]:
     """The statements that run after the wait, up to the end of its loop or function."""
     for inner, outer in pairwise(around):
         for _, block in ast.iter_fields(outer):
@@ -53,31 +68,22 @@ def _following(around: tuple[ast.AST, ...]) -> Iterator[ast.AST]:
             return
 
 
-def _awaited(around: tuple[ast.AST, ...]) -> tuple[ast.expr, ast.expr] | None:
+def _awaited(around: _Path) -> tuple[ast.expr, ast.expr] | None:
     """The test nearest to the wait, and the condition that it amounts to."""
     for inner, outer in pairwise(around):
         if isinstance(outer, ast.If) and inner is not outer.test:
-            loop = next((each for each in around if isinstance(each, ast.While)), None)
-            if loop is None or isinstance(loop.test, ast.Constant) or _holds_lock(around, loop):
+            if not _loops_on_test(around):
                 return outer.test, negated(outer.test) if inner in outer.body else outer.test
         elif isinstance(outer, ast.While):
             if not isinstance(outer.test, ast.Constant):
                 return outer.test, negated(outer.test)
-            exits = (
-                n
-                for n in ast.walk(outer)
-                if isinstance(n, ast.If) and isinstance(n.body[-1], _LEAVES)
-            )
+            tests = (each for each in ast.walk(outer) if isinstance(each, ast.If))
+            exits = (each for each in tests if isinstance(each.body[-1], _LEAVES))
             return next(((each.test, each.test) for each in exits), None)
     return None
 
 
-def _holds_lock(around: tuple[ast.AST, ...], loop: ast.While) -> bool:
-    """Whether the lock is taken inside the loop, which then loops over jobs and not over waits."""
-    return any(isinstance(each, ast.With | ast.AsyncWith) for each in around[: around.index(loop)])
-
-
-def _is_blind(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
+def _is_blind(call: ast.Call, around: _Path) -> bool:
     """Whether it is the first thing done under the lock, so that it misses an earlier notify."""
     statements = [each for each in around if isinstance(each, ast.stmt)]
     for inner, outer in pairwise(statements):
@@ -90,16 +96,14 @@ def _is_blind(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
     return False
 
 
-def _is_rechecked(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
-    if not isinstance(around[1 + isinstance(around[1], ast.Await)], ast.Expr):
-        return True  # its answer is used
-    if _is_blind(call, around):
-        return False
-    loop = next((each for each in around if isinstance(each, ast.While)), None)
+def _is_used(around: _Path) -> bool:
+    """Whether the code looks at what the wait returns."""
+    return not isinstance(around[1 + isinstance(around[1], ast.Await)], ast.Expr)
+
+
+def _is_rechecked(call: ast.Call, around: _Path) -> bool:
     following = list(_following(around))
-    if loop and (
-        not following or not (isinstance(loop.test, ast.Constant) or _holds_lock(around, loop))
-    ):
+    if _loops_on_test(around) or (_loop(around) and not following):
         return True
     checks = (ast.If, ast.IfExp, ast.While, ast.Try, ast.Continue)
     if any(isinstance(node, checks) for statement in following for node in ast.walk(statement)):
@@ -109,28 +113,25 @@ def _is_rechecked(call: ast.Call, around: tuple[ast.AST, ...]) -> bool:
     return is_timed and not (following and any(isinstance(each, ast.If) for each in around))
 
 
+def _predicate(call: ast.Call) -> tuple[ast.expr, ast.expr] | None:
+    """What `wait_for` is given, and the condition that it amounts to."""
+    for given in (*call.args, *(k.value for k in call.keywords if k.arg == "predicate")):
+        return given, given.body if isinstance(given, ast.Lambda) else ast.Call(given, [], [])
+    return None
+
+
 def conditions(function: ast.AST, start: Position) -> Iterator[Wait]:
     """Those of the function that begins at `start`, whether or not they were reached."""
-    for call, method, around in _calls(function, (function,)):
-        name = last_name(getattr(call.func, "value", None))
-        if method == "wait":
-            found = None if _is_blind(call, around) else _awaited(around)
-        elif given := [
-            *call.args,
-            *(keyword.value for keyword in call.keywords if keyword.arg == "predicate"),
-        ]:
-            predicate = given[0]
-            found = (
-                predicate,
-                predicate.body
-                if isinstance(predicate, ast.Lambda)
-                else ast.Call(predicate, [], []),
-            )
+    for call, method, around in _waits((function,)):
+        if method.attr == "wait_for":
+            found, is_rechecked = _predicate(call), True
+            if not found:
+                continue
+        elif _is_blind(call, around):
+            found, is_rechecked = None, _is_used(around)
         else:
-            continue
+            found, is_rechecked = _awaited(around), _is_used(around) or _is_rechecked(call, around)
         lines = (found[0].lineno, found[0].end_lineno or 0) if found else (call.lineno, call.lineno)
         condition = ast.unparse(found[1]) if found else ""
         position = Position(start.file, call.lineno, start.function)
-        yield Wait(
-            position, name, condition, lines, method != "wait" or _is_rechecked(call, around)
-        )
+        yield Wait(position, last_name(method.value), condition, lines, is_rechecked)
