@@ -115,9 +115,11 @@ def _is_rechecked(call: ast.Call, around: _Path) -> bool:
 
 def _predicate(call: ast.Call) -> tuple[ast.expr, ast.expr] | None:
     """What `wait_for` is given, and the condition that it amounts to."""
-    for given in (*call.args, *(k.value for k in call.keywords if k.arg == "predicate")):
-        return given, given.body if isinstance(given, ast.Lambda) else ast.Call(given, [], [])
-    return None
+    given = [*call.args, *(each.value for each in call.keywords if each.arg == "predicate")]
+    if not given:
+        return None
+    test = given[0]
+    return test, test.body if isinstance(test, ast.Lambda) else ast.Call(test, [], [])
 
 
 def conditions(function: ast.AST, start: Position) -> Iterator[Wait]:
