@@ -11,6 +11,7 @@ import msgspec
 from atomicinfer.infer.model import PROMOTED, Analysis, Finding, Position, Source
 
 _COMMENT = re.compile(r"#\s*atomicinfer:\s*ignore(?:\[([^\]]*)\])?(?![\w\[-])")
+_PATTERN = re.compile(r"(?s)(?:([a-z-]*):)?(.*)")  # the name of a key may have colons too
 _LARGEST_SOURCE = 1 << 24
 
 
@@ -50,7 +51,7 @@ class Suppression:
     def __init__(self, sources: Iterable[Source], patterns: Sequence[str]) -> None:
         """A pattern is a kind, an id, or a glob for a field, function or file; or KIND:GLOB."""
         self._comments = _Comments(sources)
-        self._patterns = [each.rpartition(":")[::2] for each in patterns]
+        self._patterns = [_PATTERN.findall(each)[0] for each in patterns]
 
     def covers(self, kind: str, names: Collection[str], positions: Iterable[Position]) -> bool:
         globs = (glob for wanted, glob in self._patterns if wanted in ("", kind))
