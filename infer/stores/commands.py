@@ -1,5 +1,7 @@
 """The commands of Redis. Each is atomic, and so is a script."""
 
+from functools import lru_cache
+
 from atomicinfer.infer.stores.accesses import ITEM, KEY, Access, Meaning, Unreadable
 from atomicinfer.tracefile.events import Op
 
@@ -33,7 +35,9 @@ _IDLE = (
 )
 
 
+@lru_cache(1 << 10)
 def read(text: str, operands: int) -> Meaning:
+    """`text` is the command's name, and " NX" if it has that option."""
     name, _, option = text.partition(" ")
     if name in _IDLE.split():
         return Meaning()

@@ -40,9 +40,8 @@ class Schema:
         for model in models:
             table, groups = model.table.lower(), [{c.lower() for c in g} for g in model.unique]
             self._models[table].update(map(frozenset, filter(None, groups)))
-            self.values[table] |= {c.lower() for c in model.columns.values()}.difference(
-                *groups[:1]
-            )
+            columns = {each.lower() for each in model.columns.values()}
+            self.values[table] |= columns.difference(*groups[:1])
 
     def change(self, statement: Statement) -> None:
         """Migrations are many, so it is only read if its table comes to matter."""

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import repeat
 
 import sqlglot
 from sqlglot import exp
@@ -53,6 +54,20 @@ def _is_constant(node: exp.Expression) -> bool:
     return is_literal or isinstance(node, exp.Null | exp.Boolean)
 
 
+def _assigned(assignment: exp.Expression) -> Iterator[tuple[str, exp.Expression]]:
+    """Each column with its new value, also in `(a, b) = (1, 2)` and `a[1] = 2`."""
+    target, value = assignment.this, assignment.expression
+    if not isinstance(assignment, exp.EQ):
+        return
+    if isinstance(target, exp.Bracket):  # the store keeps the rest, so it is a relative change
+        yield name_of(target.find(exp.Column) or target), assignment
+    elif isinstance(target, exp.Tuple):
+        values = value.expressions if isinstance(value, exp.Tuple) else repeat(value)
+        yield from zip(map(name_of, target.expressions), values, strict=False)
+    else:
+        yield name_of(target), value
+
+
 class _Scope:
     """One table of a query or a change. A column with no qualifier may be any table's."""
 
@@ -86,7 +101,7 @@ class _Scope:
         return Access(self.table, op, equal, self.columns(where), excludes=excludes)
 
     def setting(self, assignments: list[exp.Expression], base: Access) -> Access:
-        values = {name_of(a.this): a.expression for a in assignments if isinstance(a, exp.EQ)}
+        values = dict(part for each in assignments for part in _assigned(each))
         return base._replace(
             op=Op.PUT,
             columns=tuple(values),

@@ -2,10 +2,11 @@
 
 import re
 from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 _TOKEN = r"""(?sx)
-    (?P<comment> --[^\n]* | /\*.*?(?:\*/|\Z) )
+    (?P<comment> (?:{comment})[^\n]* | /\*.*?(?:\*/|\Z) )
   | (?P<text> {escaped} '(?:[^'\\]|\\.|'')*'? | (?:\b[xXbBnN])?'(?:[^']|'')*'?
       | \$(?P<tag>(?:[^\W\d]\w*)?)\$.*?(?:\$(?P=tag)\$|\Z) )
   | (?P<quoted> "(?:[^"]|"")*"? ) | `[^`]*` | :: | %%
@@ -25,6 +26,7 @@ _COMPARISONS = ("=", "<", ">", "LIKE")
 
 class Scrubbed(NamedTuple):
     text: str
+    """Its operands are numbered: `#0` for a literal, and `$1` for a parameter."""
     slots: tuple[int | str | tuple[str], ...]
     """For each operand: the index or name of its parameter, or its literal in a tuple."""
     is_access: bool
@@ -32,7 +34,9 @@ class Scrubbed(NamedTuple):
 
 @cache
 def _tokens(*, is_mysql: bool) -> re.Pattern[str]:
-    return re.compile(_TOKEN.format(escaped="" if is_mysql else r"\b[eE]"))
+    """MySQL has comments after `#` too, and backslashes escape in all of its strings."""
+    comment, escaped = (r"--|\#", "") if is_mysql else ("--", r"\b[eE]")
+    return re.compile(_TOKEN.format(comment=comment, escaped=escaped))
 
 
 def _is_text(sql: str, token: re.Match[str], database: str, *, is_in_values: bool) -> bool:
@@ -49,7 +53,7 @@ def scrub(sql: str, database: str) -> list[Scrubbed]:
     found: list[Scrubbed] = []
     parts: list[str] = []
     slots: list[int | str | tuple[str]] = []
-    at = taken = 0
+    at, positions = 0, count()
     is_in_values = False
 
     def end() -> None:
@@ -74,16 +78,12 @@ def scrub(sql: str, database: str) -> list[Scrubbed]:
         elif sort in ("text", "number"):
             parts.append(f"#{len(slots)}")
             slots.append((word.strip("'\""),))
-        elif sort in ("next", "index", "key", "name"):
+        elif sort in ("next", "index"):
             parts.append(f"${len(slots)}")
-            slots.append(
-                taken
-                if sort == "next"
-                else int(token[sort]) - 1
-                if sort == "index"
-                else token[sort]
-            )
-            taken += sort == "next"
+            slots.append(next(positions) if sort == "next" else int(token[sort]) - 1)
+        elif sort in ("key", "name"):
+            parts.append(f"${len(slots)}")
+            slots.append(token[sort])
         else:
             parts.append(" " if sort == "comment" else "%" if word == "%%" else word)
         if sort in (None, "end") and word not in ("::", "%%"):

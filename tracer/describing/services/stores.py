@@ -26,6 +26,7 @@ _UNFOLLOWED = {"psycopg2", "pg8000", "pymysql", "MySQLdb", "mysql", "aiomysql", 
 _UNFOLLOWED |= {"pymongo", "oracledb", "pymemcache", "cassandra"}
 _CONNECTS = ("connect", "Connect", "get_database", "_connect")
 _PRINTABLE = ("uuid", "decimal", "datetime")
+_ON_ROWS = ("SELECT", "INSERT", "UPDATE")
 _SCRIPTS = ("EVAL", "FCALL")
 _OPTIONS = {"SET": 2, "ZADD": 1}  # the first argument that may be one
 
@@ -149,16 +150,14 @@ class Stores:
         return found
 
     def _number(self, sending: Sending, text: str) -> int:
-        client, database, _, _, _, *manner = sending
-        key = client, database, text, *manner
+        client = sending.client
+        key = client, sending.database, text, sending.begins, sending.isolation, sending.is_handled
         if key not in self._ids:
             names = "client", "database", "text", "begins", "isolation", "is_handled"
             number = next(self._numbers)
             self._note("statement", dict(zip(names, key, strict=True), id=number), inherited=False)
             self._ids[key] = number
-            if client in ("django", "sqlalchemy") and text.startswith(
-                ("SELECT", "INSERT", "UPDATE")
-            ):
+            if client in ("django", "sqlalchemy") and text.startswith(_ON_ROWS):
                 self._note_models(client, text)
         return self._ids[key]
 
