@@ -1,6 +1,7 @@
 """Finds the read of the same rows or key that a write relies on."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -17,9 +18,12 @@ from atomicinfer.tracefile.events import Op
 _JOINED = ("feeds", "selects", "governs", "compares", "orders", "claims", "memoises")
 _UNRELATED = Dependence(Relation())
 _Tie = tuple[Place, Place, Relation]
+"""One way from a read to a write: the `look` and `act` of a Link, and how they are related."""
 
 
 class Link(NamedTuple):
+    """A read, and how a write relies on it."""
+
     read: Sent
     relation: Relation
     look: Place
@@ -48,7 +52,7 @@ def _gives_row(read: Sent) -> bool:
 class Links:
     def __init__(self, catalog: Catalog, results: Results, schema: Schema) -> None:
         self._catalog, self._results, self._schema = catalog, results, schema
-        self._dependences: dict[object, Dependence] = {}
+        self._relate = cache(results.relate)
 
     def paths(self, look: Place, act: Place) -> tuple[list[Site], list[Site], bool]:
         """From the innermost function that ran both, and whether there is one."""
@@ -61,10 +65,7 @@ class Links:
         first, second, meet = self.paths(look, act)
         if not recent.is_request and (not meet or (len(first) > 1 and first[0] == second[0])):
             return _UNRELATED
-        key = tuple(first), second[0], column, meet
-        if key not in self._dependences:
-            self._dependences[key] = self._results.relate(first, second[0], column, meet=meet)
-        return self._dependences[key]
+        return self._relate(tuple(first), second[0], column, meet=meet)
 
     def _may_meet(self, read: Sent, write: Sent) -> bool:
         """A new row is not one that was asked for by a key which the database gives out."""
@@ -125,9 +126,8 @@ class Links:
         relation, stored, tested = self.depend(recent, read.place, act, column)
         is_tested = relation.governs and self._is_used(column, read, tested)
         # To give a row a new key is not to use up the one that it was found by.
-        is_renamed = (
-            column in read.access.equal and self._schema.is_one_row(read.access) and not is_constant
-        )
+        is_key = column in read.access.equal and self._schema.is_one_row(read.access)
+        is_renamed = is_key and not is_constant
         is_sought = column in read.access.condition and _is_tied(relation) and not is_renamed
         relation = replace(
             relation,

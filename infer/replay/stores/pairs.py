@@ -1,8 +1,18 @@
 """Makes uses of each write to a store, and pairs them with their reads and with each other."""
 
+from msgspec import Struct
 from msgspec.structs import replace
 
-from atomicinfer.infer.observations import Evidence, Pair, PairSummary, Pause, Relation, Use, add
+from atomicinfer.infer.observations import (
+    Evidence,
+    Facts,
+    Pair,
+    PairSummary,
+    Pause,
+    Relation,
+    Use,
+    add,
+)
 from atomicinfer.infer.reading.results import Results
 from atomicinfer.infer.replay.stores.links import Link, Links
 from atomicinfer.infer.replay.stores.protection import UNHEEDED, Protection
@@ -15,13 +25,14 @@ from atomicinfer.infer.stores.schema import Schema
 from atomicinfer.tracefile.events import Op
 
 
-class _Found:
-    def __init__(self, summary: PairSummary, entry: str) -> None:
-        self.summary = summary
-        self.entry = entry
-        """The function that a test called, if the row was read before that."""
-        self.has_work = False
-        """The same read decides on a write to another table or key."""
+class _Found(Struct):
+    """What is known of a pair so far."""
+
+    summary: PairSummary
+    entry: str
+    """The function that a test called, if the row was read before that."""
+    has_work: bool = False
+    """The same read decides on a write to another table or key."""
 
 
 class Pairs:
@@ -85,39 +96,27 @@ class Pairs:
             ties = (self._links.depend(recent, link.look, act).relation for act in acts)
             found.has_work = any(each.governs for each in ties)
 
-    def _use(
-        self,
-        thread: Thread,
-        recent: Recent,
-        field: str,
-        write: Sent,
-        place: Place,
-        *,
-        is_constant: bool,
-    ) -> Use:
-        column = field.rpartition(".")[2] if write.access.table else KEY
-        stored = replace(write.stored, is_relative=column in write.access.relative)
-        use = self._uses.make(field, write.access.op, write, place, stored, is_constant=is_constant)
-        self._uses.visit(thread, use, write, place)
-        if use.container != "rows":
-            self._tie(thread, recent, use, write, place)
-        return use
+    def _use(self, write: Sent, column: str, place: Place, *, is_constant: bool = False) -> Use:
+        """With no `column`, of the key or of the table's rows."""
+        field = f"{write.name}.{column}" if column else write.name
+        stored = replace(write.stored, is_relative=(column or KEY) in write.access.relative)
+        facts = Facts(stores_constant=is_constant)
+        return self._uses.make(field, write.access.op, write, place, stored, facts)
 
-    def _tie(self, thread: Thread, recent: Recent, use: Use, write: Sent, place: Place) -> None:
+    def _visit(self, thread: Thread, recent: Recent, use: Use, write: Sent, place: Place) -> None:
         """Columns of one row that one call changes go together, and so do its keys."""
+        self._uses.visit(thread, use, write, place)
+        if use.container == "rows":
+            return
         for other, earlier, at in recent.changed:
             is_one_row = earlier.name == write.name and overlap(earlier.values, write.values)
-            is_near = at.call is place.call and (
-                is_one_row or other.container == use.container == "key"
-            )
+            are_keys = other.container == use.container == "key"
+            is_near = at.call is place.call and (is_one_row or are_keys)
             is_lock = other.field in use.locks or use.field in other.locks
             if is_near and other.field != use.field and not is_lock:
-                sections = [each.section for each in write.holds]
-                held = tuple(dict.fromkeys(h.name for h in earlier.holds if h.section in sections))
-                relation = Relation(adjacent=True)
-                self._add(
-                    thread, Pair(other, use, use.position, held, False, True, relation), place
-                )
+                held = tuple(dict.fromkeys(each.name for each in earlier.kept_until(write)))
+                pair = Pair(other, use, use.position, held, False, True, Relation(adjacent=True))
+                self._add(thread, pair, place)
                 break
         recent.changed.appendleft((use, write, place))
 
@@ -128,31 +127,28 @@ class Pairs:
         constants = (self._results.stores_constant(self._catalog.site(each.site)) for each in acts)
         is_constant = column in write.access.constant or any(constants)
         if acts := acts or [*filter(None, [write.place])]:
-            field, place = f"{write.name}.{column}", write.place or acts[-1]
-            use = self._use(thread, recent, field, write, place, is_constant=is_constant)
+            place = write.place or acts[-1]
+            use = self._use(write, column, place, is_constant=is_constant)
+            self._visit(thread, recent, use, write, place)
             if link := self._links.to_column(recent, write, column, acts, is_constant=is_constant):
                 self._pair(thread, recent, link, write, use)
 
     def _update(self, thread: Thread, recent: Recent, write: Sent, changes: list[Touch]) -> None:
         """Django's `save()` sets every column, of which the code has changed some."""
         access, values = write.access, self._schema.values.get(write.name, set())
-        is_whole = (
-            write.stored.client == "django" and len(values) > 1 and values <= {*access.columns}
-        )
+        sets_all = len(values) > 1 and values <= {*access.columns}
+        is_whole = sets_all and write.stored.client == "django"
         read = self._links.to_save(recent, write, changes[-1]) if is_whole and changes else None
         for column in access.columns:
             acts = [each.place for each in changes if each.column == column]
             if acts or not is_whole or column in access.relative:
                 self._change(thread, recent, write, column, acts)
             elif read and column in values:
-                place, stored = (
-                    write.place or changes[-1].place,
-                    replace(write.stored, is_written_back=True),
-                )
+                place = write.place or changes[-1].place
+                stored = replace(write.stored, is_written_back=True)
                 use = self._uses.make(f"{write.name}.{column}", Op.PUT, write, place, stored)
-                self._pair(
-                    thread, recent, Link(read, Relation(), read.place or place, place), write, use
-                )
+                link = Link(read, Relation(), read.place or place, place)
+                self._pair(thread, recent, link, write, use)
 
     def write(self, thread: Thread, recent: Recent, write: Sent) -> None:
         access, is_update = write.access, write.access.op == Op.PUT and write.access.table
@@ -165,7 +161,8 @@ class Pairs:
         if is_update:
             self._update(thread, recent, write, changes)
         elif acts:
-            use = self._use(thread, recent, write.name, write, acts[-1], is_constant=False)
+            use = self._use(write, "", acts[-1])
+            self._visit(thread, recent, use, write, acts[-1])
             is_atomic = access.op in (Op.ENSURE, Op.REWRITE)
             for link in () if is_atomic else self._links.to_whole(recent, write, acts):
                 self._pair(thread, recent, link, write, use)

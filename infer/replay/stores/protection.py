@@ -26,8 +26,7 @@ class Protection:
 
     def held(self, read: Sent, write: Sent) -> tuple[str, ...]:
         """The locks that keep rivals out all the way from one to the other."""
-        sections = [each.section for each in write.holds]
-        kept = (h for h in read.holds if h.section in sections and self._covers(h, read, write))
+        kept = (each for each in read.kept_until(write) if self._covers(each, read, write))
         return tuple(dict.fromkeys(each.name for each in kept))
 
     def _is_limit(self, link: Link) -> bool:

@@ -1,5 +1,7 @@
 """Takes the events of stores, and of the objects that stand for their rows."""
 
+from functools import cache, partial
+
 from atomicinfer.infer.model import Deployment
 from atomicinfer.infer.observations import Evidence, Stored
 from atomicinfer.infer.reading.reader import Reading
@@ -21,6 +23,15 @@ _MAX_UNREAD = 5  # statements that the summary names
 _CHANGES_SCHEMA = ("CREATE", "ALTER", "DROP")
 
 
+def _column(catalog: Catalog, cls: int, name: int) -> tuple[str, str] | None:
+    """The table and column that a model's attribute stands for."""
+    text = catalog.tables.names.get(name, "")
+    for each in catalog.lineage(cls):
+        if (model := catalog.tables.models.get(each.id)) and text in model.columns:
+            return model.table.lower(), model.columns[text].lower()
+    return None
+
+
 class Stores:
     def __init__(
         self,
@@ -33,13 +44,13 @@ class Stores:
         """In an audit, `roles` tells the sites of the package."""
         self._catalog, self._roles, self._evidence = catalog, roles, evidence
         self._assumptions = Assumptions(deployment, audits=roles is not None)
-        self._results = Results(reading)
+        self._results = results = Results(reading)
         self._schema = Schema(catalog.tables.models.values())
         self._uses = Uses(catalog, evidence)
         self._pairs = Pairs(catalog, self._results, self._schema, self._uses, evidence)
         self._transactions: dict[int, Transaction] = {}
-        self._columns: dict[tuple[int, int], tuple[str, str] | None] = {}
-        self._changes_value: dict[int, bool] = {}
+        self._column = cache(partial(_column, catalog))
+        self._changes_value = cache(lambda site: results.changes_value(catalog.site(site)))
         self._key_names: dict[int, str] = {}
         self._site_names: dict[tuple[int, int], str] = {}
         self._unread: set[str] = set()
@@ -47,10 +58,8 @@ class Stores:
 
     def _task(self, thread: Thread) -> tuple[Recent, StoreLocks]:
         if thread.stores is None:
-            thread.stores = (
-                Recent(is_request=thread.is_request),
-                StoreLocks(self._assumptions, self._transactions),
-            )
+            locks = StoreLocks(self._assumptions, self._transactions)
+            thread.stores = Recent(is_request=thread.is_request), locks
         own: tuple[Recent, StoreLocks] = thread.stores
         return own
 
@@ -69,18 +78,6 @@ class Stores:
         sections = [] if thread.held is None or thread.is_request else thread.held.sections()
         return tuple(Hold(each.lock, each.name, each) for each in sections if each.site != site)
 
-    def _column(self, cls: int, name: int) -> tuple[str, str] | None:
-        if (cls, name) not in self._columns:
-            tables, text = self._catalog.tables, self._catalog.tables.names.get(name, "")
-            models = (tables.models.get(each.id) for each in self._catalog.lineage(cls))
-            found = (
-                (m.table.lower(), m.columns[text].lower())
-                for m in models
-                if m and text in m.columns
-            )
-            self._columns[cls, name] = next(found, None)
-        return self._columns[cls, name]
-
     def attribute(
         self, thread: Thread, op: int, site: int, number: int, cls: int, name: int, time: int
     ) -> None:
@@ -92,18 +89,15 @@ class Stores:
         if len(recent.objects) > _MAX_KEYS:
             recent.objects.clear()
         holds = *self._own_locks(thread, site), *locks.holds()
-        touch = Touch(
-            *column, place, holds, _paused(thread), recent.objects.setdefault(number, time)
-        )
+        since = recent.objects.setdefault(number, time)
+        touch = Touch(*column, place, holds, _paused(thread), since)
         if op == Op.GET:
             recent.looks.pop((*column, site), None)
             recent.looks[*column, site] = touch
             if len(recent.looks) > 4 * MAX_RECENT:
                 del recent.looks[next(iter(recent.looks))]
-            if site not in self._changes_value:
-                self._changes_value[site] = self._results.changes_value(self._catalog.site(site))
-        if op != Op.GET or self._changes_value[site]:
-            recent.changes = [*recent.changes[-MAX_RECENT:], touch]
+        if op != Op.GET or self._changes_value(site):
+            recent.note_change(touch)
 
     def _meaning(self, statement: Statement, operands: int) -> Meaning:
         try:
@@ -137,10 +131,7 @@ class Stores:
             recent, locks = self._task(thread)
             locks.control(statement, meaning, connection)
             if meaning.verb == "stage" and place:
-                recent.changes = [
-                    *recent.changes[-MAX_RECENT:],
-                    Touch(meaning.about, "", place),
-                ]
+                recent.note_change(Touch(meaning.about, "", place))
             for access in meaning.accesses if place or statement.database != "redis" else ():
                 sent = self._send(
                     thread, statement, access, meaning.verb, connection, operands, place, time
@@ -162,31 +153,24 @@ class Stores:
         place: Place | None,
         time: int,
     ) -> Sent:
-        locks, name = self._task(thread)[1], access.table
-        known = (
-            (column, operands[at]) for column, at in access.equal.items() if at < len(operands)
-        )
-        values = {column: value for column, value in known if value}
+        locks, name, site = self._task(thread)[1], access.table, place.site if place else 0
+        known = {column: operands[at] for column, at in access.equal.items() if at < len(operands)}
+        values = {column: value for column, value in known.items() if value}
         waits: tuple[Hold, ...] = ()
         snapshot = watch = None
         if name:
             holds, waits, snapshot = locks.use_rows(statement, access, values, connection)
         else:
             key = values.get(KEY, 0)
-            name = self._key_name(statement, key, place.site if place else 0, access.equal[KEY])
+            name = self._key_name(statement, key, site, access.equal[KEY])
             holds = locks.holds()
             pipeline, watch = locks.watches.get(key, (0, None))
             # WATCH fails a transaction, and not a command that is sent by itself.
-            watch = (
-                watch
-                if not access.writes or (statement.begins and pipeline == connection)
-                else None
-            )
+            if access.writes and not (statement.begins and pipeline == connection):
+                watch = None
             locks.use_key(verb, access, name, values, connection)
-        stored = Stored(
-            statement.client, self._assumptions.in_words(statement, locks.transaction(connection))
-        )
-        holds = (*self._own_locks(thread, place.site if place else 0), *holds)
+        store = self._assumptions.in_words(statement, locks.transaction(connection))
+        stored, holds = Stored(statement.client, store), (*self._own_locks(thread, site), *holds)
         return Sent(
             access,
             name,

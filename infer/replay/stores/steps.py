@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from atomicinfer.infer.observations import Stored
+from atomicinfer.infer.observations import Stored, Use
 from atomicinfer.infer.replay.threads import Call
 from atomicinfer.infer.stores.accesses import Access
 
@@ -15,6 +15,8 @@ Values = dict[str, int]
 
 
 class Place(NamedTuple):
+    """A site, in one call of its function."""
+
     call: Call | None
     site: int
 
@@ -50,7 +52,13 @@ class Sent(NamedTuple):
     watch: object
     """The WATCH that it comes under."""
     paused: int
+    """How often its task had given way by then."""
     is_handled: bool = False
+
+    def kept_until(self, later: "Sent") -> list[Hold]:
+        """The holds that last all the way to the later access."""
+        sections = [each.section for each in later.holds]
+        return [each for each in self.holds if each.section in sections]
 
 
 class Touch(NamedTuple):
@@ -74,12 +82,18 @@ class Recent:
         self.writes: deque[tuple[Sent, list[Place]]] = deque(maxlen=MAX_RECENT // 8)
         """Each with the places where the code asked for it."""
         self.looks: dict[tuple[str, str, int], Touch] = {}
+        """The last read of each model's attribute, by its table, column and site."""
         self.changes: list[Touch] = []
         """Those that no statement has sent yet."""
         self.checks: deque[Any] = deque(maxlen=MAX_RECENT // 8)
+        """The pairs in which a read decided on a write, and so may decide on further writes."""
         self.inserted: dict[str, int] = {}
         """When a row was last put into each table."""
-        self.changed: deque[Any] = deque(maxlen=MAX_RECENT // 4)
+        self.changed: deque[tuple[Use, Sent, Place]] = deque(maxlen=MAX_RECENT // 4)
+        """The columns and keys that it wrote, the latest first."""
+
+    def note_change(self, touch: Touch) -> None:
+        self.changes = [*self.changes[-MAX_RECENT:], touch]
 
 
 def overlap(one: Values, other: Values) -> bool:

@@ -24,10 +24,13 @@ from atomicinfer.infer.scanning.catalog import Catalog
 from atomicinfer.tracefile.events import Op
 
 MAX_VISITS = 64  # to different rows or by different tasks, remembered for one use
+_PLAIN = Facts()
 _PASSING_ON = ("__call__", "dispatch", "wrapper", "inner", "middleware", "decorated", "_wrapped")
 
 
 class _Visit(NamedTuple):
+    """One time that a task came to a use: its clock then, the row or key, and its locks."""
+
     task: int
     slot: int
     tick: int
@@ -76,32 +79,14 @@ class Uses:
         self._met: set[object] = set()
 
     def make(
-        self,
-        field: str,
-        op: Op,
-        sent: Sent,
-        place: Place,
-        stored: Stored,
-        *,
-        is_constant: bool = False,
+        self, field: str, op: Op, sent: Sent, place: Place, stored: Stored, facts: Facts = _PLAIN
     ) -> Use:
         site = self._catalog.site(place.site)
         container = "key" if not sent.access.table else "rows" if field == sent.name else "column"
         self._catalog.owner_kinds[field.rpartition(".")[0] or field] = "store"
         locks = tuple(dict.fromkeys(each.name for each in sent.holds if each.name != field))
-        facts = Facts(stores_constant=is_constant)
-        use = Use(
-            field,
-            op,
-            site.position,
-            site.span[1],
-            locks,
-            container,
-            False,
-            (),
-            facts,
-            stored=stored,
-        )
+        position, column = site.position, site.span[1]
+        use = Use(field, op, position, column, locks, container, False, (), facts, stored=stored)
         add(self._evidence.uses, use, UseSummary(1, True, False, frozenset(), frozenset()))
         return use
 
@@ -140,9 +125,8 @@ class Uses:
         """The other side of `check`."""
         if read.place and not thread.is_call:
             key = read.place.site, read.name
-            own = _visit(
-                thread, read._replace(holds=write.holds), write.place or read.place, read.name
-            )
+            place = write.place or read.place
+            own = _visit(thread, read._replace(holds=write.holds), place, read.name)
             _remember(self._acts[key].setdefault(use, {}), own)
             for each in self._checks[key].values():
                 self._meet(thread, (use, own), (use, each))
@@ -164,14 +148,6 @@ class Uses:
         self._met.add(key)
         first, second = sorted((use, self.example(v.task, v.place)) for use, v in (mine, theirs))
         roots = (Root("store", mine[0].stored.store),) * thread.is_call
-        conflict = Conflict(
-            first[0],
-            second[0],
-            common,
-            True,
-            True,
-            turns=turns,
-            roots=roots,
-            is_in_requests=is_in_requests,
-        )
+        conflict = Conflict(first[0], second[0], common, concurrent=True, same_item=True)
+        conflict = replace(conflict, turns=turns, roots=roots, is_in_requests=is_in_requests)
         add(self._evidence.conflicts, conflict, ConflictSummary(first[1], second[1], (), False))
