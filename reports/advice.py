@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from atomicinfer.infer.model import Analysis, Confirmation, Finding, Severity, short
 from atomicinfer.reports import safety
-from atomicinfer.reports.text import counted
+from atomicinfer.reports.text import counted, first_few, joined
 
 Level = Literal["good", "caution", "problem"]
 Command = Literal["run", "analyze", "pytest"]
@@ -29,11 +29,6 @@ NEEDS_FREE_THREADING: Final = (
 OUTCOMES: Final = {
     "failed": "Made to fail",
     "reached": "Reached",
-    "not-reached": "Not reached",
-    "not-tried": "Not tried",
-}
-UNPROVED: Final = {
-    "reached": "Tried, and held",
     "not-reached": "Not reached",
     "not-tried": "Not tried",
 }
@@ -69,7 +64,7 @@ def blind_spots(analysis: Analysis, command: Command) -> list[str]:
     include = option(command, "include")
     spots = [f"Code that did not run, and the insides of packages that {include} did not name."]
     if alone := [short(name) for name in recording.single_threaded]:
-        names = ", ".join(alone[:3]) + f" and {len(alone) - 3:,} more" * (len(alone) > 3)
+        names = first_few(alone, 3)
         spots.append(f"{counted(len(alone), 'method')} that ran in one thread at most: {names}.")
     if recording.runs < 2 and not analysis.audit:
         spots.append(f"What other schedules reach. Record more with {option(command, 'runs N')}.")
@@ -78,15 +73,16 @@ def blind_spots(analysis: Analysis, command: Command) -> list[str]:
 
 def was_run(finding: Finding) -> bool:
     """Whether `confirm` brought its interleaving about."""
-    return finding.confirmation is not None and finding.confirmation.outcome in (
-        "failed",
-        "reached",
-    )
+    tried = finding.confirmation
+    return tried is not None and tried.outcome in ("failed", "reached")
 
 
 def actor(finding: Finding, party: int) -> str:
-    if finding.is_in_requests or (finding.store and finding.shared_because):
-        return "Request" if finding.is_in_requests else "Caller"
+    """What one party of a finding is called."""
+    if finding.is_in_requests:
+        return "Request"
+    if finding.store and finding.shared_because:
+        return "Caller"
     return "Task" if any(each.is_task for each in finding.threads[party : party + 1]) else "Thread"
 
 
@@ -103,8 +99,7 @@ def tally(analysis: Analysis) -> str:
     counts = Counter(finding.severity for finding in analysis.findings)
     parts = [counted(counts[each], each) for each in get_args(Severity) if counts[each]]
     failed = sum(finding.has_failed for finding in analysis.findings)
-    found = " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
-    return found + f", {failed:,} made to fail" * bool(failed)
+    return joined(parts) + f", {failed:,} made to fail" * bool(failed)
 
 
 def sharing(analysis: Analysis) -> str:
@@ -128,12 +123,8 @@ def sharing(analysis: Analysis) -> str:
 
 def things_to_try(analysis: Analysis, command: Command) -> tuple[str, ...]:
     """How to get a result, if this run gave none."""
-    found = (
-        analysis.audit
-        or analysis.findings
-        or (analysis.recording.shared_objects and analysis.atomic_sets)
-    )
-    if found:
+    has_sets = analysis.recording.shared_objects and analysis.atomic_sets
+    if analysis.audit or analysis.findings or has_sets:
         return ()
     return (
         f"Audit a package with {option(command, 'audit PACKAGE')}. That needs no threads: each "

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Final, get_args
 
 from atomicinfer.infer.model import Audit, Safety, Verdict
-from atomicinfer.reports.text import counted, visible
+from atomicinfer.reports.text import counted, joined, visible
 
 TITLES: Final = {"class": "Classes", "module": "Modules", "global": "Mutable global state"}
 LABELS: Final[dict[Safety, str]] = {
@@ -66,7 +66,7 @@ def _some(names: Sequence[str], quote: Callable[[str], str]) -> str:
     shown = [quote(each) for each in sorted(names, key=lambda n: (n.count("."), n))[:_MOST_NAMES]]
     if len(names) > _MOST_NAMES:
         shown.append(counted(len(names) - _MOST_NAMES, "other"))
-    return " and ".join(filter(None, (", ".join(shown[:-1]), shown[-1])))
+    return joined(shown)
 
 
 def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
@@ -91,14 +91,9 @@ def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
     )
     is_quiet = all(each.safety != "unsafe" for each in audit.verdicts if each.kind == "global")
     quiet = ["No race was found on global state."] * (is_quiet and not audit.unsafe_calls)
-    served = (
-        f"Each of the {counted(audit.requests, 'request')} was taken to run beside every other."
-    )
-    return (
-        [served] * bool(audit.requests)
-        + quiet
-        + [form.format(_some(names, quote)) for form, names in forms if names]
-    )
+    requests = counted(audit.requests, "request")
+    served = [f"Each of the {requests} was taken to run beside every other."] * bool(audit.requests)
+    return served + quiet + [form.format(_some(names, quote)) for form, names in forms if names]
 
 
 def title(audit: Audit) -> str:

@@ -37,6 +37,12 @@ def _in_repository(source: Source) -> str:
     return source.path
 
 
+def _artifact(path: str) -> Json:
+    """A file's name need not be UTF-8. Its URI has the bytes that it has on disk."""
+    uri = quote(path, errors="surrogateescape")
+    return {"uri": f"file://{uri}"} if path[0] == "/" else {"uri": uri, "uriBaseId": "%SRCROOT%"}
+
+
 def _width(text: str) -> int:
     return len(text.encode("utf-16-le", "replace")) // 2
 
@@ -49,12 +55,9 @@ class _Results:
         location: Json = {"logicalLocations": [{"fullyQualifiedName": visible(position.function)}]}
         if position.file and position.line > 0:
             path, lines = self._files.get(position.file, (position.file, []))
-            artifact = {"uri": quote(path), "uriBaseId": "%SRCROOT%"}
             line = "".join(lines[position.line - 1 : position.line]).rstrip()
             location["physicalLocation"] = {
-                "artifactLocation": {"uri": f"file://{quote(path)}"}
-                if path[0] == "/"
-                else artifact,
+                "artifactLocation": _artifact(path),
                 "region": {
                     "startLine": position.line,
                     "startColumn": len(line) - len(line.lstrip()) + 1,
@@ -83,7 +86,7 @@ class _Results:
                 "message": _message(party.thread),
                 "frames": [{"location": self._location(p)} for p in party.stack],
             }
-            for party in dict.fromkeys(finding.threads)
+            for party in finding.threads
         ]
         tried = [finding.confirmation] if finding.confirmation else []
         made = filter(None, [finding.created_at])

@@ -21,7 +21,6 @@ from atomicinfer.infer.model import (
     Step,
     UnitOfWork,
     Verdict,
-    Witness,
     alarms_among,
     listed,
 )
@@ -29,7 +28,7 @@ from atomicinfer.infer.rules.kinds import KINDS
 from atomicinfer.reports import advice, safety
 from atomicinfer.reports.advice import Command
 from atomicinfer.reports.locator import Locator, Place
-from atomicinfer.reports.text import counted, relative, source_lines, visible
+from atomicinfer.reports.text import counted, first_few, relative, source_lines, visible
 
 _T = TypeVar("_T")
 _Phrase = tuple[str, str]
@@ -38,6 +37,7 @@ _Phrase = tuple[str, str]
 _MOST_ITEMS: Final = 8
 _MOST_NAMES: Final = 6
 _MOST_COLUMNS: Final = 120
+_UNPROVED = {"reached": "Tried, and held", "not-reached": "Not reached", "not-tried": "Not tried"}
 
 
 def summarize(
@@ -75,10 +75,8 @@ def summarize_check(
     """Print what is new since an accepted analysis."""
     summary = _Summary(analysis, console)
     if findings or breaches:
-        alarms, accesses = (
-            counted(len(findings), "new alarm"),
-            counted(len(breaches), "breach", "breaches"),
-        )
+        alarms = counted(len(findings), "new alarm")
+        accesses = counted(len(breaches), "breach", "breaches")
         summary.line(0, (f"{alarms} and {accesses} against {against}", "bold red"))
     else:
         summary.line(0, (f"Nothing breaks {against}", "bold green"))
@@ -88,10 +86,8 @@ def summarize_check(
     for breach in breaches:
         summary.breach(breach)
     if findings or breaches:
-        console.print()
-        summary.line(
-            0, (f"If this is meant, accept it with: atomicinfer analyze TRACE --json {against}", "")
-        )
+        command = f"atomicinfer analyze TRACE --json {against}"
+        summary.heading((f"If this is meant, accept it with: {command}", ""))
 
 
 class _Summary:
@@ -146,16 +142,14 @@ class _Summary:
     ) -> None:
         if not items:
             return
-        self.console.print()
-        self.line(0, (title, style))
+        self.heading((title, style))
         for item in items[:_MOST_ITEMS]:
             show(item)
         if len(items) > _MOST_ITEMS:
             self.line(2, (f"and {len(items) - _MOST_ITEMS:,} more", "dim"))
 
     def audit(self, audit: Audit, command: Command) -> None:
-        self.console.print()
-        self.line(0, (safety.title(audit), "bold"))
+        self.heading((safety.title(audit), "bold"))
         for sentence in safety.summary(audit):
             self.bullet(sentence)
         self.line(2, (safety.coverage(audit), "dim"))
@@ -168,7 +162,7 @@ class _Summary:
         self.section(f"Unsafe only if shared; {shared} makes that an alarm", unsafe, self.verdicts)
 
     def verdicts(self, row: Sequence[Verdict]) -> None:
-        names = _listed([safety.name(each) for each in row], ", ")
+        names = first_few([safety.name(each) for each in row], _MOST_NAMES)
         self.item(self.locator.owner(row[0].name), (names, "cyan"))
         self.line(4, (safety.detail(row[0]), ""))
         for each in self.analysis.audit.supposed if self.analysis.audit else ():
@@ -183,27 +177,24 @@ class _Summary:
         for each in tried:
             if each.has_failed:
                 self.finding(each)
-        for outcome, title in advice.UNPROVED.items():
-            found = [f for f in tried if f.confirmation and f.confirmation.outcome == outcome]
+        for outcome, title in _UNPROVED.items():
+            found = [(f, c) for f in tried if (c := f.confirmation) and c.outcome == outcome]
             if found:
-                self.console.print()
-                self.line(0, (title, "bold"))
-            left = [each for each in found if outcome == "not-tried" and each.severity == "note"]
-            for each in (each for each in found if each not in left):
-                self.brief(each)
-            for why, count in Counter(
-                f.confirmation.effect for f in left if f.confirmation
-            ).items():
+                self.heading((title, "bold"))
+            skipped: Counter[str] = Counter()
+            for finding, confirmation in found:
+                if outcome == "not-tried" and finding.severity == "note":
+                    skipped[confirmation.effect] += 1
+                else:
+                    self.brief(finding, confirmation.effect)
+            for why, count in skipped.items():
                 self.line(2, (f"{counted(count, 'note')}: {why}", "dim"))
 
-    def brief(self, finding: Finding) -> None:
-        about = (
-            f"{KINDS[finding.kind].title.lower()} on {listed(finding.fields or finding.functions)}"
-        )
+    def brief(self, finding: Finding, effect: str) -> None:
+        kind, names = KINDS[finding.kind].title.lower(), listed(finding.fields or finding.functions)
         text = Text.assemble(
             (self.printable(f"  {Place.of(finding.position)}: "), "bold"),
-            self.printable(f"{finding.severity}: {about}: "),
-            self.printable(finding.confirmation.effect if finding.confirmation else ""),
+            self.printable(f"{finding.severity}: {kind} on {names}: {effect}"),
             (self.printable(f" ({finding.id})"), "dim"),
         )
         self.console.print(text, soft_wrap=True)
@@ -216,17 +207,13 @@ class _Summary:
         for each in alarms_among(rest):
             self.finding(each)
         if notes := len(rest) - len(alarms_among(rest)):
-            self.console.print()
             what = f"{counted(notes, 'note')} on races not known to matter"
-            self.line(0, (f"{what}, in the report", "dim"))
+            self.heading((f"{what}, in the report", "dim"))
         if suppressed := len(self.analysis.suppressed):
-            self.console.print()
-            self.line(0, (f"{counted(suppressed, 'finding')} suppressed", "dim"))
+            self.heading((f"{counted(suppressed, 'finding')} suppressed", "dim"))
 
     def finding(self, finding: Finding) -> None:
-        self.console.print()
-        self.line(
-            0,
+        self.heading(
             (f"{Place.of(finding.position)}:", "bold"),
             (f"{finding.severity}:", "bold red" if finding.severity == "error" else "bold yellow"),
             (KINDS[finding.kind].title.lower(), "bold"),
@@ -261,32 +248,24 @@ class _Summary:
 
     def breach(self, breach: Breach) -> None:
         broken = breach.atomic_set
-        locks = " = ".join(relative(lock, broken.owner) for lock in broken.guarded_by)
-        how = (
-            f"without {locks}, the guard of"
-            if breach.lacks_guard
-            else "while another thread writes it, breaking"
-        )
-        self.console.print()
-        self.line(
-            0,
+        how = "while another thread writes it, breaking"
+        if breach.lacks_guard:
+            how = f"without {_guard(broken)}, the guard of"
+        self.heading(
             (f"{Place.of(breach.position)}:", "bold"),
             ("error:", "bold red"),
             ("broken set", "bold"),
         )
-        self.line(
-            2, (f"{breach.position.function} uses {breach.field} {how} {_members(broken)}.", "")
-        )
+        access = f"{breach.position.function} uses {breach.field}"
+        self.line(2, (f"{access} {how} {_members(broken)}.", ""))
 
     def atomic_set(self, each: AtomicSet) -> None:
         place = self.locator.owner(each.owner)
         if not (place and place.line) and each.fields:
             place = self.locator.field(each.fields[0])
         self.item(place, (each.owner, "cyan"), (_members(each), ""))
-        guard = ("no guard,", "yellow")
-        if each.guarded_by:
-            locks = " = ".join(relative(lock, each.owner) for lock in each.guarded_by)
-            guard = (f"guarded by {locks},", "green")
+        locks = _guard(each)
+        guard = (f"guarded by {locks},", "green") if locks else ("no guard,", "yellow")
         self.line(4, guard, (f"{each.confidence} confidence", "dim"))
 
     def alias(self, alias: Alias) -> None:
@@ -295,7 +274,7 @@ class _Summary:
             self.locator.field(alias.field),
             (alias.field, "cyan"),
             ("-> each" if alias.elements else "->", "dim"),
-            (f"{alias.target} {_listed(targets, ' or ')}", ""),
+            (f"{alias.target} {first_few(targets, _MOST_NAMES, ' or ')}", ""),
         )
 
     def unit(self, unit: UnitOfWork) -> None:
@@ -314,13 +293,16 @@ class _Summary:
 
     def non_atomic(self, field: str) -> None:
         witnesses = (each for each in self.analysis.witnesses if each.field == field)
-        witness: Witness | None = max(witnesses, key=lambda each: each.observed, default=None)
-        self.item(
-            Place.of(witness.access) if witness else self.locator.field(field), (field, "cyan")
-        )
+        witness = max(witnesses, key=lambda each: each.observed, default=None)
+        place = Place.of(witness.access) if witness else self.locator.field(field)
+        self.item(place, (field, "cyan"))
         if witness:
             verb = "wrote" if witness.observed else "could write"
             self.line(4, (f"another thread {verb} it meanwhile at {Place.of(witness.write)}", ""))
+
+    def heading(self, *phrases: _Phrase) -> None:
+        self.console.print()
+        self.line(0, *phrases)
 
     def item(self, place: Place | None, *phrases: _Phrase) -> None:
         self.line(2, *phrases, *([(f"({place})", "dim")] if place else []))
@@ -354,11 +336,11 @@ def _extent(analysis: Analysis) -> str:
     )
 
 
+def _guard(atomic_set: AtomicSet) -> str:
+    """The names of its one lock."""
+    return " = ".join(relative(lock, atomic_set.owner) for lock in atomic_set.guarded_by)
+
+
 def _members(atomic_set: AtomicSet) -> str:
     names = [relative(field, atomic_set.owner) for field in atomic_set.fields]
-    return "{" + _listed(names, ", ") + "}"
-
-
-def _listed(names: Sequence[str], separator: str) -> str:
-    rest = len(names) - _MOST_NAMES
-    return separator.join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
+    return "{" + first_few(names, _MOST_NAMES) + "}"

@@ -24,6 +24,17 @@ def counted(number: int, noun: str, plural: str = "") -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def joined(parts: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:])))
+
+
+def first_few(names: Sequence[str], most: int, separator: str = ", ") -> str:
+    """As in "a, b and 7 more"."""
+    rest = len(names) - most
+    return separator.join(names[:most]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
 def relative(name: str, owner: str) -> str:
     """A field's, lock's or function's name without its owner, where that goes without saying."""
     return attribute_of(name) if owner_of(name) == owner else name

@@ -124,17 +124,8 @@ class _Builder:
             self.field_ids[name] = len(self.fields)
             owner = self.owner(owner_of(name) or name)
             self.owners[owner].fields.append(len(self.fields))
-            self.fields.append(
-                page.Field(
-                    name,
-                    attribute_of(name) if "." in name else "(rows)",
-                    owner,
-                    role,
-                    set_id,
-                    [],
-                    [],
-                )
-            )
+            label = attribute_of(name) if "." in name else "(rows)"
+            self.fields.append(page.Field(name, label, owner, role, set_id, [], []))
         return self.field_ids[name]
 
     def function(self, name: str) -> int:
@@ -179,15 +170,9 @@ class _Builder:
         self.fields[self.field(access.field)].uses.append(use)
 
     def add_witness(self, witness: model.Witness) -> None:
-        self.fields[self.field(witness.field)].witnesses.append(
-            page.Witness(
-                self.function(witness.access.function),
-                self.place(witness.access),
-                self.function(witness.write.function),
-                self.place(witness.write),
-                witness.observed,
-            )
-        )
+        field = self.fields[self.field(witness.field)]
+        access, write = self.position(witness.access), self.position(witness.write)
+        field.witnesses.append(page.Witness(*access, *write, witness.observed))
 
     def add_unit(self, unit: model.UnitOfWork) -> None:
         if (index := self.set_ids.get(unit.set)) is None:
@@ -240,16 +225,7 @@ class _Builder:
             severity=finding.severity,
             observed=finding.observed,
             needs_free_threading=finding.needs_free_threading,
-            confirmation=(
-                page.Confirmation(
-                    tried.outcome,
-                    advice.OUTCOMES[tried.outcome],
-                    tried.effect,
-                    finding.proof.turns if finding.proof else (),
-                )
-                if (tried := finding.confirmation)
-                else None
-            ),
+            confirmation=_confirmation(finding),
             suppressed=suppressed,
             fields=finding.fields,
             owners=sorted({self.owner_ids[name] for name in names if name in self.owner_ids}),
@@ -290,6 +266,13 @@ class _Builder:
     def files(self) -> list[page.File]:
         lines = {source.path: source_lines(source.text) for source in self.analysis.sources}
         return [page.File(path, lines.get(path)) for path in self.file_ids]
+
+
+def _confirmation(finding: model.Finding) -> page.Confirmation | None:
+    if not (tried := finding.confirmation):
+        return None
+    turns = finding.proof.turns if finding.proof else ()
+    return page.Confirmation(tried.outcome, advice.OUTCOMES[tried.outcome], tried.effect, turns)
 
 
 def _audit(audit: model.Audit) -> page.Audit:
