@@ -437,3 +437,10 @@ def test_saved_observations_keep_their_audit(tested):
 def test_a_lock_of_the_caller_guards_no_call(audit, before):
     analysis = audit("n = 0\ndef count():\n global n; n += 1", before + "lib.count()")
     assert found(analysis) == [("lost-update", "n")]
+
+
+def test_another_instance_of_its_class_does_not_hide_the_calls_on_a_global_one(audit):
+    library = f"{COUNTER}one = Counter()\ndef use(): one.add()"
+    found = audit(library, "lib.use(); own = lib.Counter(); own.add(); own.add()").audit
+    assert found.unsafe_calls == ("lib.use()",)
+    assert not any("This can happen between" in each.detail for each in found.verdicts)
