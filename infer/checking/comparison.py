@@ -28,6 +28,8 @@ class Comparison(NamedTuple):
 
 def _is_accepted(finding: Finding, accepted: list[Finding]) -> bool:
     """With less code, the same cause can show as another kind or in its other party."""
+    if not finding.fields:  # a wait for something that has no name
+        return any(each.id == finding.id for each in accepted)
     is_cycle = finding.kind in _HANGS
     related = [
         each

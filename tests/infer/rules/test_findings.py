@@ -960,10 +960,11 @@ def test_a_real_deadlock_is_reported_after_a_hard_exit(analyze):
                 both_hold_one.wait()
                 with second:
                     pass
-        threading.Thread(target=cross, args=(left, right)).start()
-        threading.Thread(target=cross, args=(right, left)).start()
+        (one := threading.Thread(target=cross, args=(left, right))).start()
+        (other := threading.Thread(target=cross, args=(right, left))).start()
         both_hold_one.wait()
-        time.sleep(0.5)
+        from turns import wait_until_blocked
+        wait_until_blocked(f"/proc/self/task/{one.native_id}", f"/proc/self/task/{other.native_id}")
         os._exit(0)
     """)
     alarm = only_alarm(analysis)

@@ -5,11 +5,16 @@ import os
 import signal
 import subprocess
 import textwrap
+from contextlib import contextmanager
+from pathlib import Path
+from runpy import run_path
 
 import pytest
 from twins import only_alarm, summary, twin
 
 from support import COMMAND, TIMEOUT, alarms, attributes
+
+wait_until_blocked = run_path(Path(__file__).with_name("turns.py"))["wait_until_blocked"]
 
 # Waits in these go through a pipe, which is no order to the recorder.
 PRELUDE = """\
@@ -24,6 +29,7 @@ def early():
 def start(job, **options):
     thread = threading.Thread(target=job, **options); thread.start()
     return thread
+def stuck(): os.write(1, b"stuck %d\\n" % os.getpid())
 """
 
 TWINS = {
@@ -33,12 +39,14 @@ TWINS = {
         old = queue.Queue(2)
         def consume():
             touch(); os.write(writer, b"."); old.get(); touch(); old.get()
+            os.write(writer, b".")
         start(consume, daemon=True); os.read(reader, 1)
         with lock:
             slots = old  # racy
             slots = old.other = queue.Queue(2)  # safe
             slots.put(1); slots.put(2)
-        time.sleep(0.1)
+        os.read(reader, 1)  # racy
+        time.sleep(0.1)  # safe
         """,
     ),
     "task-that-never-gives-way": (
@@ -281,7 +289,6 @@ IDLE = """
 idle = ThreadPoolExecutor(2); idle.submit(int)
 def loiter(): queue.Queue().get()
 start(loiter, daemon=True)
-def stuck(): os.write(1, b"stuck\\n")
 """
 CROSSED = """
 other, met = threading.Lock(), threading.Barrier(2, stuck)
@@ -325,6 +332,47 @@ HANGS = {
 }
 
 
+@contextmanager
+def running(project, *options):
+    with subprocess.Popen(
+        [*COMMAND, "run", "-o", project.trace, *options, "app.py"],
+        cwd=project.path,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as run:
+        try:
+            yield run
+            run.communicate(timeout=TIMEOUT)
+        finally:
+            if run.poll() is None:
+                os.killpg(run.pid, signal.SIGKILL)
+
+
+def gets_stuck(run):
+    """Whether the program lives to call `stuck`, and until every thread is where it stays."""
+    word, _, pid = run.stdout.readline().partition(b" ")
+    if word != b"stuck":
+        return False
+    try:
+        wait_until_blocked(*Path(f"/proc/{int(pid)}/task").iterdir())
+    except OSError:
+        return False
+    return True
+
+
+def time_out(project):
+    """A slow machine gets a longer time-out, if the program had not got to its hang by then."""
+    for seconds in ("2", "8", "40"):
+        with running(project, "--timeout", seconds) as run:
+            was_stuck = gets_stuck(run)
+        assert run.returncode == 124
+        if was_stuck:
+            return
+    pytest.fail("the program did not get to its hang")
+
+
 def reported(project):
     analysis = json.loads((project.trace / "analysis.json").read_text())
     assert analysis["complete"]
@@ -343,8 +391,7 @@ def assert_explained(project, kind):
 def test_a_time_out_explains_the_hang(project, name):
     kind, source = HANGS[name]
     project.write("app.py", PRELUDE + IDLE + source)
-    done = project.command("run", "-o", project.trace, "--timeout", "3", "app.py")
-    assert done.returncode == 124, done.stderr
+    time_out(project)
     assert_explained(project, kind)
 
 
@@ -352,24 +399,10 @@ def test_a_time_out_explains_the_hang(project, name):
 @pytest.mark.parametrize("name", ["cycle", "cycle-with-main", "join", "holder-waits-for-nobody"])
 def test_a_stopped_run_gets_to_its_report(project, name, number):
     kind, source = HANGS[name]
-    # The signal must find every thread where it stays: the last of them is blocked by then.
-    watch = "def stuck(): threading.Timer(0.5, os.write, (1, b'stuck\\n')).start()\n"
-    project.write("app.py", PRELUDE + IDLE + watch + source)
-    with subprocess.Popen(
-        [*COMMAND, "run", "-o", project.trace, "app.py"],
-        cwd=project.path,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as run:
-        try:
-            assert run.stdout.readline() == b"stuck\n"
-            run.send_signal(number)
-            run.communicate(timeout=TIMEOUT)
-        finally:
-            if run.poll() is None:
-                os.killpg(run.pid, signal.SIGKILL)
+    project.write("app.py", PRELUDE + IDLE + source)
+    with running(project) as run:
+        assert gets_stuck(run)
+        run.send_signal(number)
     assert run.returncode == 128 + number
     assert_explained(project, kind)
 
@@ -409,17 +442,26 @@ def test_a_lock_that_is_always_taken_with_a_time_out_is_no_leak(project):
 
 
 def test_idle_workers_are_not_stuck(project):
-    project.write("app.py", PRELUDE + IDLE + "time.sleep(99)")
-    assert project.command("run", "-o", project.trace, "--timeout", "2", "app.py").returncode == 124
+    project.write("app.py", PRELUDE + IDLE + "stuck(); time.sleep(99)")
+    time_out(project)
     assert reported(project) == []
 
 
 def test_a_worker_that_main_waits_for_is_explained(project):
-    source = "jobs = queue.Queue()\ndef work():\n while jobs.get(): pass\nstart(work).join()"
-    project.write("app.py", PRELUDE + textwrap.dedent(source))
-    project.command("run", "-o", project.trace, "--timeout", "2", "app.py")
+    source = "jobs = queue.Queue()\ndef work():\n while jobs.get(): pass\n"
+    project.write("app.py", PRELUDE + source + "thread = start(work); stuck(); thread.join()")
+    time_out(project)
     (finding,) = reported(project)
     assert "for an item from app.jobs" in finding["message"]
+
+
+def test_check_accepts_a_hang_on_something_without_a_name(project):
+    project.write("app.py", PRELUDE + "stuck(); threading.Event().wait()")
+    time_out(project)
+    (finding,) = reported(project)
+    assert (finding["kind"], finding["fields"]) == ("hang", [])
+    done = project.command("check", project.trace, "--against", project.trace / "analysis.json")
+    assert done.returncode == 0, done.stdout
 
 
 @pytest.mark.parametrize(("module", "severity"), [("caller", "error"), ("test_it", "warning")])

@@ -285,7 +285,9 @@ ASYNC = {
         async def start(key):
             box.items[key] = task = create_task(sleep(0))
             task.add_done_callback(lambda _: box.items[key])
-        async def evict(): await sleep(0.02); box.items.popitem()
+        async def evict():
+            for _ in range(9): await sleep(0)  # until the callback has run
+            box.items.popitem()
         await gather(start(1), evict())
         """,
         [("check-then-act", "items")],
@@ -405,10 +407,11 @@ ASYNC = {
     "task-and-thread": (
         # A job that has ended before its future is wrapped comes before all that follows.
         """
-        import time
-        def late(): time.sleep(0.2); box.bump()
+        import os
+        reader, writer = os.pipe()
+        def late(): os.read(reader, 1); box.bump()
         job = asyncio.get_running_loop().run_in_executor(None, late)
-        box.bump(); await job
+        os.write(writer, b"."); box.bump(); await job
         """,
         LOST,
     ),

@@ -1,7 +1,9 @@
 """Schedules for the test programs, forced through pipes, which order nothing for the recorder."""
 
 import os
+import re
 import threading
+import time
 
 PAUSED = os.pipe()
 RESUMED = os.pipe()
@@ -47,6 +49,25 @@ def pause():
     if threading.current_thread().name == "pausing":
         os.write(PAUSED[1], b".")
         os.read(RESUMED[0], 1)
+
+
+def wait_until_blocked(*folders):
+    """Return when the threads with these folders in /proc all sleep, and none has woken of late.
+
+    One that only waits for a core does not sleep, and one that waits for the GIL keeps waking.
+    """
+    before = None
+    while (now := [_state(each) for each in folders]) != before or any(s[0] != "S" for s in now):
+        before = now
+        time.sleep(0.05)
+
+
+def _state(folder):
+    with open(f"{folder}/status") as status:
+        state = re.findall(r"(?:State|ctxt_switches):\s+(\w+)", status.read())
+    if state[0] == "Z":
+        raise ProcessLookupError(folder)
+    return state
 
 
 def _take_turn(job, before, after):
