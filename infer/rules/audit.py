@@ -33,7 +33,7 @@ def call_name(function: str, sharing: Sharing) -> str:
     return f"{public_name(name, sharing)}()"
 
 
-def entry(example: Example, sharing: Sharing) -> str:
+def _entry(example: Example, sharing: Sharing) -> str:
     """The public function that a party is in, which a wrapper or a descriptor only leads to."""
     public, functions = sharing.evidence.auditing.public, [p.function for p in example.stack[::-1]]
     if example.entry in public and attribute_of(example.entry) != "__get__":
@@ -45,8 +45,9 @@ def entry(example: Example, sharing: Sharing) -> str:
 
 
 def calls(candidate: Candidate, sharing: Sharing) -> list[str]:
+    """The public calls that its two parties are in."""
     summary = sharing.evidence.conflicts[candidate.conflict]
-    return sorted({call_name(entry(e, sharing), sharing) for e in (summary.first, summary.second)})
+    return sorted({call_name(_entry(e, sharing), sharing) for e in (summary.first, summary.second)})
 
 
 def reason(candidate: Candidate, sharing: Sharing) -> str | None:
@@ -60,10 +61,11 @@ def reason(candidate: Candidate, sharing: Sharing) -> str | None:
 
 
 def race(candidate: Candidate, sharing: Sharing) -> str:
-    """Nothing if real threads race."""
-    why, names = reason(candidate, sharing), calls(candidate, sharing)
-    if candidate.is_in_store:  # its steps name the parties, and a store is there to share
+    """The sentence that says which calls race, and why. Nothing if real threads do."""
+    why = reason(candidate, sharing)
+    if not why or candidate.is_in_store:  # a store is there to be shared
         return ""
+    names = calls(candidate, sharing)
     both = f"two calls of {names[0]}" if len(names) == 1 else " and ".join(names)
     both = "two requests" if candidate.conflict.is_in_requests else both
-    return f" This can happen between {both}, because {why}." if why else ""
+    return f" This can happen between {both}, because {why}."

@@ -20,6 +20,7 @@ from atomicinfer.infer.rules.sharing import Sharing
 _MOST_OTHERS, _MOST_SUSPECTS = 3, 50
 _NO_STORY = Story(Harm.NONE)
 _TELLERS = [each for each in KINDS.values() if type(each).tell is not Kind.tell]
+"""The kinds that candidates are offered to, in order."""
 
 
 class Inferred(NamedTuple):

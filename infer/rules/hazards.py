@@ -87,6 +87,7 @@ class Kind:
     """The words for its last step, if those for the access would mislead."""
 
     def tell(self, candidate: Candidate, sharing: Sharing) -> Story | None:
+        """What harm the candidate would do, if it is of this kind."""
         return None
 
     def explains(self, hazard: Hazard, sharing: Sharing) -> bool:

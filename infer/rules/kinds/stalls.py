@@ -1,4 +1,4 @@
-"""Hangs with no cycle of threads: a wait that nobody is left to end, or that did not end."""
+"""Hangs with no cycle of threads: a wait that nobody can end, or that was seen not to end."""
 
 from collections.abc import Iterator
 
@@ -156,10 +156,11 @@ class Hang(Kind):
                 steps.insert(0, Step(party, f"takes {short(link.name)}", holder.stack[0], ()))
             action = f"waits for {awaited(link.name, link.awaits)}"
             steps.append(Step(at, action, link.example.stack[0], link.locks))
-        what, fn = awaited(last.name, last.awaits), who(last.example)
-        fix = f"Make sure that every way out brings about {what}, or wait with a time-out in {fn}."
-        if not last.awaits:
-            fix = f"Release {what} before anything slow, and never take it twice in one thread."
+        what, waiter = awaited(last.name, last.awaits), who(last.example)
+        fix = f"Release {what} before anything slow, and never take it twice in one thread."
+        if last.awaits:
+            otherwise = f"wait with a time-out in {waiter}"
+            fix = f"Make sure that every way out brings about {what}, or {otherwise}."
         is_sure = stall.ending == "itself" or (stall.ending == "nobody" and stall.is_total)
         severity: Severity = "error" if is_sure else "warning"
         names = [each.name for each in links if not each.name.endswith(">")]
