@@ -1,7 +1,7 @@
 """What one statement does to one table or key."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from atomicinfer.tracefile.events import Op
 
@@ -30,7 +30,8 @@ class Access(NamedTuple):
     """Those that it is joined by."""
     excludes: frozenset[str] = frozenset()
     """Those by which it leaves some rows out."""
-    locks: bool = False
+    locks: Literal["", "share", "update"] = ""
+    """As in `FOR UPDATE`."""
 
     @property
     def writes(self) -> bool:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import repeat
+from typing import Literal
 
 import sqlglot
 from sqlglot import exp
@@ -23,6 +24,7 @@ _ADVISORY = re.compile(
 )
 _ADVISORY_VERBS = {"xact_lock": "lock", "lock": "hold", "get": "hold"}
 _LOCKS_TABLE = re.compile(r'(?i)LOCK (?:TABLES? )?(?:ONLY )?(?:\S+\.)?["`]?([^\s"`,]+)')
+_LETS_WRITES_THROUGH = re.compile(r"(?i) IN (ACCESS SHARE|ROW SHARE|ROW EXCLUSIVE) MODE")
 _SHOWN = 80
 
 logging.getLogger("sqlglot").addHandler(logging.NullHandler())  # it warns of what we report
@@ -110,6 +112,14 @@ class _Scope:
         )
 
 
+def _locking(selects: list[exp.Select]) -> Literal["", "share", "update"]:
+    """`FOR KEY SHARE` lets updates through, and so counts for nothing."""
+    locks = [lock.args for each in selects for lock in each.args.get("locks") or ()]
+    if any(lock.get("update") for lock in locks):
+        return "update"
+    return "share" if any(not lock.get("key") for lock in locks) else ""
+
+
 def _reads(select: exp.Select, named: set[str]) -> Iterator[Access]:
     """`named` are the queries of a WITH clause, which are no tables."""
     outer = list(select.walk(prune=lambda n: n is not select and isinstance(n, exp.Select)))
@@ -132,7 +142,7 @@ def _reads(select: exp.Select, named: set[str]) -> Iterator[Access]:
                 joins=frozenset().union(
                     *(scope.columns(j.args.get("on")) for j in select.args.get("joins") or ())
                 ),
-                locks=any(each.args.get("locks") for each in selects),
+                locks=_locking(selects),
             )
 
 
@@ -182,7 +192,9 @@ def read(text: str, database: str) -> Meaning:
     if word == "STAGE":
         return Meaning(verb="stage", about=rest.lower().replace(".", "_"))
     if table := _LOCKS_TABLE.match(text):
-        return Meaning(verb="lock", about=table[1].lower())
+        return Meaning(
+            verb="lock" * (not _LETS_WRITES_THROUGH.search(text)), about=table[1].lower()
+        )
     if advisory := _ADVISORY.search(text):
         return Meaning(verb=_ADVISORY_VERBS.get((advisory[1] or advisory[2]).lower(), "unlock"))
     tree = parse(text, database)

@@ -127,15 +127,21 @@ POSTGRESQL = ANY_SQL | {
         BEGIN + LOCKED.replace("gap()", 'db.execute("COMMIT")\n' + BEGIN + "gap()"),
     ),
     "count_for_share": (False, BEGIN + COUNT.format(" FOR SHARE")),
+    "count_for_key_share": (True, BEGIN + COUNT.format(" FOR KEY SHARE")),
     "count_at_repeatable_read": (False, REPEATABLE + PLAIN),
     "count_under_advisory_lock": (
         False,
         BEGIN + 'db.execute("SELECT pg_advisory_xact_lock(7)")\n' + PLAIN,
     ),
     "count_under_table_lock": (False, BEGIN + 'db.execute("LOCK TABLE @")\n' + PLAIN),
+    "count_under_weak_table_lock": (
+        True,
+        BEGIN + 'db.execute("LOCK TABLE @ IN ROW EXCLUSIVE MODE")\n' + PLAIN,
+    ),
     "limit_at_repeatable_read": (True, REPEATABLE + LIMIT),
     "limit_at_serializable": (False, SERIALIZABLE + LIMIT),
     "limit_under_parent_lock": (False, BEGIN + PARENT + LIMIT),
+    "limit_under_shared_parent_lock": (True, BEGIN + PARENT.replace("UPDATE", "SHARE") + LIMIT),
     "limit_under_parent_lock_at_repeatable_read": (True, REPEATABLE + PARENT + LIMIT),
     "sign_up_for_update_of_no_row": (
         True,

@@ -35,7 +35,8 @@ class Transaction:
         self.holds: list[Hold] = []
 
     def take(self, hold: Hold) -> None:
-        if not any((e.lock, e.rows) == (hold.lock, hold.rows) for e in self.holds):
+        alike = (each for each in self.holds if (each.lock, each.rows) == (hold.lock, hold.rows))
+        if all(each.is_shared and not hold.is_shared for each in alike):
             self.holds = [*self.holds[1 - _MAX_HOLDS :], hold]
 
 
@@ -137,7 +138,7 @@ class StoreLocks:
         if database == "sqlite":
             waits = [_hold(_WHOLE)] * access.writes
         elif access.locks or access.op in (Op.PUT, Op.DISCARD):
-            waits.append(_on_rows(access.table, values))
+            waits.append(_on_rows(access.table, values)._replace(is_shared=access.locks == "share"))
         if own and level == _SERIALIZABLE:
             own.take(_hold(_SERIALIZABLE))
         # A write shows the locks that were taken for it, rather than by it.

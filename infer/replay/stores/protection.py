@@ -19,7 +19,7 @@ class Protection:
     def _covers(self, hold: Hold, read: Sent, write: Sent) -> bool:
         """A lock on rows stops no new row, and guards no other row of its own table."""
         if hold.table != read.access.table or hold.rows is None:
-            return hold.name != read.name
+            return hold.name != read.name and not hold.is_shared
         is_on_it = self._schema.is_one_row(read.access) and overlap(hold.rows, read.values)
         is_on_all = hold.rows.items() <= read.values.items()
         return write.access.op != Op.INSERT and (is_on_it or is_on_all)

@@ -31,6 +31,8 @@ class Hold(NamedTuple):
     table: str = ""
     """If it is on rows."""
     rows: Values | None = None
+    is_shared: bool = False
+    """Rivals can have it too, but none of them can then write those rows."""
 
 
 class Sent(NamedTuple):
