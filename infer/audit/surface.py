@@ -21,11 +21,12 @@ def _is_stub(node: syntax.Definition) -> bool:
 
 
 def _imports(tree: ast.Module) -> dict[str, str]:
-    """What a module imports by name, with what it calls that; a star goes by its module."""
+    """What a module imports by name, with what it calls that; `from .a import *` gives "a.*"."""
     found: dict[str, str] = {}
     for node in (each for each in syntax.statements(tree) if isinstance(each, ast.ImportFrom)):
         origin = (node.module or "").rpartition(".")[2]
-        found |= {origin if a.name == "*" else a.name: a.asname or a.name for a in node.names}
+        for each in node.names:
+            found[f"{origin}.*" if each.name == "*" else each.name] = each.asname or each.name
     return found
 
 
@@ -35,7 +36,7 @@ def _exports(module: str, name: str, imports: Mapping[str, dict[str, str]]) -> I
     while "." in package:
         package, _, inner = package.rpartition(".")
         own = imports.get(package, {})
-        is_offered = name in own or (is_offered and own.get(inner) == "*")
+        is_offered = name in own or (is_offered and f"{inner}.*" in own)
         if is_offered:
             yield f"{package}.{own.get(name, name)}"
 
@@ -43,7 +44,7 @@ def _exports(module: str, name: str, imports: Mapping[str, dict[str, str]]) -> I
 def read(trees: Mapping[str, ast.Module], found: Auditing) -> None:
     """`trees` are by module. What a public module imports from a private one is public too."""
     imports = {module: _imports(tree) for module, tree in trees.items() if _is_public(module)}
-    exported = {name for names in imports.values() for name in names}
+    exported = {name.removesuffix(".*") for names in imports.values() for name in names}
     found.modules.update(imports)
     classes: dict[str, ast.ClassDef] = {}
     for module, tree in trees.items():

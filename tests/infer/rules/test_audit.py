@@ -227,6 +227,12 @@ def test_an_unsafe_class_is_listed_with_its_sets_and_is_an_alarm_only_if_shared(
     assert "lib.Countr" in mistyped.recording.caveats[0]
 
 
+def test_a_class_may_have_the_name_of_the_module_that_a_star_imports(audit, project):
+    project.write("lib/counter.py", COUNTER.replace("Counter", "counter"))
+    analysis = audit("from .counter import *", "lib.counter().add()")
+    assert [v.public_name for v in analysis.audit.verdicts if v.kind == "class"] == ["lib.counter"]
+
+
 def test_each_public_class_and_module_and_all_global_state_get_a_verdict(audit, project):
     project.write("lib/unused.py", "def never(): pass")
     project.write("lib/tests/helper.py", "class Fake: pass")
