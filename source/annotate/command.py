@@ -8,10 +8,10 @@ from typing import Literal, NamedTuple
 
 from atomicinfer.errors import Error
 from atomicinfer.infer.model import Analysis, Finding
-from atomicinfer.source.annotate import leftovers, patching, project, rewriting
+from atomicinfer.source.annotate import patching, project
+from atomicinfer.source.annotate.decorators import leftovers, planning, rewriting
 from atomicinfer.source.annotate.locks import planning as lock_planning
 from atomicinfer.source.annotate.locks import rewriting as lock_rewriting
-from atomicinfer.source.annotate.planning import Plan
 from atomicinfer.source.annotate.project import Change
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.annotate.repairs import editing
@@ -45,20 +45,17 @@ def _mend(repairs: Repairs, locks: lock_planning.Plan, module: Module, text: str
 
 
 def _draft(analysis: Analysis, style: Style, without: Mapping[str, str]) -> Draft:
-    sources = {source.path: source for source in analysis.sources}
-    paths = {name: project.locate(source.recorded_at) for name, source in sources.items()}
-    off_limits = {name: place for name in paths if (place := project.off_limits(paths[name]))}
     recorded = Recorded(analysis)
     messages = [f"left a file: {reason}" for reason in recorded.unreadable.values()]
     if style == "locks":
-        repairs = Repairs(recorded, off_limits, without)
+        repairs = Repairs(recorded, without)
         left = [each for each in recorded.alarms if each not in repairs.ended()]
-        locks = lock_planning.Plan(recorded, left, off_limits, without)
+        locks = lock_planning.Plan(recorded, left, without)
         rewrite = partial(_mend, repairs, locks)
         parts = repairs.parts | {each.name: each.alarms for each in locks.parts}
         messages += (*repairs.messages, *locks.describe())
     else:
-        plan = Plan(recorded, off_limits, without)
+        plan = planning.Plan(recorded, without)
         rewrite, parts = partial(rewriting.rewrite, recorded.program), plan.parts()
         messages += leftovers.describe(plan)
     if not analysis.complete:
@@ -67,7 +64,7 @@ def _draft(analysis: Analysis, style: Style, without: Mapping[str, str]) -> Draf
     # The plan rests on the recorded text alone, so a second run recognises its own result.
     changes: dict[Path, Change] = {}
     for module in recorded.program.modules:
-        path, old = paths[module.path], sources[module.path].text
+        path, old = recorded.paths[module.path], recorded.texts[module.path]
         new = rewrite(module, old)
         if new == old:
             continue

@@ -1,4 +1,6 @@
-"""The kinds of alarm that one more lock does not cure."""
+"""The kinds of alarm that one more lock does not cure, and what is said of one that stays."""
+
+from atomicinfer.infer.model import Finding
 
 _WAITING = "existing locks and waits stay as they are"
 _STORED = "a thread's lock does not hold between processes that share a store"
@@ -15,3 +17,8 @@ BEYOND_LOCKS = {
     "wrong-thread": "the object belongs to one thread, with a lock or without",
     "temporary-override": "other threads see the value for as long as it is set",
 }
+
+
+def left_alone(alarm: Finding, reason: str) -> str:
+    place = f"{alarm.position.file}:{alarm.position.line}"
+    return f"left the {alarm.kind} alarm at {place}: {reason}. {alarm.fix}"

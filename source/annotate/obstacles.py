@@ -2,20 +2,30 @@
 
 import ast
 import builtins
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Literal, NamedTuple
 
 from atomicinfer.infer.reading.syntax import dotted, last_name
 from atomicinfer.source.annotate import blocking
 from atomicinfer.source.annotate.recorded import BUILT_IN_METHODS, Recorded
 from atomicinfer.source.program.bodies import ELEMENT, Call
 from atomicinfer.source.program.entities import Function
-from atomicinfer.source.program.kinds import Container
+from atomicinfer.source.program.kinds import Container, Kind
 
-Lines = dict[Function, dict[int, str]]
-"""For each line of a function that is an obstacle, the reason as a predicate."""
 
-CALLS_BACK = "calls back"
+class Obstacle(NamedTuple):
+    """As text, it completes a sentence that begins with the function's name."""
+
+    kind: Literal["blocks", "calls back", "may take long"]
+    evidence: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}: it {self.evidence}"
+
+
+Lines = dict[Function, dict[int, Obstacle]]
+"""The obstacles of each function, by their line."""
+
 _HOOKS = frozenset({"__getattr__", "__getattribute__", "__setattr__", "__delattr__"})
 _WAITS_FOR_A_PEER = frozenset({"wait", "wait_for", "join", "get", "put", "acquire"})
 # A trace shows these as the end of a wait, since they order threads. They only ask.
@@ -24,8 +34,8 @@ _QUESTIONS = frozenset({"is_alive", "is_set", "done"})
 
 def of_functions(recorded: Recorded) -> dict[Function, str]:
     """The functions that cannot be locked whole, and why."""
-    found = {each: lines[min(lines)] for each, lines in of_lines(recorded).items() if lines}
-    for function, body in recorded.kinds.bodies.items():
+    found = {each: str(lines[min(lines)]) for each, lines in of_lines(recorded).items() if lines}
+    for function, body in recorded.bodies.items():
         if body.suspends:
             found[function] = "is a generator or coroutine, which would hold the lock as it rests"
         elif function.node.name in _HOOKS:
@@ -33,31 +43,16 @@ def of_functions(recorded: Recorded) -> dict[Function, str]:
     return found | dict.fromkeys(_thread_bodies(recorded), "is a thread body")
 
 
+def calling(call: Call) -> str:
+    """The evidence for an obstacle that is a call."""
+    return f"calls {last_name(call.node.func) or 'a handler'}() at line {call.node.lineno}"
+
+
 def of_lines(recorded: Recorded, *, for_tasks: bool = False) -> Lines:
     """A lock `for_tasks` is there to be held across input and output."""
-    found: Lines = defaultdict(dict)
-    calls = []
-    for function, body in recorded.kinds.bodies.items():
-        own = [(each, recorded.callees(function, each)[1]) for each in body.calls]
-        own = [(call, callees) for call, callees in own if not call.context.deferred]
-        calls += [(function, call, callees) for call, callees in own]
-        for call, callees in own:
-            line, name = call.node.lineno, last_name(call.node.func)
-            if name == "gather" or (
-                _waits(recorded, function, call) and (not for_tasks or name in _WAITS_FOR_A_PEER)
-            ):
-                found[function][line] = f"blocks: it calls {name}() at line {line}"
-            elif not callees and _calls_back(recorded, function, call):
-                found[function][line] = (
-                    f"{CALLS_BACK}: it calls {name or 'a handler'}() at line {line}"
-                )
-        if not for_tasks and not any(
-            each.startswith("blocks") for each in found[function].values()
-        ):
-            foreign = [call for call, callees in own if not callees]
-            found[function] |= _recorded_waits(recorded, function, foreign)
-        for line in _polls(recorded, function):
-            found[function][line] = f"blocks: it polls at line {line}"
+    found = {function: _own(recorded, function, for_tasks) for function in recorded.bodies}
+    calls = [(each, *made) for each in recorded.bodies for made in recorded.direct_calls(each)]
+    # An obstacle in a callee is one at the call too. A sleep is one only if a loop repeats it.
     sleepers: set[Function] = set()
     size = -1
     while size != (size := sum(map(len, found.values())) + len(sleepers)):
@@ -66,14 +61,32 @@ def of_lines(recorded: Recorded, *, for_tasks: bool = False) -> Lines:
             if blocking.sleeps(call.node, loop) or sleepers.intersection(callees):
                 sleepers.add(function)
                 if loop:
-                    found[function][line] = f"blocks: it sleeps in a loop at line {line}"
-            if inner := [reason for each in callees for reason in found[each].values()]:
-                what, name = inner[0].partition(":")[0], last_name(call.node.func)
-                found[function].setdefault(line, f"{what}: it calls {name}() at line {line}")
+                    found[function][line] = Obstacle("blocks", f"sleeps in a loop at line {line}")
+            if inner := [each for callee in callees for each in found[callee].values()]:
+                found[function].setdefault(line, Obstacle(inner[0].kind, calling(call)))
     return found
 
 
-def _receiver_kind(recorded: Recorded, function: Function, call: Call) -> object:
+def _own(recorded: Recorded, function: Function, for_tasks: bool) -> dict[int, Obstacle]:
+    """Those that do not come from another of the program's functions."""
+    found, calls = {}, recorded.direct_calls(function)
+    for call, callees in calls:
+        name = last_name(call.node.func)
+        may_count = not for_tasks or name in _WAITS_FOR_A_PEER
+        if name == "gather" or (may_count and _waits(recorded, function, call)):
+            found[call.node.lineno] = Obstacle("blocks", calling(call))
+        elif not callees and _calls_back(recorded, function, call):
+            found[call.node.lineno] = Obstacle("calls back", calling(call))
+    if not for_tasks and not any(each.kind == "blocks" for each in found.values()):
+        foreign = [call for call, callees in calls if not callees]
+        for line in _recorded_waits(recorded, function, foreign):
+            found[line] = Obstacle("blocks", f"was recorded waiting, perhaps at line {line}")
+    for line in _polls(recorded, function):
+        found[line] = Obstacle("blocks", f"polls at line {line}")
+    return found
+
+
+def _receiver_kind(recorded: Recorded, function: Function, call: Call) -> Kind:
     receiver = call.target[:-1] if call.target else ()
     return recorded.kinds.of(function, receiver) if receiver else None
 
@@ -94,24 +107,25 @@ def _waits(recorded: Recorded, function: Function, call: Call) -> bool:
     return blocking.blocks(call.node, imports.expand(name), kind if isinstance(kind, str) else "")
 
 
-def _recorded_waits(recorded: Recorded, function: Function, foreign: list[Call]) -> dict[int, str]:
-    """The calls that may be the wait that the recording saw in this very function."""
-    run = recorded.runs.get(function)
-    callees = (recorded.runs.get(each) for each in recorded.recorded_callees(function))
-    if not run or not run.blocks:
-        return {}
-    if any(each and each.blocks for each in callees):
-        body = recorded.kinds.bodies[function]
-        shown = {each for call in body.calls for each in recorded.callees(function, call)[1]}
-        if any(recorded.runs[each].blocks for each in shown if each in recorded.runs):
-            return {}
+def _recorded_waits(recorded: Recorded, function: Function, foreign: list[Call]) -> list[int]:
+    """The lines of the calls that may be the wait that the recording saw in this very function."""
+
+    def has_blocked(functions: Iterable[Function]) -> bool:
+        return any(recorded.runs[each].blocks for each in functions if each in recorded.runs)
+
+    if not has_blocked([function]) or (
+        has_blocked(recorded.recorded_callees(function))
+        and has_blocked(recorded.written_callees(function))
+    ):
+        return []
     lines = [each.node.lineno for each in foreign if not _is_prompt(recorded, function, each)]
-    if not any(last_name(each.node.func) in _QUESTIONS for each in foreign):
-        lines = lines or [each.lineno for each in function.node.body]
-    return {line: f"blocks: it was recorded waiting, perhaps at line {line}" for line in lines}
+    if lines or any(last_name(each.node.func) in _QUESTIONS for each in foreign):
+        return lines
+    return [each.lineno for each in function.node.body]
 
 
 def _is_prompt(recorded: Recorded, function: Function, call: Call) -> bool:
+    """Whether the call is sure not to wait."""
     name, kind = last_name(call.node.func), _receiver_kind(recorded, function, call)
     origin = (
         kind if isinstance(kind, str) else function.module.imports.expand(dotted(call.node.func))
@@ -148,7 +162,7 @@ def _is_given(recorded: Recorded, function: Function, name: str) -> bool:
     for each in scopes:
         if name in each.parameters:
             return name not in ("cls", each.receiver)
-        stores = recorded.kinds.bodies[each].stores
+        stores = recorded.bodies[each].stores
         if values := [value for path, value, _ in stores if path == (name,)]:
             own = ("lambda", f"getattr({each.receiver},")
             return not all(
@@ -163,7 +177,7 @@ def _is_given(recorded: Recorded, function: Function, name: str) -> bool:
 
 def _polls(recorded: Recorded, function: Function) -> Iterator[int]:
     """The lines of the loops that wait for another thread to change something."""
-    for loop in ast.walk(function.node):
+    for loop in function.nodes:
         if not isinstance(loop, ast.While):
             continue
         tests = [loop.test]
@@ -185,7 +199,7 @@ def _mentioned(
     recorded: Recorded, function: Function, node: ast.AST, *, is_change: bool = False
 ) -> set[str]:
     """The variables and attributes that some code and its callees read, or else change."""
-    nodes, body = set(ast.walk(node)), recorded.kinds.bodies[function]
+    nodes, body = set(ast.walk(node)), recorded.bodies[function]
     names = {
         function.mangle(last_name(each))
         for each in nodes
@@ -202,7 +216,7 @@ def _mentioned(
         paths += [body.paths.get(each.value, ()) for each in stores]
         names |= {each[-1] for each in paths if each} - {function.receiver}
     for callee in recorded.reached(function, calls):
-        uses = recorded.kinds.bodies[callee].uses
+        uses = recorded.bodies[callee].uses
         names |= {use.path[-1] for use in uses if not is_change or use.rebinds or use.mutates}
     return names
 
@@ -216,8 +230,7 @@ def _thread_bodies(recorded: Recorded) -> Iterator[Function]:
     yield from (function for function, run in recorded.runs.items() if run.is_thread_body)
     kinds = recorded.kinds
     for function, body in kinds.bodies.items():
-        lineage = function.owner.lineage if function.owner else []
-        bases = [name for each in lineage for name in each.foreign_bases]
+        bases = function.owner.outside_bases if function.owner else ()
         if function.node.name == "run" and any(name.endswith("Thread") for name in bases):
             yield function
         for call in body.calls:

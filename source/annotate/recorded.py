@@ -9,6 +9,7 @@ from pathlib import PurePath
 
 from atomicinfer.errors import Error
 from atomicinfer.infer import model
+from atomicinfer.source.annotate import project
 from atomicinfer.source.program import declarations, files
 from atomicinfer.source.program.bodies import Call, Path
 from atomicinfer.source.program.entities import Class, Function, Module
@@ -24,9 +25,16 @@ class Recorded:
         """`beside` are further modules to read, which the analysis does not hold."""
         self.analysis = analysis
         self.alarms = model.alarms_among(analysis.findings)
+        self.texts = {each.path: each.text for each in analysis.sources}
+        self.paths = {each.path: project.locate(each.recorded_at) for each in analysis.sources}
+        """Where each file is on disk."""
+        places = {name: project.off_limits(path) for name, path in self.paths.items()}
+        self.off_limits = {name: place for name, place in places.items() if place}
+        """The files that must stay as they are, each with where it lies, as "in an archive"."""
         self.unreadable: dict[str, str] = {}
         self.program = declarations.read([*self._modules(), *beside])
         self.kinds = Kinds(self.program)
+        self.bodies = self.kinds.bodies
         self.classes = {each.name: each for each in self.program.classes}
         self.functions: dict[str, list[Function]] = defaultdict(list)
         self._methods: dict[str, list[Function]] = defaultdict(list)
@@ -44,8 +52,8 @@ class Recorded:
 
     @cached_property
     def words(self) -> set[str]:
-        """All that the source has."""
-        return {word for each in self.analysis.sources for word in re.findall(r"\w+", each.text)}
+        """Every word of the source, which a new name must therefore not be."""
+        return {word for text in self.texts.values() for word in re.findall(r"\w+", text)}
 
     def _modules(self) -> Iterator[Module]:
         names: dict[str, list[str]] = defaultdict(list)
@@ -55,7 +63,7 @@ class Recorded:
             names[run.position.file].append(run.name)
         for access in self.analysis.accesses:
             names[access.position.file].append(access.position.function)
-        for path, text in {each.path: each.text for each in self.analysis.sources}.items():
+        for path, text in self.texts.items():
             try:
                 tree = files.parse(text, path)
             except Error as error:
@@ -65,6 +73,7 @@ class Recorded:
                 yield Module(path, name, tree)
 
     def _teach(self) -> None:
+        """Tells `kinds` the classes that parameters and fields had in the recording."""
         owners = {each.id: self.classes.get(each.owner) for each in self.analysis.atomic_sets}
         for unit in self.analysis.units_of_work:
             for function in self.functions.get(unit.function, ()):
@@ -80,11 +89,11 @@ class Recorded:
     def _guess_parameters(self) -> None:
         """An untyped parameter that is used like `self` is taken to be of the same class."""
         members = {field for each in self.analysis.atomic_sets for field in each.fields}
-        for function, body in self.kinds.bodies.items():
-            for use in body.uses if (owner := function.owner) else ():
-                name, attribute = use.path[:2]
-                is_untyped = name in function.parameters and not self.kinds.of(function, (name,))
-                if owner and is_untyped and function.receiver:
+        for function, body in self.bodies.items():
+            if not (owner := function.owner) or not function.receiver:
+                continue
+            for name, attribute, *_ in (use.path for use in body.uses):
+                if name in function.parameters and not self.kinds.of(function, (name,)):
                     is_member = any(f"{each.name}.{attribute}" in members for each in owner.lineage)
                     if is_member or (owner.method(attribute) and attribute not in BUILT_IN_METHODS):
                         self.kinds.teach(function, name, owner)
@@ -110,9 +119,7 @@ class Recorded:
         kind = self.kinds.of(function, receiver) if receiver else None
         if isinstance(kind, Class) and receiver == (function.receiver,):
             # It may be inherited from a class that is imported by way of a file that did not run.
-            bases = {
-                name.rpartition(".")[2] for each in kind.lineage for name in each.foreign_bases
-            }
+            bases = kind.outside_bases
             named = self._methods.get(function.mangle(callee.attr), [])
             return receiver, [
                 each for each in named if each.owner and each.owner.node.name in bases
@@ -151,10 +158,21 @@ class Recorded:
                 *self._with_overrides(function, body.calls),
                 *self.recorded_callees(function),
             }
-            for function, body in self.kinds.bodies.items()
+            for function, body in self.bodies.items()
         }
 
+    def direct_calls(self, function: Function) -> list[tuple[Call, list[Function]]]:
+        """With their callees; not those of a nested function that may run later."""
+        calls = (each for each in self.bodies[function].calls if not each.context.deferred)
+        return [(each, self.callees(function, each)[1]) for each in calls]
+
+    def written_callees(self, function: Function) -> set[Function]:
+        """What its source shows it to call."""
+        calls = self.bodies[function].calls
+        return {each for call in calls for each in self.callees(function, call)[1]}
+
     def recorded_callees(self, function: Function) -> list[Function]:
+        """What it was seen to call, also through callbacks, properties and operators."""
         run = self.runs.get(function)
         names = (*run.calls_own, *run.calls_other) if run else ()
         return [each for name in names for each in self.functions.get(name, ())]

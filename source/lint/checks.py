@@ -84,11 +84,8 @@ class _Checker:
 
     def _is_open(self, owner: Class) -> bool:
         """It may have members that the files given do not show."""
-        return any(
-            each.is_opaque
-            or {name.rpartition(".")[2] for name in each.foreign_bases} - _BASES_WITHOUT_FIELDS
-            for each in owner.lineage
-        )
+        is_opaque = any(each.is_opaque for each in owner.lineage)
+        return is_opaque or bool(owner.outside_bases - _BASES_WITHOUT_FIELDS)
 
     def _unknown_sets(
         self, line: int, owner: Class | None, names: Iterable[str], what: str = "set"
@@ -184,7 +181,7 @@ class _Checker:
             yield line, message, "escape"
         gaps = list(self.coverage.gaps(function))
         written = {(gap.use.line, gap.use.path) for gap in gaps if gap.writes}
-        for _, use, owner, _ in gaps:
+        for use, owner, _ in gaps:
             verb = "writes" if (use.line, use.path) in written else "reads"
             what = f"{function.qualname} {verb} {owner.qualname}.{use.path[-1]}"
             if found := owner.set_of(use.path[-1]):

@@ -293,7 +293,7 @@ class _Reader(ast.NodeVisitor):
     visit_FunctionDef = visit_AsyncFunctionDef = visit_Lambda = _nested
 
     def _only_called(self, nested: Definition) -> bool:
-        nodes = list(ast.walk(self.function.node))
+        nodes = self.function.nodes
         callees = {each.func for each in nodes if isinstance(each, ast.Call)}
         mentions = [each for each in nodes if isinstance(each, ast.Name) and each.id == nested.name]
         return not nested.decorator_list and callees.issuperset(mentions)

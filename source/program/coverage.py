@@ -12,7 +12,6 @@ Holds = frozenset[Hold]
 
 
 class Gap(NamedTuple):
-    function: Function
     use: Use
     owner: Class
     writes: bool
@@ -148,7 +147,7 @@ class Coverage:
                 self._allows(function, holds, owner, use.path, writes)
                 for holds in self.ways_to(function, path, use.context)
             ):
-                yield Gap(function, use, owner, writes)
+                yield Gap(use, owner, writes)
 
     def _allows(self, at: Function, holds: Holds, owner: Class, field: Path, writes: bool) -> bool:
         path, attribute = field[:-1], field[-1]

@@ -75,7 +75,7 @@ def _declare_function(program: Program, function: Function, name: str, call: ast
     except _ComputedError:
         words = []
     if name == "unit_of_work":
-        words.insert(0, next(iter(function.parameters), ""))
+        words.insert(0, function.first_parameter or "")
     if name in ("unit_of_work", "unit_for") and words:
         names = tuple(words[1:]) or (ALL,)
         function.units.append(UnitDeclaration(words[0], names, name == "unit_of_work", call.lineno))

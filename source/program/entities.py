@@ -129,6 +129,11 @@ class Class:
         order = [self, *(each for base in self.bases for each in base.lineage)]
         return list(dict.fromkeys(reversed(order)))[::-1]
 
+    @property
+    def outside_bases(self) -> set[str]:
+        """The last part of the name of each ancestor that is in none of the files."""
+        return {name.rpartition(".")[2] for each in self.lineage for name in each.foreign_bases}
+
     def mangle(self, name: str) -> str:
         return mangled(name, self.node.name)
 
@@ -220,6 +225,15 @@ class Function:
         every = (*given.posonlyargs, *given.args, *given.kwonlyargs)
         return {each.arg: each.annotation for each in every}
 
+    @property
+    def first_parameter(self) -> str | None:
+        return next(iter(self.parameters), None)
+
+    @cached_property
+    def nodes(self) -> list[ast.AST]:
+        """Its whole syntax tree, with the functions inside it."""
+        return list(ast.walk(self.node))
+
     @cached_property
     def decorators(self) -> set[str]:
         """The last part of each one's name."""
@@ -233,7 +247,7 @@ class Function:
         is_static_by_name = self.node.name in ("__new__", "__init_subclass__", "__class_getitem__")
         if self.owner is None or is_static or is_static_by_name:
             return None
-        return next(iter(self.parameters), None)
+        return self.first_parameter
 
     @property
     def is_constructor(self) -> bool:

@@ -60,7 +60,7 @@ def escapes(kinds: Kinds, function: Function) -> Iterator[tuple[int, str]]:
             yield from leaked(part)
 
     is_public = not (function.is_private or function.is_predicate)
-    nodes = list(ast.walk(function.node))
+    nodes = function.nodes
     outer = {name for n in nodes if isinstance(n, ast.Global | ast.Nonlocal) for name in n.names}
     for node in nodes:
         match node:

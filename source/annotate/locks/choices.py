@@ -3,7 +3,7 @@
 import ast
 import re
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from atomicinfer.infer.model import attribute_of, owner_of
@@ -128,7 +128,7 @@ def _described(
         return Lock(
             names, rest, function.module, owner, is_reentrant, False, is_for_tasks, is_of_class
         )
-    stores = recorded.kinds.bodies[function].stores
+    stores = recorded.bodies[function].stores
     if start in function.parameters or any(each[0] == (start,) for each in stores):
         return None
     if function.qualname.count("<locals>"):
@@ -200,9 +200,7 @@ def global_lock(
     return Lock(names, name, module, None, not for_tasks, True, for_tasks)
 
 
-def instance_lock(
-    recorded: Recorded, fields: Sequence[str], off_limits: Container[str], for_tasks: bool
-) -> Iterator[Lock]:
+def instance_lock(recorded: Recorded, fields: Sequence[str], for_tasks: bool) -> Iterator[Lock]:
     """A function gives each object's lock from a table.
 
     In an attribute it would show in `vars`, stop `pickle` and `deepcopy`, be missing from old
@@ -211,7 +209,7 @@ def instance_lock(
     owners = [recorded.classes.get(owner_of(each)) for each in fields]
     owner = min(filter(None, owners), key=lambda each: len(each.lineage), default=None)
     is_one = owner is not None and all(each and owner in each.lineage for each in owners)
-    if owner and is_one and owner.module.path not in off_limits and _can_be_watched(owner):
+    if owner and is_one and owner.module.path not in recorded.off_limits and _can_be_watched(owner):
         name = _unused("_task_lock_of" if for_tasks else "_lock_of", recorded.words)
         names = frozenset({f"{owner.module.imported_as}.{table_of(name)}"})
         yield Lock(names, name, owner.module, owner, not for_tasks, True, for_tasks)

@@ -2,7 +2,7 @@
 
 import ast
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from msgspec.structs import replace
 
@@ -11,7 +11,7 @@ from atomicinfer.source.annotate.locks import sections
 from atomicinfer.source.annotate.locks.choices import Lock
 from atomicinfer.source.annotate.locks.sections import Section
 from atomicinfer.source.annotate.locks.uses import Uses, frames, published
-from atomicinfer.source.annotate.obstacles import CALLS_BACK, Lines
+from atomicinfer.source.annotate.obstacles import Lines
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.entities import Function
 
@@ -28,11 +28,10 @@ class Covering:
         lock: Lock,
         uses: Uses,
         found: tuple[Lines, Lines],
-        off_limits: Mapping[str, str],
     ) -> None:
         """`found` are the lines that block or call back, and those not known to be brief."""
         self._recorded, self._lock, self._uses = recorded, lock, uses
-        (self._found, self._slow), self._off_limits = found, off_limits
+        self._found, self._slow = found
         self._once: dict[Function, set[int]] = defaultdict(set)
         """The lines of set-up, whose result every other thread must wait for anyway."""
         self._flagged: dict[Function, set[int]] = defaultdict(set)
@@ -40,7 +39,7 @@ class Covering:
         self.sections: list[Section] = []
         self.held = [
             Section(function, (node,))
-            for function in (() if lock.is_new else recorded.kinds.bodies)
+            for function in (() if lock.is_new else recorded.bodies)
             for node in ast.walk(function.node)
             if isinstance(node, ast.With | ast.AsyncWith) and lock.is_taken_by(function, node)
         ]
@@ -96,7 +95,7 @@ class Covering:
 
     def _why_not_in(self, function: Function) -> str | None:
         lock, module = self._lock, function.module
-        if place := self._off_limits.get(module.path):
+        if place := self._recorded.off_limits.get(module.path):
             return f"is {place}"
         if lock.is_for_tasks and not isinstance(function.node, ast.AsyncFunctionDef):
             return "is no coroutine, so it cannot wait for an asyncio lock"
@@ -106,13 +105,13 @@ class Covering:
 
     def _obstacles(self, function: Function) -> dict[int, str]:
         slow = self._slow[function].items()
-        found = {n: why for n, why in slow if n not in self._once[function]}
+        found = {n: str(why) for n, why in slow if n not in self._once[function]}
         for line, why in self._found[function].items():
             may_call = (
                 self._lock.is_new and self._lock.is_reentrant and line in self._flagged[function]
             )
-            if not (may_call and why.startswith(CALLS_BACK)):
-                found[line] = why
+            if not (may_call and why.kind == "calls back"):
+                found[line] = str(why)
         for node in ast.walk(function.node):
             if isinstance(node, ast.Await | ast.AsyncFor | ast.AsyncWith):
                 is_for_a_task = isinstance(node, ast.Await) and not isinstance(node.value, ast.Call)
@@ -174,7 +173,7 @@ class Covering:
         for function in {each.function: None for each in self.sections if each.function.is_private}:
             sites = [
                 Position("", call.node.lineno, caller.name)
-                for caller, body in recorded.kinds.bodies.items()
+                for caller, body in recorded.bodies.items()
                 for call in body.calls
                 if function in recorded.callees(caller, call)[1]
             ]

@@ -11,9 +11,9 @@ from functools import cache, partial
 import networkx as nx
 
 from atomicinfer.infer.model import Finding, attribute_of, listed, owner_of, whole
-from atomicinfer.source.annotate import brevity, obstacles
-from atomicinfer.source.annotate.limits import BEYOND_LOCKS
-from atomicinfer.source.annotate.locks import choices
+from atomicinfer.source.annotate import obstacles
+from atomicinfer.source.annotate.limits import BEYOND_LOCKS, left_alone
+from atomicinfer.source.annotate.locks import brevity, choices
 from atomicinfer.source.annotate.locks.choices import Lock
 from atomicinfer.source.annotate.locks.covering import Covering
 from atomicinfer.source.annotate.locks.safety import Part, Safety, Unfit
@@ -27,14 +27,10 @@ _MOST_HOMES = 3  # modules that are tried as the home of a new lock
 
 class Plan:
     def __init__(
-        self,
-        recorded: Recorded,
-        alarms: Sequence[Finding],
-        off_limits: Mapping[str, str],
-        without: Mapping[str, str],
+        self, recorded: Recorded, alarms: Sequence[Finding], without: Mapping[str, str]
     ) -> None:
         """`without` has the names of the parts to leave out, with the reasons."""
-        self._recorded, self._off_limits = recorded, off_limits
+        self._recorded = recorded
         self._obstacles = cache(partial(obstacles.of_lines, recorded))
         self._slow = cache(partial(brevity.of_lines, recorded))
         self._safety = Safety(recorded)
@@ -65,8 +61,7 @@ class Plan:
                 yield f"{lock.text} is a global, so it serves one event loop only"
         for alarm in self._recorded.analysis.findings:
             if reason := self._left.get(alarm.id):
-                place = f"{alarm.position.file}:{alarm.position.line}"
-                yield f"left the {alarm.kind} alarm at {place}: {reason}. {alarm.fix}"
+                yield left_alone(alarm, reason)
 
     def _mend(self, name: str, alarms: list[Finding]) -> Part | None:
         """Of the attempts that end the most alarms, the first."""
@@ -78,7 +73,7 @@ class Plan:
             uses, found = Uses(self._recorded, fields), self._obstacles(for_tasks=for_tasks)
             slow: Lines = defaultdict(dict) if for_tasks else self._slow()
             for lock in self._locks(alarms, uses, for_tasks=for_tasks):
-                covering = Covering(self._recorded, lock, uses, (found, slow), self._off_limits)
+                covering = Covering(self._recorded, lock, uses, (found, slow))
                 stay = covering.cover(alarms)
                 ended = [each for each in alarms if each.id not in stay]
                 part = Part(name, lock, covering.sections, ended)
@@ -116,8 +111,10 @@ class Plan:
         taken = {each.lock.text for each in self.parts}
         ordered = sorted(fields, key=lambda each: (each not in alarms[0].fields, each))
         if not spans_objects:
-            yield from choices.instance_lock(recorded, ordered, self._off_limits, for_tasks)
-        for module in [each for each in modules if each.path not in self._off_limits][:_MOST_HOMES]:
+            yield from choices.instance_lock(recorded, ordered, for_tasks)
+        for module in [each for each in modules if each.path not in recorded.off_limits][
+            :_MOST_HOMES
+        ]:
             yield choices.global_lock(recorded, ordered, module, taken, for_tasks)
 
 

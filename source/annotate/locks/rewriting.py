@@ -5,13 +5,12 @@ import sys
 from collections.abc import Sequence
 
 import libcst as cst
-from libcst.metadata import MetadataWrapper, PositionProvider
 
 from atomicinfer.infer.reading.syntax import Definition
 from atomicinfer.source.annotate.locks.choices import Lock, importing, table_of
 from atomicinfer.source.annotate.locks.safety import Part
 from atomicinfer.source.annotate.locks.sections import Section
-from atomicinfer.source.annotate.rewriting import unreadable
+from atomicinfer.source.annotate.transforming import Transformer
 from atomicinfer.source.program.entities import Module
 
 _FORK = """\
@@ -56,10 +55,7 @@ def rewrite(parts: Sequence[Part], module: Module, text: str) -> str:
             if origin.endswith(f".{node.module}"):
                 origin = f"{'.' * node.level}{node.module}"
             borrowed.setdefault(node.lineno, []).append(f"from {origin} import {lock.text}")
-    try:
-        tree = MetadataWrapper(cst.parse_module(text)).visit(_Locking(blocks, borrowed))
-    except (cst.ParserSyntaxError, RecursionError) as error:
-        raise unreadable(module, error) from None
+    tree = _Locking(blocks, borrowed).apply(text, module.path)
     body = list(tree.body)
     at = _end_of_imports(module.tree)
     definitions: list[cst.SimpleStatementLine | cst.BaseCompoundStatement] = []
@@ -138,9 +134,7 @@ def _definitions(module: Module, locks: Sequence[Lock]) -> tuple[list[str], list
     return sorted(imports), sources
 
 
-class _Locking(cst.CSTTransformer):
-    METADATA_DEPENDENCIES = (PositionProvider,)
-
+class _Locking(Transformer):
     def __init__(
         self,
         blocks: Sequence[tuple[Section, Lock]],
@@ -150,9 +144,6 @@ class _Locking(cst.CSTTransformer):
         # The inner first; of two around the same lines, the earlier part's is the outer.
         self._blocks = sorted(blocks, key=lambda each: -len(each[0].lines))[::-1]
         self._imports = imports
-
-    def _line(self, node: cst.CSTNode) -> int:
-        return self.get_metadata(PositionProvider, node).start.line
 
     def _lock(
         self, lines: list[int], statements: list[cst.BaseStatement], *, is_inline: bool
@@ -178,7 +169,7 @@ class _Locking(cst.CSTTransformer):
     def leave_IndentedBlock(
         self, original_node: cst.IndentedBlock, updated_node: cst.IndentedBlock
     ) -> cst.IndentedBlock:
-        lines = [self._line(each) for each in original_node.body]
+        lines = [self.line(each) for each in original_node.body]
         body = self._lock(lines, list(updated_node.body), is_inline=False)
         return updated_node.with_changes(body=body)
 
@@ -186,13 +177,13 @@ class _Locking(cst.CSTTransformer):
         self, original_node: cst.SimpleStatementSuite, updated_node: cst.SimpleStatementSuite
     ) -> cst.BaseSuite:
         line = _as_line(updated_node)
-        body = self._lock([self._line(original_node.body[0])], [line], is_inline=True)
+        body = self._lock([self.line(original_node.body[0])], [line], is_inline=True)
         return updated_node if body[0] is line else cst.IndentedBlock(body)
 
     def leave_SimpleStatementLine(
         self, original_node: cst.SimpleStatementLine, updated_node: cst.SimpleStatementLine
     ) -> cst.BaseStatement | cst.FlattenSentinel[cst.BaseStatement]:
-        added = map(cst.parse_statement, self._imports.get(self._line(original_node), ()))
+        added = map(cst.parse_statement, self._imports.get(self.line(original_node), ()))
         return cst.FlattenSentinel([updated_node, *added])
 
 

@@ -36,7 +36,7 @@ class Safety:
         self._order.add_edges_from((each.held, each.taken) for each in recorded.analysis.lock_order)
         self._under: dict[Function, set[tuple[Function, Path]]] = {}
         """The locks that the source shows a function to be called under."""
-        for function, body in recorded.kinds.bodies.items():
+        for function, body in recorded.bodies.items():
             for taking in body.takings:
                 for outer in taking.context.locks if taking.lock else ():
                     names = (
@@ -88,7 +88,7 @@ class Safety:
                 *((f, None) for f in section.reached(self._recorded)),
             ]
             for function, lines in inside:
-                for call in self._recorded.kinds.bodies[function].calls:
+                for call in self._recorded.bodies[function].calls:
                     is_own = call.target is not None and call.target[:-1] == (function.receiver,)
                     is_under = lines is None or call.node.lineno in lines
                     if (
@@ -103,7 +103,7 @@ class Safety:
         new = {each.function for each in part.sections}
         takers = {
             function
-            for function in recorded.kinds.bodies
+            for function in recorded.bodies
             if any(lock.is_taken_by(function, node) for node in ast.walk(function.node))
         }
         twice = [each for each in held if each.reached(recorded) & new]
@@ -147,9 +147,9 @@ class Safety:
         """The program's locks that may be held at its start, and those that it may take."""
         recorded, function, runs = self._recorded, section.function, self._recorded.runs
         outer = set(self._under.get(function, ()))
-        inner = {(f, t.lock) for f in reached for t in recorded.kinds.bodies[f].takings if t.lock}
+        inner = {(f, t.lock) for f in reached for t in recorded.bodies[f].takings if t.lock}
         ends = {n.lineno: n.end_lineno for n in ast.walk(function.node) if isinstance(n, ast.With)}
-        for taking in recorded.kinds.bodies[function].takings:
+        for taking in recorded.bodies[function].takings:
             end = ends.get(taking.line) or section.lines.stop
             if taking.lock and taking.line in section.lines:
                 inner.add((function, taking.lock))

@@ -25,7 +25,7 @@ class Section(NamedTuple):
         return len({*self.lines} & {*other.lines}) if self.function is other.function else 0
 
     def reached(self, recorded: Recorded) -> set[Function]:
-        calls, lines = recorded.kinds.bodies[self.function].calls, self.lines
+        calls, lines = recorded.bodies[self.function].calls, self.lines
         return recorded.reached(
             self.function, [each for each in calls if each.node.lineno in lines]
         )

@@ -20,7 +20,7 @@ class Uses:
         contended = {recorded.at(each.position) for each in accesses if each.contended}
         # These only set an object up, or read the outcome. A method may be called at any time.
         alone = {recorded.at(each.position) for each in accesses} - contended
-        for each in recorded.kinds.bodies:
+        for each in recorded.bodies:
             if each.owner or each not in alone or self._uses_globals(each):
                 self.lines[each] = dict.fromkeys(self._written(each))
         for access in accesses:
@@ -41,7 +41,7 @@ class Uses:
         return is_declared and module in map(owner_of, self.fields)
 
     def _written(self, function: Function) -> Iterator[int]:
-        body, kinds = self._recorded.kinds.bodies[function], self._recorded.kinds
+        body, kinds = self._recorded.bodies[function], self._recorded.kinds
         first = next(iter(function.parameters), None)
         for use in body.uses:
             if use.context.deferred or use.indirect:
@@ -74,7 +74,7 @@ class Uses:
 
     def calls(self, function: Function) -> list[int]:
         """The lines of the calls that lead to a use."""
-        calls = self._recorded.kinds.bodies[function].calls
+        calls = self._recorded.bodies[function].calls
         return [
             call.node.lineno
             for call in calls

@@ -11,12 +11,9 @@ from atomicinfer.source.program.entities import Function
 
 
 class Repairs:
-    def __init__(
-        self, recorded: Recorded, off_limits: Mapping[str, str], without: Mapping[str, str]
-    ) -> None:
+    def __init__(self, recorded: Recorded, without: Mapping[str, str]) -> None:
         """`without` has the names of the parts to leave out. A lock may then be tried for those."""
-        self._recorded, self._off_limits = recorded, off_limits
-        self._texts = {source.path: source.text for source in recorded.analysis.sources}
+        self._recorded = recorded
         self.edits: dict[str, list[Edit]] = defaultdict(list)
         """By the path of their module."""
         self.parts: dict[str, list[Finding]] = {}
@@ -51,9 +48,9 @@ class Repairs:
         own = [each for each in steps if each.party == steps[0].party and each not in pauses]
         rival = [each for each in steps if each.party != steps[0].party]
         function = self._recorded.at(own[0].position) if own else None
-        if function is None or function.module.path in self._off_limits:
+        if function is None or function.module.path in self._recorded.off_limits:
             return None
-        text = self._texts[function.module.path]
+        text = self._recorded.texts[function.module.path]
         race = Race(self._recorded, text, function, own, rival, bool(pauses))
         attempts = ((does, repair(race)) for repair, does in REPAIRS.get(alarm.kind, {}).items())
         return next(((function, does, edits) for does, edits in attempts if edits), None)

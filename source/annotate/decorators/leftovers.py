@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 
 from atomicinfer.infer.model import Position
-from atomicinfer.source.annotate.planning import Plan
+from atomicinfer.source.annotate.decorators.planning import Plan
+from atomicinfer.source.annotate.limits import left_alone
 from atomicinfer.source.program.escapes import escapes
 
 _ADVICE = "put its uses of the set in one `with holding(...)`"
@@ -14,7 +15,7 @@ def describe(plan: Plan) -> list[str]:
         *plan.remarks,
         *(f"left the set {name}: {reason}" for name, reason in plan.withdrawn.items()),
         *_functions(plan),
-        *_alarms(plan),
+        *(left_alone(each, why) for each in plan.alarms if (why := plan.why_it_stays(each))),
     ]
     return list(dict.fromkeys(lines))
 
@@ -33,13 +34,6 @@ def _functions(plan: Plan) -> Iterator[str]:
                 reason += f"uses {name} outside a unit of work"
                 yield f"left {user} ({file}:{line}): it {reason}; {_ADVICE}"
     for function in plan.kinds.bodies:
-        if function.module.path not in plan.off_limits:
+        if function.module.path not in plan.recorded.off_limits:
             for line, message in escapes(plan.kinds, function):
                 yield f"left {function.name} ({function.module.path}:{line}): {message}"
-
-
-def _alarms(plan: Plan) -> Iterator[str]:
-    for alarm in plan.alarms:
-        if reason := plan.why_it_stays(alarm):
-            place = f"{alarm.position.file}:{alarm.position.line}"
-            yield f"left the {alarm.kind} alarm at {place}: {reason}. {alarm.fix}"

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import networkx as nx
 
 from atomicinfer.source.annotate.recorded import Recorded
-from atomicinfer.source.program.bodies import Call, Context, Path
+from atomicinfer.source.program.bodies import Call, Context, Hold, Path, Taking
 from atomicinfer.source.program.coverage import Coverage, Holds
-from atomicinfer.source.program.entities import Class, Function
+from atomicinfer.source.program.entities import ALL, Class, Function
 from atomicinfer.source.program.kinds import Container
 
 _Entry = tuple[Function, Holds]
@@ -105,7 +105,7 @@ class Ordering:
                 or (held and self._is_new(function, path))
             }
             if callee.is_constructor and callee.receiver:
-                passed.add(((callee.receiver,), "*"))
+                passed.add(((callee.receiver,), ALL))
             yield callee, frozenset(passed)
 
     def _is_new(self, function: Function, path: Path) -> bool:
@@ -113,40 +113,31 @@ class Ordering:
         is_local = len(path) == 1 and path[0] not in function.parameters
         return is_local and self.kinds.class_of(function, path) is not None
 
-    def _unseen_callees(self, function: Function) -> list[_Entry]:
-        """Recorded calls that the source does not show, such as callbacks and operators."""
-        body = self.kinds.bodies[function]
-        shown = {each for call in body.calls for each in self.recorded.callees(function, call)[1]}
-        run = self.recorded.runs.get(function)
-        return [
-            (callee, frozenset())
-            for callee in self.recorded.recorded_callees(function)
-            if run and callee not in shown and callee.name in run.calls_other
-        ]
+    def _unseen_entries(self, function: Function, held: Holds) -> Iterator[_Entry]:
+        """Recorded calls that the source does not show, such as callbacks and operators.
 
-    def _implied(self, function: Function, held: Holds) -> Iterator[_Entry]:
-        """Unseen callees. An accessor or operator of an object that is held is only re-entered."""
-        body = self.kinds.bodies[function]
-        for callee, nothing in self._unseen_callees(function):
+        An accessor or operator of an object that is held is only re-entered.
+        """
+        run, written = self.recorded.runs.get(function), self.recorded.written_callees(function)
+        for callee in self.recorded.recorded_callees(function):
+            if not run or callee in written or callee.name not in run.calls_other:
+                continue
             owner, receiver = callee.owner, callee.receiver
             paths = [
                 path
-                for path in body.paths.values()
+                for path in self.kinds.bodies[function].paths.values()
                 if (kind := self.kinds.class_of(function, path)) and owner in kind.lineage
             ]
+            passed: set[Hold] = set()
             if owner and receiver and paths:
-                yield (
-                    callee,
-                    frozenset(
-                        ((receiver,), each.names[0])
-                        for each in owner.sets()
-                        if all(
-                            self.coverage.holds_set(function, held, path, each) for path in paths
-                        )
-                    ),
-                )
-            else:
-                yield callee, nothing
+                for each in owner.sets():
+                    if all(self.coverage.holds_set(function, held, path, each) for path in paths):
+                        passed.add(((receiver,), each.names[0]))
+            yield callee, frozenset(passed)
+
+    def _taken_by(self, function: Function, taking: Taking, held: Holds) -> set[str]:
+        locks = {self.recorded.lock_name(function, taking.lock)} if taking.lock else set()
+        return locks | self._nodes(function, taking.holds, held | taking.context.holds)
 
     def _step(self, entry: _Entry) -> tuple[set[str], list[_Entry]]:
         """What one function takes anew, and what it enters."""
@@ -156,9 +147,8 @@ class Ordering:
         if run := self.recorded.runs.get(function):
             taken.update(run.takes)
         for taking in body.takings:
-            taken |= self._nodes(function, taking.holds, held | taking.context.holds)
-            taken |= {self.recorded.lock_name(function, taking.lock)} if taking.lock else set()
-        entries = list(self._implied(function, held))
+            taken |= self._taken_by(function, taking, held)
+        entries = list(self._unseen_entries(function, held))
         for call in body.calls:
             if not call.context.deferred:
                 entries += self._entries(function, call, held | call.context.holds)
@@ -192,9 +182,7 @@ class Ordering:
 
         for entry in self.coverage.entries(function):
             for taking in body.takings:
-                taken = self._nodes(function, taking.holds, entry | taking.context.holds)
-                taken |= {self.recorded.lock_name(function, taking.lock)} if taking.lock else set()
-                self._add(inner(taking.context), taken)
+                self._add(inner(taking.context), self._taken_by(function, taking, entry))
             for call in body.calls:
                 if held := inner(call.context):
                     entries = list(self._entries(function, call, entry | call.context.holds))
@@ -217,7 +205,7 @@ class Ordering:
 
     def _may_lock_around(self, caller: Function, callee: Function) -> bool:
         """Itself, rather than only inside the functions that it calls."""
-        nodes = list(ast.walk(caller.node))
+        nodes = caller.nodes
         if any(getattr(node, "attr", "") in ("acquire", "enter_context") for node in nodes):
             return True
         inside = {each for node in nodes if isinstance(node, ast.With) for each in ast.walk(node)}
@@ -228,7 +216,7 @@ class Ordering:
     def _given(self, caller: Function, callee: Function) -> list[Holds]:
         found = []
         for held in self.coverage.entries(caller):
-            entries = list(self._implied(caller, held))
+            entries = list(self._unseen_entries(caller, held))
             for call in self.kinds.bodies[caller].calls:
                 entries += self._entries(caller, call, held | call.context.holds)
             given = [holds for each, holds in entries if each is callee]

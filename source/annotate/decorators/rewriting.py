@@ -3,19 +3,16 @@
 import ast
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
 
 import libcst as cst
-from libcst.metadata import MetadataWrapper, PositionProvider
 
-from atomicinfer.errors import Error
+from atomicinfer.source.annotate.transforming import Transformer
 from atomicinfer.source.program.entities import ALL, Class, Function, Module
 from atomicinfer.source.program.imports import RUNTIME
 from atomicinfer.source.program.names import Program
 
 _Decorator = tuple[str, tuple[str, ...], str]
 """Its name in the runtime, its string arguments, and any further argument."""
-_Definition = TypeVar("_Definition", cst.ClassDef, cst.FunctionDef)
 
 
 def rewrite(program: Program, module: Module, text: str) -> str:
@@ -33,16 +30,8 @@ def rewrite(program: Program, module: Module, text: str) -> str:
         line: [_render(spelling[name], words, rest, text) for name, words, rest in decorators]
         for line, decorators in planned.items()
     }
-    try:
-        tree = MetadataWrapper(cst.parse_module(text)).visit(_Decorating(lines))
-    except (cst.ParserSyntaxError, RecursionError) as error:
-        raise unreadable(module, error) from None
+    tree = _Decorating(lines).apply(text, module.path)
     return (_with_import(tree, missing) if missing else tree).code
-
-
-def unreadable(module: Module, error: Exception) -> Error:
-    cause = str(error).partition("\n")[0]
-    return Error(f"cannot rewrite {module.path} ({cause}); annotate it by hand")
 
 
 def _of_class(owner: Class) -> Iterator[_Decorator]:
@@ -107,16 +96,14 @@ def _spell(tree: ast.Module, needed: list[str]) -> tuple[dict[str, str], list[st
     return spelling, missing
 
 
-class _Decorating(cst.CSTTransformer):
-    METADATA_DEPENDENCIES = (PositionProvider,)
-
+class _Decorating(Transformer):
     def __init__(self, lines: dict[int, list[str]]) -> None:
         super().__init__()
         self.lines = lines
 
-    def _new(self, original: _Definition) -> list[cst.Decorator]:
-        line = self.get_metadata(PositionProvider, original).start.line
-        return [cst.Decorator(cst.parse_expression(each)) for each in self.lines.get(line, ())]
+    def _new(self, original: cst.ClassDef | cst.FunctionDef) -> list[cst.Decorator]:
+        planned = self.lines.get(self.line(original), ())
+        return [cst.Decorator(cst.parse_expression(each)) for each in planned]
 
     def leave_ClassDef(
         self, original_node: cst.ClassDef, updated_node: cst.ClassDef

@@ -2,13 +2,12 @@
 
 import ast
 import builtins
-from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from atomicinfer.infer.reading.syntax import UNPARSABLE, dotted, last_name, parse
-from atomicinfer.source.annotate.obstacles import Lines
+from atomicinfer.infer.reading.syntax import UNPARSABLE, dotted, parse
+from atomicinfer.source.annotate.obstacles import Lines, Obstacle, calling
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.bodies import Call
 from atomicinfer.source.program.entities import Function, Module
@@ -67,29 +66,19 @@ def _imported(recorded: Recorded) -> Iterator[Module]:
 
 
 def of_lines(recorded: Recorded) -> Lines:
+    # With the helpers' modules the program is read anew, and its functions are other objects.
     wider = Recorded(recorded.analysis, _imported(recorded))
     found = {(each.name, each.first_line): lines for each, lines in _of_lines(wider).items()}
-    own = {each: found.get((each.name, each.first_line), {}) for each in recorded.kinds.bodies}
-    return defaultdict(dict, own)
+    return {each: found[each.name, each.first_line] for each in recorded.bodies}
 
 
 def _of_lines(recorded: Recorded) -> Lines:
-    found: Lines = defaultdict(dict)
-    calls = [
-        (function, call, recorded.callees(function, call)[1])
-        for function, body in recorded.kinds.bodies.items()
-        for call in body.calls
-        if not call.context.deferred
-    ]
+    found: Lines = {each: {} for each in recorded.bodies}
+    calls = [(each, *made) for each in recorded.bodies for made in recorded.direct_calls(each)]
     size = -1
     while size != (size := sum(map(len, found.values()))):
         for function, call, callees in calls:
-            is_brief = (
-                not any(found[e] for e in callees)
-                if callees
-                else _is_brief(recorded, function, call)
-            )
-            if not is_brief:
-                line, name = call.node.lineno, last_name(call.node.func)
-                found[function][line] = f"may take long: it calls {name}() at line {line}"
+            is_unknown = not callees and not _is_brief(recorded, function, call)
+            if is_unknown or any(found[each] for each in callees):
+                found[function][call.node.lineno] = Obstacle("may take long", calling(call))
     return found

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 
 from atomicinfer.infer.model import AtomicSet, Finding, Position, attribute_of, owner_of, whole
 from atomicinfer.source.annotate import obstacles
+from atomicinfer.source.annotate.decorators.ordering import Ordering, bind
 from atomicinfer.source.annotate.limits import BEYOND_LOCKS
-from atomicinfer.source.annotate.ordering import Ordering, bind
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.coverage import Coverage
 from atomicinfer.source.program.entities import (
@@ -31,23 +31,18 @@ _Need = tuple[str, str]
 
 
 class Plan:
-    def __init__(
-        self, recorded: Recorded, off_limits: Mapping[str, str], without: Mapping[str, str]
-    ) -> None:
-        """`off_limits` says of each file that must stay as it is where that file lies.
-
-        `without` has the ids of the sets to leave out, with the reasons.
-        """
+    def __init__(self, recorded: Recorded, without: Mapping[str, str]) -> None:
+        """`without` has the ids of the sets to leave out, with the reasons."""
         self.recorded, self.analysis, self.kinds = recorded, recorded.analysis, recorded.kinds
         self.coverage = Coverage(self.kinds)
         for function, run in recorded.runs.items():
-            self.coverage.exposed.update([function] if run.is_thread_body else [])
+            if run.is_thread_body:
+                self.coverage.exposed.add(function)
             for name in run.calls_other:
                 self.coverage.exposed.update(recorded.functions.get(name, ()))
-        self.off_limits = off_limits
         self.obstacles = obstacles.of_functions(recorded)
         for function in recorded.program.functions:
-            if place := off_limits.get(function.module.path):
+            if place := recorded.off_limits.get(function.module.path):
                 self.obstacles[function] = f"is {place}"
         self.alarms = recorded.alarms
         self.withdrawn = dict(without)
@@ -72,6 +67,7 @@ class Plan:
         return self._withdraw_partial_sets() or self._break_cycles() or self._withdraw_idle_sets()
 
     def _forget(self) -> None:
+        """Leaves only the declarations that the source has."""
         for owner in self.recorded.program.classes:
             owner.declared_sets = [each for each in owner.declared_sets if each.line]
             owner.declared_aliases = [each for each in owner.declared_aliases if each.line]
@@ -88,6 +84,7 @@ class Plan:
         return found
 
     def _why_not(self, field: str) -> str | None:
+        """Why a field cannot be declared a member of a set."""
         name, attribute = owner_of(field), attribute_of(field)
         described = next((each for each in self.analysis.owners if each.name == name), None)
         if described and described.kind == "store":
@@ -98,7 +95,7 @@ class Plan:
         owner = self.recorded.classes.get(name)
         if owner is None or not attribute.isidentifier():
             return "its class has no source that can be read"
-        if place := self.off_limits.get(owner.module.path):
+        if place := self.recorded.off_limits.get(owner.module.path):
             return f"it is {place}"
         if self.recorded.is_class_attribute(owner, attribute):
             return "it is a class attribute, or no method assigns it; give it a lock"
@@ -140,16 +137,13 @@ class Plan:
     def _declare_aliases(self) -> None:
         targets: dict[tuple[Class, str, bool], list[tuple[str, ...]]] = defaultdict(list)
         for alias in self.analysis.aliases:
-            holder, field = (
-                self.recorded.classes.get(owner_of(alias.field)),
-                attribute_of(alias.field),
-            )
+            holder = self.recorded.classes.get(owner_of(alias.field))
+            field = attribute_of(alias.field)
             outer = holder.set_of(field) if holder else None
             if not holder or not outer or outer.key not in self._origins:
                 continue
-            if holder.module.path in self.off_limits or field in {
-                a.field for a in holder.aliases()
-            }:
+            is_declared = any(each.field == field for each in holder.aliases())
+            if is_declared or holder.module.path in self.recorded.off_limits:
                 continue
             target = self.recorded.classes.get(alias.target)
             members = {
@@ -226,7 +220,7 @@ class Plan:
         ]
         return len(calls) == 1 and not any(each.function == function.name for each in positions)
 
-    def _is_open(self, function: Function, need: _Need) -> bool:
+    def _may_get_units(self, function: Function, need: _Need) -> bool:
         owner = self.kinds.class_of(function, need[:1])
         return bool(owner and any(p.key in self._origins for p in owner.sets_named(need[1])))
 
@@ -234,8 +228,9 @@ class Plan:
         for gap in self.coverage.gaps(function):
             *path, attribute = gap.use.path
             found = gap.owner.set_of(attribute)
-            if len(path) == 1 and found and not gap.use.context.deferred:
-                yield from [(path[0], found.names[0])] if found.key in self._origins else []
+            is_direct = len(path) == 1 and not gap.use.context.deferred
+            if is_direct and found and found.key in self._origins:
+                yield path[0], found.names[0]
 
     def _needs_of_calls(self, function: Function, *, is_unit: bool) -> set[_Need]:
         """A unit takes its callees' locks at its start, where taking them cannot deadlock.
@@ -247,7 +242,7 @@ class Plan:
             own = [need for need, in_loop in found if need[0] == function.receiver and not in_loop]
             if function in self.recorded.runs or len(own) == len(set(own)):
                 return set()
-        return {need for need, _ in found if self._is_open(function, need)}
+        return {need for need, _ in found if self._may_get_units(function, need)}
 
     def _called_units(
         self, function: Function, seen: set[Function]
@@ -383,6 +378,7 @@ class Plan:
         return len(self.withdrawn) > before
 
     def _break_cycles(self) -> bool:
+        """From each lock-order cycle, drops a set without an alarm, or else one unit of work."""
         is_changed = False
         for cycle in Ordering(self.recorded, self.coverage).cycles():
             locks = " and ".join(cycle.locks)

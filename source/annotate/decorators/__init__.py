@@ -1,0 +1,1 @@
+"""`--style runtime`: the decorators of `atomicinfer.runtime`, for each atomic set."""
