@@ -49,8 +49,7 @@ def _draft(analysis: Analysis, style: Style, without: Mapping[str, str]) -> Draf
     messages = [f"left a file: {reason}" for reason in recorded.unreadable.values()]
     if style == "locks":
         repairs = Repairs(recorded, without)
-        left = [each for each in recorded.alarms if each not in repairs.ended()]
-        locks = lock_planning.Plan(recorded, left, without)
+        locks = lock_planning.Plan(recorded, repairs.left, without)
         rewrite = partial(_mend, repairs, locks)
         parts = repairs.parts | {each.name: each.alarms for each in locks.parts}
         messages += (*repairs.messages, *locks.describe())

@@ -1,4 +1,8 @@
-"""Small changes to a module's text that keep every line's number, so that locks can follow."""
+"""Small changes to a module's text, in two steps.
+
+Locks are planned by line number. So `begin` keeps every line where it is, the locks are added, and
+only then does `finish` add and drop lines, which it finds by a comment that `begin` has left.
+"""
 
 import ast
 import re
@@ -18,6 +22,7 @@ class Edit(NamedTuple):
     text: str = ""
     before: tuple[str, ...] = ()
     after: tuple[str, ...] = ()
+    """Both are indented like the line; a tab at the start of one stands for a further level."""
     is_dropped: bool = False
 
 
@@ -29,10 +34,9 @@ def replaced(node: ast.expr | ast.stmt, text: str) -> Edit:
     return Edit(node.lineno, node.col_offset, node.end_col_offset or 0, text)
 
 
-def around(node: ast.expr, opening: str, closing: str) -> list[Edit]:
+def appended(node: ast.expr, text: str) -> Edit:
     end = node.end_col_offset or 0
-    first = Edit(node.lineno, node.col_offset, node.col_offset, opening)
-    return [first, Edit(node.end_lineno or 0, end, end, closing)]
+    return Edit(node.end_lineno or 0, end, end, text)
 
 
 def _moves_lines(edit: Edit) -> bool:

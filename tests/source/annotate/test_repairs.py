@@ -168,3 +168,119 @@ def test_a_lock_is_taken_where_the_repair_would_be_wrong(mend, why):
     text, _ = mend("\n        from contextlib import suppress" + LOCKED[why])
     assert "RLock" in text
     assert not any(each in text for each in ("list(", "except KeyError", "sessions.pop"))
+
+
+# Each program ends by checking what the repair would have broken.
+BROKEN_BY_A_REPAIR = {
+    "the-check-is-an-elif": """
+        sessions = {"a": 1, "b": 2}
+        def forget(key, is_pinned):
+            if is_pinned:
+                pass
+            elif key in sessions:
+                del sessions[key]
+        def drop():
+            sessions.pop("a", None)
+        in_turn(lambda: forget("a", False), drop)
+        forget("b", True)
+        assert "b" in sessions
+    """,
+    "the-return-has-several-lines": """
+        pages = {"a": 1}
+        def look(key):
+            if key in pages:
+                return (
+                    pages[key]
+                )
+        def drop():
+            pages.pop("a", None)
+        in_turn(lambda: look("a"), drop)
+        assert look("a") is None
+    """,
+    "the-field-is-read-only-if-there-is-an-object": """
+        class Session:
+            def __init__(self):
+                self.link = frozenset()
+            def close(self):
+                self.link = None
+        def send(session: Session):
+            if session is not None and session.link is not None:
+                session.link.copy()
+        session = Session()
+        in_turn(lambda: send(session), session.close)
+        send(None)
+    """,
+    "a-callee-stores-the-field": """
+        link = (1,)
+        def renew():
+            global link
+            link = (2,)
+        def close():
+            global link
+            link = None
+        def first(is_stale):
+            if link is not None:
+                if is_stale:
+                    renew()
+                return link[0]
+        in_turn(lambda: first(False), close)
+        link = (1,)
+        assert first(True) == 2
+    """,
+    "the-loop-adds-to-its-list": """
+        todo = [2]
+        def clear():
+            todo.pop()
+        def walk():
+            seen = 0
+            for each in todo:
+                seen += 1
+                if each > 2:
+                    todo.append(each - 1)
+            return seen
+        in_turn(lambda: walk(), clear)
+        todo[:] = [4]
+        assert walk() == 3
+    """,
+    "the-work-reads-the-flag": """
+        class Table:
+            def __init__(self):
+                self.is_ready, self.rows = False, None
+            def load(self):
+                self.is_ready = True
+                self.rows = self.fetch()
+            def fetch(self):
+                return (1, 2) if self.is_ready else None
+            def first(self):
+                if self.is_ready:
+                    return self.rows
+        table = Table()
+        in_turn(table.load, table.first)
+        assert table.rows
+    """,
+    "the-store-replaces-an-entry": """
+        queues = {"a": [1]}
+        def restart(key):
+            if key in queues:
+                queues[key] = []
+            queues[key].append(2)
+        in_turn(lambda: restart("a"), lambda: restart("a"))
+        assert queues["a"] == [2]
+    """,
+    "none-stands-for-no-entry": """
+        queues = {"b": None}
+        def add(key):
+            queue = queues.get(key)
+            if queue is None:
+                queue = queues[key] = []
+            queue.append(1)
+        in_turn(lambda: add("a"), lambda: add("a"))
+        add("b")
+    """,
+}
+
+
+@pytest.mark.parametrize("why", BROKEN_BY_A_REPAIR)
+def test_no_repair_changes_what_a_single_thread_does(mend, why):
+    text, _ = mend(BROKEN_BY_A_REPAIR[why])
+    assert "with _" in text
