@@ -133,8 +133,11 @@ class Recorded:
 
     def reached(self, function: Function, calls: Iterable[Call]) -> set[Function]:
         """The functions that some calls lead to, however indirectly."""
-        found: set[Function] = set()
-        pending = self._with_overrides(function, calls)
+        return self.reached_from(self._with_overrides(function, calls))
+
+    def reached_from(self, functions: Iterable[Function]) -> set[Function]:
+        """Those, and all that they lead to."""
+        found, pending = set[Function](), set(functions)
         while pending:
             found |= pending
             pending = {each for caller in pending for each in self._called[caller]} - found
@@ -146,8 +149,8 @@ class Recorded:
             receiver, callees = self.callees(function, call)
             owner = self.kinds.class_of(function, receiver) if receiver else None
             found.update(callees)
-            for callee in callees[:1] if owner and call.target else ():
-                named = self._methods.get(callee.attribute, ())
+            if owner and call.target:  # the method may also be one that only subclasses define
+                named = self._methods.get(call.target[-1], ())
                 found.update(each for each in named if each.owner and owner in each.owner.lineage)
         return found
 

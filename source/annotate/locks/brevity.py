@@ -33,7 +33,8 @@ def _is_brief(recorded: Recorded, function: Function, call: Call) -> bool:
     callee, imports = call.node.func, function.module.imports
     name = dotted(callee)
     origin = imports.expand(name).replace(".__init__.", ".")
-    is_of_a_class = any(origin.startswith(f"{each}.") for each in recorded.classes)
+    parts = origin.split(".")
+    is_of_a_class = any(".".join(parts[:at]) in recorded.classes for at in range(1, len(parts)))
     if name.partition(".")[0] in imports.names and not is_of_a_class:
         is_pure = any(f"{origin}.".startswith(f"{each}.") for each in _LIBRARIES)
         return is_pure or origin in recorded.classes or origin.endswith(("Error", "Exception"))

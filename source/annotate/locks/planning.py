@@ -10,11 +10,10 @@ from functools import cache, partial
 
 import networkx as nx
 
-from atomicinfer.infer.model import Finding, attribute_of, listed, owner_of, whole
+from atomicinfer.infer.model import Finding, listed, whole
 from atomicinfer.source.annotate import obstacles
 from atomicinfer.source.annotate.limits import BEYOND_LOCKS, left_alone
 from atomicinfer.source.annotate.locks import brevity, choices
-from atomicinfer.source.annotate.locks.choices import Lock
 from atomicinfer.source.annotate.locks.covering import Covering
 from atomicinfer.source.annotate.locks.safety import Part, Safety, Unfit
 from atomicinfer.source.annotate.locks.uses import Uses, published
@@ -22,7 +21,6 @@ from atomicinfer.source.annotate.obstacles import Lines
 from atomicinfer.source.annotate.recorded import Recorded
 
 _NOT_BY_A_BLOCK = BEYOND_LOCKS | {"shared-scratch": "each call needs state of its own"}
-_MOST_HOMES = 3  # modules that are tried as the home of a new lock
 
 
 class Plan:
@@ -31,7 +29,7 @@ class Plan:
     ) -> None:
         """`without` has the names of the parts to leave out, with the reasons."""
         self._recorded = recorded
-        self._obstacles = cache(partial(obstacles.of_lines, recorded))
+        self._blocking = cache(partial(obstacles.of_lines, recorded))
         self._slow = cache(partial(brevity.of_lines, recorded))
         self._safety = Safety(recorded)
         self.parts = self._safety.parts
@@ -54,8 +52,8 @@ class Plan:
     def describe(self) -> Iterator[str]:
         for _, lock, found, alarms in self.parts:
             functions = listed(each.function.name for each in found)
-            name = f"{'the new ' * lock.is_new}{lock.text}"
-            name = "a new lock for each instance" if lock.is_new and lock.owner else name
+            name = f"the new {lock.text}" if lock.is_new else lock.text
+            name = "a new lock for each instance" if lock.is_per_instance else name
             yield f"{name} guards {listed(_fields(alarms))} in {functions}"
             if lock.is_new and lock.is_for_tasks and not lock.owner:
                 yield f"{lock.text} is a global, so it serves one event loop only"
@@ -65,20 +63,24 @@ class Plan:
 
     def _mend(self, name: str, alarms: list[Finding]) -> Part | None:
         """Of the attempts that end the most alarms, the first."""
+        recorded = self._recorded
         for_tasks = all(any(step.access == "await" for step in each.steps) for each in alarms)
-        lazy = {field for each in alarms for field in published(self._recorded, each)}
+        publishing = {field for each in alarms for field in published(recorded, each)}
         best: Part | None = None
         reasons = {each.id: "no code that can be changed uses its fields" for each in alarms}
-        for fields in filter(None, (lazy, _fields(alarms))):
-            uses, found = Uses(self._recorded, fields), self._obstacles(for_tasks=for_tasks)
-            slow: Lines = defaultdict(dict) if for_tasks else self._slow()
-            for lock in self._locks(alarms, uses, for_tasks=for_tasks):
-                covering = Covering(self._recorded, lock, uses, (found, slow))
+        taken = {each.lock.text for each in self.parts}
+        blocking = self._blocking(for_tasks=for_tasks)
+        slow: Lines = defaultdict(dict) if for_tasks else self._slow()
+        # To lock only the field that publishes an object spares the object's readers the lock.
+        for fields in filter(None, (publishing, _fields(alarms))):
+            uses = Uses(recorded, fields)
+            for lock in choices.candidates(recorded, alarms, uses, taken, for_tasks=for_tasks):
+                covering = Covering(recorded, lock, uses, blocking, slow)
                 stay = covering.cover(alarms)
                 ended = [each for each in alarms if each.id not in stay]
                 part = Part(name, lock, covering.sections, ended)
                 try:
-                    self._safety.check(part, covering.held, uses, found, slow)
+                    self._safety.check(part, covering)
                 except Unfit as unfit:
                     stay = dict.fromkeys(reasons, str(unfit)) | stay
                 else:
@@ -90,32 +92,6 @@ class Plan:
         if ended and _fields(ended) != _fields(alarms):  # the others' fields need no lock
             return self._mend(name, ended)
         return best
-
-    def _locks(self, alarms: list[Finding], uses: Uses, *, for_tasks: bool) -> Iterator[Lock]:
-        recorded, fields = self._recorded, uses.fields
-        old = list(choices.guards(recorded, fields))
-        owners = {recorded.classes.get(owner_of(each)) for each in fields}
-        if len(owners) == 1 and (owner := owners.pop()):
-            old += choices.own_lock(recorded, owner)
-        spans_objects = uses.of_other_objects or any(
-            (home := recorded.classes.get(owner_of(each))) is None
-            or recorded.is_class_attribute(home, attribute_of(each))
-            for each in fields
-        )
-        for lock in old:
-            is_too_narrow = lock.owner and not lock.is_of_class and spans_objects
-            if lock.is_for_tasks == for_tasks and not is_too_narrow:
-                yield lock
-        homes = (recorded.at(each.position) for each in alarms)
-        modules = dict.fromkeys(each.module for each in (*homes, *uses.lines) if each)
-        taken = {each.lock.text for each in self.parts}
-        ordered = sorted(fields, key=lambda each: (each not in alarms[0].fields, each))
-        if not spans_objects:
-            yield from choices.instance_lock(recorded, ordered, for_tasks)
-        for module in [each for each in modules if each.path not in recorded.off_limits][
-            :_MOST_HOMES
-        ]:
-            yield choices.global_lock(recorded, ordered, module, taken, for_tasks)
 
 
 def _fields(alarms: Sequence[Finding]) -> set[str]:

@@ -2,12 +2,12 @@
 
 import ast
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import libcst as cst
 
-from atomicinfer.infer.reading.syntax import Definition
-from atomicinfer.source.annotate.locks.choices import Lock, importing, table_of
+from atomicinfer.source.annotate.locks.lock import Lock, table_of
+from atomicinfer.source.annotate.locks.placing import end_of_imports, importing
 from atomicinfer.source.annotate.locks.safety import Part
 from atomicinfer.source.annotate.locks.sections import Section
 from atomicinfer.source.annotate.transforming import Transformer
@@ -39,115 +39,103 @@ def {name}(instance):
 '''
 
 
+_Statement = cst.SimpleStatementLine | cst.BaseCompoundStatement
+_Addition = tuple[int, _Statement]
+"""A statement, to go after those of the module's body that begin on this line or before."""
+
+
 def rewrite(parts: Sequence[Part], module: Module, text: str) -> str:
-    blocks = [
-        (s, part.lock) for part in parts for s in part.sections if s.function.module is module
-    ]
-    own = {part.lock.text: part.lock for part in parts if part.lock.module is module}
-    made = [each for each in own.values() if each.is_new]
+    blocks = [(s, p.lock) for p in parts for s in p.sections if s.function.module is module]
+    made = {p.lock.text: p.lock for p in parts if p.lock.is_new and p.lock.module is module}
     if not blocks and not made:
         return text
-    imports, sources = _definitions(module, made)
-    borrowed: dict[int, list[str]] = {}
-    for lock in {lock.text: lock for _, lock in blocks if lock.is_new}.values():
-        if lock.module is not module and (node := importing(module, lock.module)):
+    used = {lock.text: lock for _, lock in blocks if lock.is_new and lock.module is not module}
+    added = [*_imports_of(module, used.values()), *_definitions(module, list(made.values()))]
+    return _Locking(blocks, added).apply(text, module.path).code
+
+
+def _imports_of(module: Module, locks: Iterable[Lock]) -> Iterator[_Addition]:
+    """For other modules' locks, unless those are written after their module's name."""
+    for lock in locks:
+        if node := importing(module, lock.module):
             origin = lock.module.imported_as
             if origin.endswith(f".{node.module}"):
                 origin = f"{'.' * node.level}{node.module}"
-            borrowed.setdefault(node.lineno, []).append(f"from {origin} import {lock.text}")
-    tree = _Locking(blocks, borrowed).apply(text, module.path)
-    body = list(tree.body)
-    at = _end_of_imports(module.tree)
-    definitions: list[cst.SimpleStatementLine | cst.BaseCompoundStatement] = []
-    for source in sources:
-        first, *rest = cst.parse_module(source).body
-        definitions += first.with_changes(leading_lines=[cst.EmptyLine()]), *rest
-    if any(each.owner for each in made) and at < len(module.tree.body):
-        following = len({each.lineno for each in module.tree.body[:at]}) + sum(
-            map(len, borrowed.values())
-        )
-        if following < len(body) and not body[following].leading_lines:
-            body[following] = body[following].with_changes(leading_lines=[cst.EmptyLine()] * 2)
-    added = [(_place_of(module.tree, each, at), cst.parse_statement(each)) for each in imports]
-    added += [(at, each) for each in definitions]
-    # Statements that share a line are one to libcst, and a borrowed lock has added some.
-    starts = sorted({each.lineno for each in module.tree.body[:at]})
-    for index, statement in sorted(added, key=lambda each: each[0])[::-1]:
-        last = module.tree.body[index - 1].lineno if index else 0
-        before = [line for line in starts if line <= last]
-        body.insert(len(before) + sum(len(borrowed.get(line, ())) for line in before), statement)
-    return tree.with_changes(body=body).code
+            yield node.lineno, cst.parse_statement(f"from {origin} import {lock.text}")
 
 
-def _end_of_imports(tree: ast.Module) -> int:
-    """The index after the last import that comes before any definition."""
-    at = int(ast.get_docstring(tree) is not None)
-    for index, statement in enumerate(tree.body):
-        nodes = list(ast.walk(statement))
-        if any(isinstance(each, Definition | ast.ClassDef) for each in nodes):
-            break
-        if any(isinstance(each, ast.Import | ast.ImportFrom) for each in nodes):
-            at = index + 1
-    return at
-
-
-def _place_of(tree: ast.Module, statement: str, end: int) -> int:
+def _line_for_import(top: Sequence[ast.stmt], library: str) -> int:
     """Among the plain imports of the standard library, in their order."""
-    at = int(ast.get_docstring(tree) is not None)
-    for index, node in enumerate(tree.body[:end]):
+    line = 0
+    for node in top:
         match node:
+            case ast.Expr(ast.Constant(str())) if node is top[0]:
+                line = node.lineno
             case ast.ImportFrom("__future__"):
-                at = index + 1
+                line = node.lineno
             case ast.Import([first, *_]) if first.name.partition(".")[0] in sys.stdlib_module_names:
-                at = index + 1 if first.name < statement.split()[1] else at
-    return at
+                line = node.lineno if first.name < library else line
+    return line
 
 
-def _definitions(module: Module, locks: Sequence[Lock]) -> tuple[list[str], list[str]]:
-    """The imports to add, and the source that makes each lock."""
-    top = module.tree.body[: _end_of_imports(module.tree)]
+def _definitions(module: Module, locks: Sequence[Lock]) -> Iterator[_Addition]:
+    """The statements that make each lock, and before them the imports that they need."""
+    top = module.tree.body[: end_of_imports(module.tree)]
     plain = {a.name for n in top if isinstance(n, ast.Import) for a in n.names if not a.asname}
     names = (each for each in ast.walk(module.tree) if isinstance(each, ast.Name))
     stored = {each.id for each in names if isinstance(each.ctx, ast.Store)}
-    imports, sources = set(), []
+    imports: dict[str, str] = {}
 
     def spelled(library: str) -> str:
-        is_taken = library in stored or module.imports.names.get(library, library) != library
-        if is_taken or library not in plain:
-            imports.add(f"import {library}" + f" as {library}_" * is_taken)
-        return library + "_" * is_taken
+        if library in stored or module.imports.names.get(library, library) != library:
+            imports[library] = f"import {library} as {library}_"
+            return f"{library}_"
+        if library not in plain:
+            imports[library] = f"import {library}"
+        return library
 
-    for lock in sorted(locks, key=lambda each: each.owner is not None):
-        made = (
-            f"{spelled('asyncio')}.Lock()"
-            if lock.is_for_tasks
-            else f"{spelled('threading')}.RLock()"
-        )
-        words = {"name": lock.text, "table": table_of(lock.text), "made": made}
-        forks = ""
-        if not lock.is_for_tasks:
-            forks = (_FORK_FOR_EACH if lock.owner else _FORK).format(os=spelled("os"), **words)
-        template = _FOR_EACH if lock.owner else "{name} = {made}\n{forks}"
-        sources.append(
-            template.format(forks=forks, weakref=lock.owner and spelled("weakref"), **words)
-        )
-    return sorted(imports), sources
+    sources = [_source(each, spelled) for each in sorted(locks, key=lambda e: e.is_per_instance)]
+    for library, statement in sorted(imports.items()):
+        yield _line_for_import(top, library), cst.parse_statement(statement)
+    for source in sources:
+        first, *rest = cst.parse_module(source).body
+        for each in first.with_changes(leading_lines=[cst.EmptyLine()]), *rest:
+            yield top[-1].lineno if top else 0, each
+
+
+def _source(lock: Lock, spelled: Callable[[str], str]) -> str:
+    """`spelled` gives the name that a library has in the module."""
+    words = {"name": lock.text, "table": table_of(lock.text)}
+    if lock.is_for_tasks:
+        made, forks = f"{spelled('asyncio')}.Lock()", ""
+    else:
+        made = f"{spelled('threading')}.RLock()"
+        forks = (_FORK_FOR_EACH if lock.owner else _FORK).format(os=spelled("os"), **words)
+    if lock.is_per_instance:
+        return _FOR_EACH.format(made=made, forks=forks, weakref=spelled("weakref"), **words)
+    return f"{lock.text} = {made}\n{forks}"
 
 
 class _Locking(Transformer):
-    def __init__(
-        self,
-        blocks: Sequence[tuple[Section, Lock]],
-        imports: dict[int, list[str]],
-    ) -> None:
+    def __init__(self, blocks: Sequence[tuple[Section, Lock]], added: Sequence[_Addition]) -> None:
         super().__init__()
         # The inner first; of two around the same lines, the earlier part's is the outer.
         self._blocks = sorted(blocks, key=lambda each: -len(each[0].lines))[::-1]
-        self._imports = imports
+        self._added = added
+
+    def leave_Module(self, original_node: cst.Module, updated_node: cst.Module) -> cst.Module:
+        old = zip(map(self.line, original_node.body), updated_node.body, strict=True)
+        body = [each for _, each in sorted([*old, *self._added], key=lambda each: each[0])]
+        functions = [each for _, each in self._added if isinstance(each, cst.FunctionDef)]
+        for at in range(1, len(body)):
+            if body[at - 1] in functions and not body[at].leading_lines:
+                body[at] = body[at].with_changes(leading_lines=[cst.EmptyLine()] * 2)
+        return updated_node.with_changes(body=body)
 
     def _lock(
         self, lines: list[int], statements: list[cst.BaseStatement], *, is_inline: bool
     ) -> list[cst.BaseStatement]:
+        """The statements of one block, which begin on `lines`, with its sections wrapped."""
         for block in list(self._blocks):
             section, lock = block
             inside = [at for at, line in enumerate(lines) if line in section.lines]
@@ -176,16 +164,8 @@ class _Locking(Transformer):
     def leave_SimpleStatementSuite(
         self, original_node: cst.SimpleStatementSuite, updated_node: cst.SimpleStatementSuite
     ) -> cst.BaseSuite:
-        line = _as_line(updated_node)
+        line = cst.SimpleStatementLine(
+            updated_node.body, trailing_whitespace=updated_node.trailing_whitespace
+        )
         body = self._lock([self.line(original_node.body[0])], [line], is_inline=True)
         return updated_node if body[0] is line else cst.IndentedBlock(body)
-
-    def leave_SimpleStatementLine(
-        self, original_node: cst.SimpleStatementLine, updated_node: cst.SimpleStatementLine
-    ) -> cst.BaseStatement | cst.FlattenSentinel[cst.BaseStatement]:
-        added = map(cst.parse_statement, self._imports.get(self.line(original_node), ()))
-        return cst.FlattenSentinel([updated_node, *added])
-
-
-def _as_line(suite: cst.SimpleStatementSuite) -> cst.SimpleStatementLine:
-    return cst.SimpleStatementLine(suite.body, trailing_whitespace=suite.trailing_whitespace)

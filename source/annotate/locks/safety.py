@@ -1,4 +1,4 @@
-"""Refuses sections that could make the program hang."""
+"""Refuses sections that could make the program hang, or run before their lock is made."""
 
 import ast
 from collections.abc import Sequence
@@ -7,16 +7,18 @@ from typing import NamedTuple
 import networkx as nx
 
 from atomicinfer.infer.model import Finding, short
-from atomicinfer.source.annotate.locks.choices import Lock
+from atomicinfer.source.annotate.locks import making
+from atomicinfer.source.annotate.locks.covering import Covering
+from atomicinfer.source.annotate.locks.lock import Lock
 from atomicinfer.source.annotate.locks.sections import Section
-from atomicinfer.source.annotate.locks.uses import Uses
-from atomicinfer.source.annotate.obstacles import Lines
 from atomicinfer.source.annotate.recorded import Recorded
 from atomicinfer.source.program.bodies import Path
 from atomicinfer.source.program.entities import Function
 
 
 class Part(NamedTuple):
+    """What a patch does with one lock."""
+
     name: str
     lock: Lock
     sections: list[Section]
@@ -52,66 +54,69 @@ class Safety:
         self._order.add_edges_from(self._edges(part))
         self.parts.append(part)
 
-    def check(
-        self, part: Part, held: Sequence[Section], uses: Uses, found: Lines, slow: Lines
-    ) -> None:
-        """`held` are the sections that the lock has already."""
-        lock = part.lock
-        if not lock.is_reentrant:
-            self._require_no_reentry(part, held)
-        if lock.is_new and lock.owner:
+    def check(self, part: Part, covering: Covering) -> None:
+        """Raises Unfit."""
+        if not part.lock.is_reentrant:
+            self._require_no_reentry(part, covering.existing)
+        if part.lock.is_per_instance:
             self._require_one_instance(part)
-        under = (locks for lines in uses.lines.values() for locks in lines.values())
-        if not (lock.is_reentrant and any(map(lock.is_among, under))):
-            # A new waiter hangs if the holder waits for it, or calls back into it.
-            for section in held:
-                unknown = {} if lock.is_reentrant else slow[section.function]
-                for line, reason in (unknown | found[section.function]).items():
-                    if line in section.lines:
-                        raise Unfit(f"{short(section.function.name)} holds the lock as it {reason}")
+        if not part.lock.is_new:
+            self._require_prompt_holders(part.lock, covering)
+            if early := making.too_early(self._recorded, part.lock, part.sections):
+                raise Unfit(f"{short(early.function.name)} may run before the lock is made")
+        self._require_no_cycle(part)
+
+    def _require_prompt_holders(self, lock: Lock, covering: Covering) -> None:
+        """A new waiter hangs if the holder waits for it, or calls back into it."""
+        seen_under = (locks for lines in covering.uses.lines.values() for locks in lines.values())
+        if lock.is_reentrant and any(map(lock.is_among, seen_under)):
+            return  # the fields' users wait for it already
+        for section in covering.existing:
+            unknown = {} if lock.is_reentrant else covering.slow[section.function]
+            for line, reason in (unknown | covering.blocking[section.function]).items():
+                if line in section.lines:
+                    raise Unfit(f"{short(section.function.name)} holds the lock as it {reason}")
+
+    def _require_no_cycle(self, part: Part) -> None:
         edges = sorted(each for each in self._edges(part) if not self._order.has_edge(*each))
         graph = self._order.copy()
         graph.add_edges_from(edges)
         for outer, inner in edges:
             if nx.has_path(graph, inner, outer):
-                other = inner if outer in lock.names else outer
+                other = inner if outer in part.lock.names else outer
                 raise Unfit(f"a lock would add a lock-order cycle with {short(other)}")
 
     def _require_one_instance(self, part: Part) -> None:
         """Two threads could take the locks of two instances in opposite orders."""
+        recorded = self._recorded
         alike = (each for each in (*self.parts, part) if each.lock.names == part.lock.names)
         sections = [section for each in alike for section in each.sections]
         locking = {each.function for each in sections}
         for section in sections:
-            inside = [
-                (section.function, section.lines),
-                *((f, None) for f in section.reached(self._recorded)),
-            ]
-            for function, lines in inside:
-                for call in self._recorded.bodies[function].calls:
-                    is_own = call.target is not None and call.target[:-1] == (function.receiver,)
-                    is_under = lines is None or call.node.lineno in lines
-                    if (
-                        is_under
-                        and not is_own
-                        and self._recorded.reached(function, [call]) & locking
-                    ):
-                        raise Unfit(f"{short(function.name)} would lock two instances")
+            under = [(section.function, section.calls(recorded))]
+            under += [(each, recorded.bodies[each].calls) for each in section.reached(recorded)]
+            for function, calls in under:
+                others = (e for e in calls if not e.target or e.target[:-1] != (function.receiver,))
+                if recorded.reached(function, others) & locking:
+                    raise Unfit(f"{short(function.name)} would lock two instances")
 
-    def _require_no_reentry(self, part: Part, held: Sequence[Section]) -> None:
+    def _require_no_reentry(self, part: Part, existing: Sequence[Section]) -> None:
         recorded, lock = self._recorded, part.lock
         new = {each.function for each in part.sections}
         takers = {
             function
             for function in recorded.bodies
-            if any(lock.is_taken_by(function, node) for node in ast.walk(function.node))
+            if any(lock.is_taken_by(function, node) for node in function.nodes)
         }
-        twice = [each for each in held if each.reached(recorded) & new]
+        # A finaliser runs wherever an object is freed, and so perhaps under the lock.
+        anywhere = recorded.reached_from(e for e in recorded.bodies if e.node.name == "__del__")
+        twice = [each for each in existing if each.reached(recorded) & new]
         for section in part.sections:
             function = section.function
-            own = [each for each in held if each.function is function]
+            own = [each for each in existing if each.function is function]
             if (
                 section.reached(recorded) & (new | takers)
+                or function in anywhere
                 or any(section.overlap(each) for each in own)
                 or (function in takers and not own)  # by `acquire()`
                 or any(lock.is_called(path[-1]) for _, path in self._under.get(function, ()))
@@ -121,7 +126,7 @@ class Safety:
             raise Unfit(f"{short(twice[0].function.name)} would take the lock twice")
 
     def _edges(self, part: Part) -> set[tuple[str, str]]:
-        """What its sections add to the graph of waiting."""
+        """What its sections add to the lock order: each lock, with one that is taken under it."""
         recorded, names, edges = self._recorded, part.lock.names, set()
         for section in part.sections:
             reached = section.reached(recorded)
@@ -148,7 +153,7 @@ class Safety:
         recorded, function, runs = self._recorded, section.function, self._recorded.runs
         outer = set(self._under.get(function, ()))
         inner = {(f, t.lock) for f in reached for t in recorded.bodies[f].takings if t.lock}
-        ends = {n.lineno: n.end_lineno for n in ast.walk(function.node) if isinstance(n, ast.With)}
+        ends = {n.lineno: n.end_lineno for n in function.nodes if isinstance(n, ast.With)}
         for taking in recorded.bodies[function].takings:
             end = ends.get(taking.line) or section.lines.stop
             if taking.lock and taking.line in section.lines:

@@ -1,12 +1,13 @@
 """Chooses the statements of a function that go under a `with`."""
 
 import ast
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 from atomicinfer.infer.reading.syntax import Definition, first_line
 from atomicinfer.source.annotate.recorded import Recorded
+from atomicinfer.source.program.bodies import Call
 from atomicinfer.source.program.entities import Function
 
 
@@ -24,11 +25,13 @@ class Section(NamedTuple):
         """The number of lines that they share."""
         return len({*self.lines} & {*other.lines}) if self.function is other.function else 0
 
+    def calls(self, recorded: Recorded) -> list[Call]:
+        lines = self.lines
+        return [each for each in recorded.bodies[self.function].calls if each.node.lineno in lines]
+
     def reached(self, recorded: Recorded) -> set[Function]:
-        calls, lines = recorded.bodies[self.function].calls, self.lines
-        return recorded.reached(
-            self.function, [each for each in calls if each.node.lineno in lines]
-        )
+        """The functions that may run inside it."""
+        return recorded.reached(self.function, self.calls(recorded))
 
 
 def _lines(node: ast.stmt) -> range:
@@ -37,6 +40,7 @@ def _lines(node: ast.stmt) -> range:
 
 
 def _blocks(node: ast.AST) -> Iterator[list[ast.stmt]]:
+    """Those of a compound statement. An `elif` is no block: no `with` can go around it."""
     if isinstance(node, Definition | ast.ClassDef | ast.expr):
         return
     for name in ("body", "orelse", "finalbody"):
@@ -75,7 +79,7 @@ def _is_an_exit(node: ast.stmt, uses: Collection[int]) -> bool:
 
 def end_of_work(function: Function, line: int) -> int:
     """If a constant is stored on this line, the last line of the calls that follow in its block."""
-    blocks = (each for node in ast.walk(function.node) for each in _blocks(node))
+    blocks = (each for node in function.nodes for each in _blocks(node))
     for block in (function.node.body, *blocks):
         for at, each in enumerate(block):
             if each.lineno == line and isinstance(getattr(each, "value", None), ast.Constant):
@@ -86,9 +90,7 @@ def end_of_work(function: Function, line: int) -> int:
     return 0
 
 
-def choose(
-    function: Function, uses: Collection[int], obstacles: Mapping[int, str]
-) -> list[Section]:
+def choose(function: Function, uses: Collection[int], obstacles: Collection[int]) -> list[Section]:
     """Uses that may belong together, as deep in the function as that allows.
 
     A span is cut at each obstacle, and a use on the line of one stays outside. Updates such as

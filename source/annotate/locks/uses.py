@@ -2,7 +2,7 @@
 
 import ast
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from atomicinfer.infer.model import Finding, Position, Step, attribute_of, owner_of
 from atomicinfer.source.annotate.recorded import Recorded
@@ -14,35 +14,32 @@ class Uses:
         self._recorded, self.fields = recorded, fields
         self.lines: dict[Function, dict[int, frozenset[str] | None]] = defaultdict(dict)
         """The locks that each use was always seen under; None if it was not seen."""
-        self.of_other_objects: set[Function] = set()
-        """The functions that use a field of an object other than their own."""
+        self.has_other_objects = False
+        """Some function uses a field of an object other than its own."""
         accesses = [each for each in recorded.analysis.accesses if each.field in fields]
         contended = {recorded.at(each.position) for each in accesses if each.contended}
         # These only set an object up, or read the outcome. A method may be called at any time.
         alone = {recorded.at(each.position) for each in accesses} - contended
         for each in recorded.bodies:
-            if each.owner or each not in alone or self._uses_globals(each):
-                self.lines[each] = dict.fromkeys(self._written(each))
+            if each.owner or each not in alone or self._declares_globals(each):
+                self.lines[each] = dict.fromkeys([*self._attributes(each), *self._globals(each)])
         for access in accesses:
             function = recorded.at(access.position)
             if function and (access.contended or access.position.line in self.lines[function]):
-                held, before = (
-                    frozenset(access.locks),
-                    self.lines[function].get(access.position.line),
-                )
-                self.lines[function][access.position.line] = (
-                    held if before is None else held & before
-                )
+                lines, line = self.lines[function], access.position.line
+                held, before = frozenset(access.locks), lines.get(line)
+                lines[line] = held if before is None else held & before
         self.lines = {function: lines for function, lines in self.lines.items() if lines}
 
-    def _uses_globals(self, function: Function) -> bool:
+    def _declares_globals(self, function: Function) -> bool:
         module = function.module.imported_as
         is_declared = any(isinstance(each, ast.Global) for each in function.node.body)
         return is_declared and module in map(owner_of, self.fields)
 
-    def _written(self, function: Function) -> Iterator[int]:
+    def _attributes(self, function: Function) -> Iterator[int]:
+        """The lines on which its source uses one of the fields through an object or a class."""
         body, kinds = self._recorded.bodies[function], self._recorded.kinds
-        first = next(iter(function.parameters), None)
+        first = function.first_parameter
         for use in body.uses:
             if use.context.deferred or use.indirect:
                 continue
@@ -56,21 +53,21 @@ class Uses:
                 if self._recorded.is_class_attribute(home, attribute):
                     yield use.line
                 elif path != [first]:
-                    self.of_other_objects.add(function)
+                    self.has_other_objects = True
                     yield use.line
                 elif not function.is_constructor:
                     yield use.line
-        module = function.module.imported_as
+
+    def _globals(self, function: Function) -> list[int]:
+        """The lines on which its source uses one of the fields as a global."""
+        module, nodes = function.module.imported_as, function.nodes
         names = {attribute_of(each) for each in self.fields if owner_of(each) == module}
-        nodes = list(ast.walk(function.node)) if names else []
+        if not names:
+            return []
         declared = {name for each in nodes if isinstance(each, ast.Global) for name in each.names}
-        names -= {
-            *function.parameters,
-            *(each[0][0] for each in body.stores if len(each[0]) == 1),
-        } - declared
-        for node in nodes:
-            if isinstance(node, ast.Name) and node.id in names:
-                yield node.lineno
+        stored = (path[0] for path, *_ in self._recorded.bodies[function].stores if len(path) == 1)
+        names -= {*function.parameters, *stored} - declared
+        return [each.lineno for each in nodes if isinstance(each, ast.Name) and each.id in names]
 
     def calls(self, function: Function) -> list[int]:
         """The lines of the calls that lead to a use."""
@@ -87,9 +84,14 @@ class Uses:
         lines = self.calls(function)
         return any(
             node.lineno in lines and any(node.lineno < e <= (node.end_lineno or 0) for e in lines)
-            for node in ast.walk(function.node)
+            for node in function.nodes
             if isinstance(node, ast.If)
         )
+
+
+def interrupted(steps: Sequence[Step]) -> list[Step]:
+    """Those of the party that takes the first step, and that the rival comes in between."""
+    return [each for each in steps if each.party == steps[0].party]
 
 
 def frames(alarm: Finding, step: Step) -> list[Position]:

@@ -102,6 +102,98 @@ def test_nor_if_unknown_code_runs_under_it(mend):
     assert blocks(text)["drop"] == ["_lock_of(self)"]
 
 
+LATE = """
+    import threading
+    class Base:
+        def __init__(self):
+            {}
+    class Stats(Base):
+        def __init__(self):
+            {}
+            self.lock = threading.Lock()
+        def reset(self):
+            self.sum = 0
+        @property
+        def start(self): ...
+        @start.setter
+        def start(self, value):
+            self.sum = value
+        def add(self):
+            with self.lock:
+                self.sum += 1
+        def drop(self):
+            self.sum -= 1
+    stats = Stats()
+    in_turn(stats.add, stats.drop)
+"""
+
+
+@pytest.mark.parametrize("call", ["self.reset()", "self.start = 0", "super().__init__()"])
+def test_nor_if_the_constructor_needs_it_before_it_is_made(mend, call):
+    text, _ = mend(LATE.format("self.reset()", call))
+    assert blocks(text)["drop"] == ["_lock_of(self)"]
+
+
+def test_nor_if_the_module_does(mend):
+    text, _ = mend("""
+        import threading
+        def reset():
+            global total
+            total = 0
+        reset()
+        lock = threading.Lock()
+        def add():
+            global total
+            with lock:
+                total += 1
+        def drop():
+            global total
+            total -= 1
+        in_turn(add, drop)
+    """)
+    assert blocks(text)["drop"] == ["_total_lock"]
+
+
+def test_nor_if_a_finaliser_could_take_it_again(mend):
+    text, _ = mend("""
+        import threading
+        class Pool:
+            def __init__(self):
+                self.lock, self.free = threading.Lock(), 0
+            def take(self):
+                with self.lock:
+                    self.free -= 1
+            def give(self):
+                self.free += 1
+        class Lease:
+            def __del__(self):
+                pool.give()
+        pool = Pool()
+        in_turn(pool.take, lambda: Lease())
+    """)
+    assert blocks(text)["give"] == ["_lock_of(self)"]
+
+
+@pytest.mark.parametrize(
+    ("base", "other"), [('namedtuple("Page", "path", defaults="/")', "object"), ("object", "int")]
+)
+def test_instances_that_take_no_weak_reference_share_a_lock(mend, base, other):
+    text, _ = mend(f"""
+        from collections import namedtuple
+        class Counted({base}):
+            def start(self):
+                self.hits = 0
+            def hit(self):
+                self.hits += 1
+        class Heir(Counted, {other}): ...
+        counted = Counted()
+        counted.start()
+        in_turn(counted.hit, counted.hit)
+        Heir().start()
+    """)
+    assert blocks(text)["hit"] == ["_hits_lock"]
+
+
 def test_a_callback_and_a_polling_loop_stay_outside(mend):
     text, _ = mend("""
         import threading, time
@@ -203,6 +295,25 @@ def test_another_module_imports_the_lock(mend, project):
     )
     assert "from store import Store\nfrom store import _size_lock\n" in text
     assert "import threading\n\n_size_lock =" in (project.path / "store.py").read_text()
+
+
+def test_but_not_from_a_package_that_is_still_importing_it(mend, project):
+    package = """
+        from . import handlers
+        count = 0
+        def bump():
+            global count
+            count += 1
+    """
+    handlers = """
+        import shop
+        from . import prices
+        def handle():
+            shop.count += 1
+    """
+    modules = {"shop/__init__": package, "shop/handlers": handlers, "shop/prices": ""}
+    mend("import shop\nin_turn(shop.bump, shop.handlers.handle)", **modules)
+    assert "with shop._count_lock:" in (project.path / "shop/handlers.py").read_text()
 
 
 def test_tasks_get_an_asyncio_lock_of_their_object(mend):
@@ -372,10 +483,7 @@ LEFT = {
         def cross(first, second):
             with first:
                 with second: pass
-        ready = threading.Timer(0.3, cross, (b, a))
-        ready.start()
-        cross(a, b)
-        ready.join()
+        in_turn(lambda: cross(a, b), lambda: cross(b, a))
     """,
 }
 
