@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -30,6 +30,7 @@ _LEAST_LIMIT = 10.0  # seconds after which the patched program may be taken to h
 _SLOWDOWN = 5  # and how many times the unpatched one's time it is given beside those
 _BUDGET = 120.0  # seconds for the trials of one draft
 _NUMBER = re.compile(r"0x[0-9a-f]+|\d+(\.\d+)?")
+_REMARKS = ("system", "prop")  # a test that passed has no other elements in a JUnit report
 
 
 class _Run(NamedTuple):
@@ -43,17 +44,22 @@ class _Run(NamedTuple):
     analysis: Analysis | None
 
 
-def _tests(path: Path) -> dict[str, bool]:
-    cases = ElementTree.parse(path).iter("testcase") if path.exists() else ()
+def _tests(report: Path) -> dict[str, bool]:
+    cases = ElementTree.parse(report).iter("testcase") if report.exists() else ()
     return {
-        f"{each.get('classname')}.{each.get('name')}": all(
-            e.tag.startswith(("system", "prop")) for e in each
-        )
-        for each in cases
+        f"{case.get('classname')}.{case.get('name')}": all(e.tag.startswith(_REMARKS) for e in case)
+        for case in cases
     }
 
 
+def _last_words(folder: Path) -> str:
+    errors = (folder / "errors").read_text(errors="replace")
+    return errors.strip().split("\n")[-1].removeprefix("atomicinfer: ")
+
+
 class _Runs:
+    """Records and analyses the program on the copy, with the options that the analysis implies."""
+
     def __init__(self, folder: Path, analysis: Analysis, words: Sequence[str]) -> None:
         self.copy, self._folder = Copy(folder, analysis), folder
         self._words = [self.copy.word(each) for each in words]
@@ -90,16 +96,14 @@ class _Runs:
             words = "record", "-o", str(trace), "--no-jitter", *self._recording, *self._words
             status = self._command(folder, *words, limit=limit)
             seconds = time.monotonic() - start
-            output, errors = (
-                (folder / n).read_text(errors="replace") for n in ("output", "errors")
-            )
+            output = (folder / "output").read_text(errors="replace").split("\n")
+            last_words = _last_words(folder)
             if analyses and status is not None and trace.exists():
                 self._command(folder, "analyze", trace, "--json", result, *self._analysing)
-        last = errors.strip().split("\n")[-1].removeprefix("atomicinfer: ")
         analysis = load_analysis(result) if result.exists() else None
-        return _Run(
-            status, seconds, output.split("\n"), last, _tests(folder / "tests.xml"), analysis
-        )
+        if analyses and analysis is None:
+            last_words = _last_words(folder)
+        return _Run(status, seconds, output, last_words, _tests(folder / "tests.xml"), analysis)
 
     def failures(self, analysis: Analysis, findings: Sequence[Finding]) -> list[Finding]:
         """Those that trials make fail in the copy as it is."""
@@ -128,24 +132,26 @@ def _ended(draft: Draft) -> list[Finding]:
     return list({each.id: each for alarms in draft.parts.values() for each in alarms}.values())
 
 
-def _changed_line(before: Sequence[list[str]], after: list[str]) -> str | None:
-    """In any order. Where two runs without the patch differ, numbers do not count."""
-    one, other = map(Counter, before)
-    loose = {_NUMBER.sub("", line) for line in (one - other) + (other - one)}
-
-    def steady(lines: list[str]) -> Counter[str]:
-        return Counter(line for line in lines if _NUMBER.sub("", line) not in loose)
-
-    usual, now = steady(before[0]), steady(after)
-    is_erratic = steady(before[1]) != usual or {*map(_shape, one)} != {*map(_shape, other)}
-    return next(iter((usual - now) + (Counter() if is_erratic else now - usual)), None)
-
-
 def _shape(line: str) -> str:
     return _NUMBER.sub("", line)
 
 
+def _changed_line(first: list[str], second: list[str], patched: list[str]) -> str | None:
+    """A line that the patch drops or adds, given the output of two runs without it.
+
+    Order does not count, nor do lines like those that the two runs differ in. If they differ in
+    more than numbers, any run may bring new lines, so only a dropped one counts.
+    """
+    one, other = Counter(first), Counter(second)
+    varying = {*map(_shape, (one - other) + (other - one))}
+    usual, now = (Counter(e for e in run if _shape(e) not in varying) for run in (first, patched))
+    is_erratic = {*map(_shape, one)} != {*map(_shape, other)}
+    return next(iter((usual - now) + (Counter() if is_erratic else now - usual)), None)
+
+
 class _Verifier:
+    """Compares drafts with two runs, and with the trials, of the program as it is."""
+
     def __init__(self, analysis: Analysis, runs: _Runs, whole: Draft) -> None:
         self._analysis, self._runs = analysis, runs
         say("running the program on a copy, without the patch")
@@ -179,7 +185,7 @@ class _Verifier:
             yield f"with it the program exits with {after.status}, not {first.status}"
         if after.status and not after.tests:
             yield f"the program fails on a copy, with the patch or without: {after.last_words}"
-        line = None if first.tests else _changed_line([first.output, second.output], after.output)
+        line = None if first.tests else _changed_line(first.output, second.output, after.output)
         if line is not None and self._has_raced:
             self.gaps.append(f"its output differs in {line!r}, perhaps since the race is gone")
         elif line is not None:
@@ -220,41 +226,53 @@ class _Verifier:
             yield f"with it the trace cannot be analysed: {after.last_words}"
             return
         ran = {Path(os.path.realpath(each.recorded_at)) for each in after.analysis.sources}
-        for change in (each for each in draft.changes if each.path in ran):
-            raise Error(f"the program imports {change.path} itself, and not the copy of it")
+        if originals := [each.path for each in draft.changes if each.path in ran]:
+            raise Error(f"the program imports {originals[0]} itself, and not the copy of it")
         yield from self._alarms(after.analysis, ended)
         yield from self._proofs(draft, after.analysis)
         unproved = [each.id for each in ended if each.id not in self._proved]
         self.gaps += [f"no trial of {each} failed without it either" for each in unproved]
-        self.gaps += ["it ends no alarm, so no trial bears on it"] * (not ended)
+        if not ended:
+            self.gaps.append("it ends no alarm, so no trial bears on it")
 
     def fault(self, draft: Draft) -> str | None:
         """Why a draft does not pass."""
         return next(self._faults(draft), None)
 
 
+def _failing_parts(
+    verifier: _Verifier, drafting: Drafting, without: Mapping[str, str], parts: Mapping[str, str]
+) -> dict[str, str]:
+    """`parts` have failed together. Each is tried with those before it that passed."""
+    failed = dict(parts)
+    for part in parts if len(parts) > 1 else ():
+        say(f"trying the part for {part}")
+        del failed[part]
+        if reason := verifier.fault(drafting({**without, **failed})):
+            failed[part] = reason
+    return failed
+
+
 def choose(analysis: Analysis, words: Sequence[str], drafting: Drafting) -> Draft:
     """The draft with as many parts as pass together. A repair that fails makes way for a lock."""
-    draft, without, reason = drafting({}), dict[str, str](), None
+    without: dict[str, str] = {}
+    draft = drafting(without)
     if not draft.changes:
         return draft
     with tempfile.TemporaryDirectory(prefix="atomicinfer-verify-") as name, endings_as_interrupts():
         verifier = _Verifier(analysis, _Runs(Path(name).resolve(), analysis, words), draft)
         say("trying the patch")
-        while draft.changes and (reason := verifier.fault(draft)):
-            failed = dict.fromkeys(draft.parts, reason)
-            for part in draft.parts if len(draft.parts) > 1 else ():
-                say(f"trying the part for {part}")
-                others = {each: why for each, why in failed.items() if each != part}
-                reason = verifier.fault(drafting(without | others))
-                failed = others | {part: reason} if reason else others
+        while reason := verifier.fault(draft):
+            if not draft.parts:
+                return Draft([], {}, [f"the patch did not pass --verify: {reason}"])
+            failed = _failing_parts(verifier, drafting, without, dict.fromkeys(draft.parts, reason))
             if not failed:
-                break
+                break  # the last of those drafts was the whole again, and it passed
             without |= {part: f"it did not pass --verify: {why}" for part, why in failed.items()}
             draft = drafting(without)
-    if reason and draft.changes and not draft.parts:
-        return Draft([], {}, [f"the patch did not pass --verify: {reason}"])
+            if not draft.changes:
+                return draft
     verdict = "verified: the trials that failed now hold, and the program ends as before"
     if verifier.gaps:
         verdict = f"the patch did no harm, but is not proved to help: {'; '.join(verifier.gaps)}"
-    return draft._replace(messages=[*draft.messages, *[verdict] * bool(draft.changes)])
+    return draft._replace(messages=[*draft.messages, verdict])

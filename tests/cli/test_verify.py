@@ -1,12 +1,19 @@
 """`annotate --verify` keeps the parts of a patch that pass on a copy."""
 
 import os
+import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 from atomicinfer.cli.copying import Copy
+from atomicinfer.source.annotate.project import Change
+
+# One command runs the program a dozen times, and its trials too.
+PATIENCE = 300
+pytestmark = pytest.mark.timeout(3 * PATIENCE)
 
 PROGRAM = """
     import inspect, pathlib, sys, threading
@@ -37,7 +44,9 @@ def verify(project, ending, *options, program="app.py"):
     assert project.command("analyze", project.trace).returncode == 0
     (project.path / "made").unlink()
     before = (project.path / "app.py").read_text()
-    done = project.command("annotate", project.trace, "--verify", *options, "--", program)
+    done = project.command(
+        "annotate", project.trace, "--verify", *options, "--", program, timeout=PATIENCE
+    )
     assert not (project.path / "made").exists()
     assert ((project.path / "app.py").read_text() == before) == ("--write" not in options)
     return done
@@ -78,17 +87,17 @@ def test_an_audit_is_verified_by_its_tests_and_one_that_breaks_stops_the_patch(p
     project.command("record", "-o", "t.trace", *program)
     project.command("analyze", "t.trace", "--audit", "lib", "--json", "a.json")
     words = "annotate", "a.json", "--style", "locks", "--verify", "--", *program
-    done = project.command(*words)
+    done = project.command(*words, timeout=PATIENCE)
     assert "verified: " in done.stderr, done.stderr
     project.write("test_lib.py", tests.format("with"))
-    done = project.command(*words)
+    done = project.command(*words, timeout=PATIENCE)
     assert done.stdout == ""
     assert "test_lib.test_source no longer passes" in done.stderr
 
 
 def test_no_path_leads_back_to_the_original_and_nothing_is_left_running(project):
     (project.path / "link").symlink_to(project.path)
-    child = "import subprocess; pid = subprocess.Popen(['sleep', '60']).pid"
+    child = "import subprocess; pid = subprocess.Popen(['sleep', '987']).pid"
     child += "; print(pid, file=open(sys.argv[2], 'a'))"
     ending = f"open('link/made', 'w'); open(sys.argv[1], 'w'); {child}"
     project.record(PROGRAM.format(ending))
@@ -97,13 +106,15 @@ def test_no_path_leads_back_to_the_original_and_nothing_is_left_running(project)
     with tempfile.NamedTemporaryFile("r") as outside:
         program = "app.py", project.path / "made", outside.name
         done = project.command(
-            "annotate", project.trace, "--style=locks", "--verify", "--", *program
+            "annotate", project.trace, "--style=locks", "--verify", "--", *program, timeout=PATIENCE
         )
-        states = [Path(f"/proc/{int(each)}/stat") for each in outside]
+        children = list(map(int, outside))
     assert "with _misses_lock" in done.stdout, done.stderr
     assert not (project.path / "made").exists()
-    assert states
-    assert all(not each.exists() or " Z " in each.read_text() for each in states)
+    assert children
+    for each in children:
+        with suppress(OSError):  # a zombie has no command line, and the number may be used again
+            assert Path(f"/proc/{each}/cmdline").read_text() != "sleep\x00987\x00"
 
 
 def test_a_program_that_never_comes_near_proves_nothing(project):
@@ -113,18 +124,58 @@ def test_a_program_that_never_comes_near_proves_nothing(project):
     assert "the program does not reach app.hits" in done.stderr
 
 
-def test_the_copy_leaves_out_what_the_program_does_not_need(project, tmp_path_factory, monkeypatch):
+def test_the_copy_leaves_out_what_the_program_does_not_need(project, copy, monkeypatch):
     for name in ".git/HEAD", ".mypy_cache/a", "env/pyvenv.cfg", "data/a":
         project.write(name, "")
-    analysis = project.analyze("pass")
-    monkeypatch.chdir(project.path)
     monkeypatch.setenv("DATA", str(project.path / "data"))
-    copy = Copy(tmp_path_factory.mktemp("copy"), analysis)
     copy.make([], is_patched=False)
     with copy.entered():
         assert sorted(os.listdir()) == ["app.py", "data", "env"]
         assert Path("env").resolve() == project.path / "env"
         assert Path(os.environ["DATA"]) == Path.cwd() / "data"
+
+
+@pytest.fixture
+def copy(project, tmp_path_factory, monkeypatch):
+    analysis = project.analyze("pass")
+    monkeypatch.chdir(project.path)
+    return Copy(tmp_path_factory.mktemp("copy"), analysis)
+
+
+def root_of(copy, changes=()):
+    copy.make(changes, is_patched=True)
+    with copy.entered():
+        return Path.cwd()
+
+
+def test_a_path_is_turned_to_the_copy_wherever_it_stands(project, copy):
+    root = root_of(copy)
+    for text in "sqlite:///{}/db", "file://{}/db", '["{0}","{0}/a"]', "{0},{0};{0}:{0}", "-a={}":
+        assert copy.moved(text.format(project.path)) == text.format(root)
+    for text in "{}2/db", "/backup{}/db":
+        assert copy.moved(text.format(project.path)) == text.format(project.path)
+
+
+def test_and_also_by_way_of_a_link_from_outside(project, copy, tmp_path_factory):
+    (link := tmp_path_factory.mktemp("outside") / "current").symlink_to(project.path)
+    assert copy.word(f"{link}/log") == f"{root_of(copy)}/log"
+
+
+def test_and_also_if_the_working_directory_is_an_environment(project, copy):
+    project.write("pyvenv.cfg", "")
+    assert copy.word(f"{project.path}/log") == f"{root_of(copy)}/log"
+
+
+def test_an_editable_package_is_imported_from_the_copy_though_unchanged(project, copy, monkeypatch):
+    monkeypatch.setattr("sys.path", [*sys.path, str(project.path / "src")])
+    root = root_of(copy)
+    with copy.entered():
+        assert str(root / "src") in os.environ["PYTHONPATH"].split(os.pathsep)
+
+
+def test_a_patched_script_can_still_be_run(project, copy):
+    (script := project.path / "app.py").chmod(0o755)
+    assert os.access(root_of(copy, [Change(script, b"", b"")]) / "app.py", os.X_OK)
 
 
 @pytest.mark.parametrize("words", [["--verify"], ["--", "app.py"]])
