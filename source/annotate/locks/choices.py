@@ -140,7 +140,7 @@ def _only_lock(recorded: Recorded, owner: Class) -> Iterator[Lock]:
 
 
 def _unused(name: str, taken: set[str]) -> str:
-    while name in taken:
+    while name in taken or table_of(name) in taken:
         name += "_"
     return name
 

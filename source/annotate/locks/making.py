@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Iterator, Sequence
 
-from atomicinfer.infer.reading.syntax import Definition, last_name
+from atomicinfer.infer.reading.syntax import Definition, dotted, last_name
 from atomicinfer.source.annotate.locks.lock import Lock
 from atomicinfer.source.annotate.locks.sections import Section
 from atomicinfer.source.annotate.recorded import Recorded
@@ -12,41 +12,31 @@ from atomicinfer.source.program.entities import Class, Function, Module
 
 def too_early(recorded: Recorded, lock: Lock, sections: Sequence[Section]) -> Section | None:
     name = lock.text.removesuffix("()").partition(".")[0]
-    if lock.owner is None:
-        early = recorded.reached_from(_called_on_import(lock.module, name, recorded))
-        return next((each for each in sections if each.function in early), None)
-    for constructor, line in _constructors(recorded, lock.owner, lock.owner.mangle(name)):
-        early = _called_before(recorded, constructor, line)
-        for each in sections:
-            is_above = each.function is constructor and each.lines.start <= line
-            if is_above or each.function in early:
-                return each
-    return None
+    if lock.owner:
+        early = _before_attribute(recorded, lock.owner, lock.owner.mangle(name), sections)
+    else:
+        functions = _before_global(recorded, lock.module, name)
+        early = (each for each in sections if each.function in functions)
+    return next(early, None)
 
 
-def _called_on_import(module: Module, name: str, recorded: Recorded) -> list[Function]:
+def _before_global(recorded: Recorded, module: Module, name: str) -> set[Function]:
     """What the module's body calls, or uses as a decorator, before it assigns the global."""
     called: set[str] = set()
     for statement in module.tree.body:
         nodes = list(_run_at_once(statement))
-        if any(
-            isinstance(n, ast.Name) and n.id == name and type(n.ctx) is ast.Store for n in nodes
-        ):
-            break
+        if any(dotted(each) == name and _is_stored(each) for each in nodes):
+            if isinstance(getattr(statement, "value", None), ast.Constant):
+                return set(recorded.bodies)  # `lock = None`, and some function makes it later
+            own = (each for each in recorded.bodies if each.module is module)
+            return recorded.reached_from(each for each in own if _called_as(each) in called)
         called.update(last_name(each.func) for each in nodes if isinstance(each, ast.Call))
         called.update(last_name(each) for n in nodes for each in getattr(n, "decorator_list", ()))
-    else:
-        return []  # it is imported
-    return [
-        each
-        for each in recorded.bodies
-        if each.module is module
-        and (each.owner.node.name if each.owner and each.is_constructor else each.node.name)
-        in called
-    ]
+    return set()  # it is imported
 
 
 def _run_at_once(node: ast.AST) -> Iterator[ast.AST]:
+    """It and its parts, without the bodies of functions."""
     yield node
     if not isinstance(node, ast.Lambda):
         parts = node.decorator_list if isinstance(node, Definition) else ast.iter_child_nodes(node)
@@ -54,30 +44,46 @@ def _run_at_once(node: ast.AST) -> Iterator[ast.AST]:
             yield from _run_at_once(each)
 
 
-def _constructors(recorded: Recorded, owner: Class, field: str) -> Iterator[tuple[Function, int]]:
-    """Each function on the way to an instance's lock, with the line that stores it or calls on."""
+def _is_stored(node: ast.AST) -> bool:
+    return isinstance(getattr(node, "ctx", None), ast.Store)
+
+
+def _called_as(function: Function) -> str:
+    owner = function.owner
+    return owner.node.name if owner and function.is_constructor else function.node.name
+
+
+def _before_attribute(
+    recorded: Recorded, owner: Class, attribute: str, sections: Sequence[Section]
+) -> Iterator[Section]:
     family = [*owner.lineage, *recorded.program.descendants(owner)]
     methods = [method for each in family for method in each.methods]
-    stores: dict[Function, list[int]] = {}
+    makers: dict[Function, list[int]] = {}
     for method in methods:
-        for use in recorded.bodies[method].uses:
-            if use.rebinds and use.path == (method.receiver, field):
-                stores.setdefault(method, []).append(use.line)
-    building = recorded.reached_from(each for each in methods if each.node.name == "__init__")
+        for path, value, _ in recorded.bodies[method].stores:
+            is_lock = path == (method.receiver, attribute)
+            if is_lock and value and not isinstance(value, ast.Constant):
+                makers.setdefault(method, []).append(value.lineno)
+    building = recorded.reached_from(each for each in methods if each.is_constructor)
+    if makers and building.isdisjoint(makers):
+        yield from sections  # a method such as `start` makes it
     for method in filter(building.__contains__, methods):
-        lines = stores.get(method) or [
-            call.node.lineno
-            for call in recorded.bodies[method].calls
-            if not recorded.reached(method, [call]).isdisjoint(stores)
-        ]
-        if lines:
-            yield method, min(lines)
+        calls = recorded.bodies[method].calls
+        leading = (e for e in calls if not recorded.reached(method, [e]).isdisjoint(makers))
+        if lines := makers.get(method) or [each.node.lineno for each in leading]:
+            early = _called_before(recorded, method, min(lines))
+            for each in sections:
+                is_above = each.function is method and each.lines.start <= min(lines)
+                if is_above or each.function in early:
+                    yield each
 
 
 def _called_before(recorded: Recorded, method: Function, line: int) -> set[Function]:
-    """Through calls, and through the properties of its own object."""
+    """Through calls, and through the properties and hooks of its own object."""
     body, owner = recorded.bodies[method], method.owner
-    own = (e.path[1] for e in body.uses if e.line < line and e.path[0] == method.receiver)
-    accessors = (each for name in own if owner for each in owner.method(name) if each.decorators)
+    assert owner
+    used = (e.path[1] for e in body.uses if e.line < line and e.path[0] == method.receiver)
+    implicit = [each for name in used for each in owner.method(name) if each.decorators]
+    implicit += [*owner.method("__setattr__"), *owner.method("__getattribute__")]
     calls = (each for each in body.calls if each.node.lineno < line)
-    return recorded.reached(method, calls) | recorded.reached_from(accessors)
+    return recorded.reached(method, calls) | recorded.reached_from(implicit)

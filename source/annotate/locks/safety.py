@@ -2,11 +2,13 @@
 
 import ast
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import networkx as nx
 
 from atomicinfer.infer.model import Finding, short
+from atomicinfer.infer.reading.syntax import last_name
 from atomicinfer.source.annotate.locks import making
 from atomicinfer.source.annotate.locks.covering import Covering
 from atomicinfer.source.annotate.locks.lock import Lock
@@ -49,6 +51,15 @@ class Safety:
                 for callee in recorded.reached(function, [call]) if call.context.locks else ():
                     locks = {(function, each) for each in call.context.locks}
                     self._under.setdefault(callee, set()).update(locks)
+
+    @cached_property
+    def _interrupting(self) -> set[Function]:
+        """What finalisers and signal handlers call. They may run in a thread that has the lock."""
+        names = {"__del__"}
+        for node in (n for each in self._recorded.program.modules for n in ast.walk(each.tree)):
+            if isinstance(node, ast.Call) and last_name(node.func) in ("signal", "finalize", "ref"):
+                names.update(last_name(n) for each in node.args[1:2] for n in ast.walk(each))
+        return self._recorded.reached_from(e for e in self._recorded.bodies if e.node.name in names)
 
     def add(self, part: Part) -> None:
         self._order.add_edges_from(self._edges(part))
@@ -108,15 +119,13 @@ class Safety:
             for function in recorded.bodies
             if any(lock.is_taken_by(function, node) for node in function.nodes)
         }
-        # A finaliser runs wherever an object is freed, and so perhaps under the lock.
-        anywhere = recorded.reached_from(e for e in recorded.bodies if e.node.name == "__del__")
         twice = [each for each in existing if each.reached(recorded) & new]
         for section in part.sections:
             function = section.function
             own = [each for each in existing if each.function is function]
             if (
                 section.reached(recorded) & (new | takers)
-                or function in anywhere
+                or function in self._interrupting
                 or any(section.overlap(each) for each in own)
                 or (function in takers and not own)  # by `acquire()`
                 or any(lock.is_called(path[-1]) for _, path in self._under.get(function, ()))

@@ -134,44 +134,56 @@ def test_nor_if_the_constructor_needs_it_before_it_is_made(mend, call):
     assert blocks(text)["drop"] == ["_lock_of(self)"]
 
 
-def test_nor_if_the_module_does(mend):
+def test_nor_if_a_later_call_makes_it(mend):
     text, _ = mend("""
         import threading
-        def reset():
-            global total
-            total = 0
-        reset()
-        lock = threading.Lock()
-        def add():
-            global total
-            with lock:
-                total += 1
-        def drop():
-            global total
-            total -= 1
-        in_turn(add, drop)
-    """)
-    assert blocks(text)["drop"] == ["_total_lock"]
-
-
-def test_nor_if_a_finaliser_could_take_it_again(mend):
-    text, _ = mend("""
-        import threading
-        class Pool:
+        class Stats:
             def __init__(self):
-                self.lock, self.free = threading.Lock(), 0
-            def take(self):
+                self.sum, self.lock = 0, None
+            def start(self):
+                self.lock = threading.Lock()
+            def add(self):
                 with self.lock:
-                    self.free -= 1
-            def give(self):
-                self.free += 1
-        class Lease:
-            def __del__(self):
-                pool.give()
-        pool = Pool()
-        in_turn(pool.take, lambda: Lease())
+                    self.sum += 1
+            def drop(self):
+                self.sum -= 1
+        stats = Stats()
+        stats.drop()
+        stats.start()
+        in_turn(stats.add, stats.drop)
     """)
-    assert blocks(text)["give"] == ["_lock_of(self)"]
+    assert blocks(text)["drop"] == ["_lock_of(self)"]
+
+
+GLOBAL = """
+    import signal, threading, weakref
+    total = 0
+    def add():
+        global total
+        with lock:
+            total += 1
+    def drop(*_):
+        global total
+        total -= 1
+    {}
+    lock = threading.Lock()
+    in_turn(add, drop)
+"""
+
+
+@pytest.mark.parametrize(
+    ("statement", "lock"),
+    [
+        ("pass", "lock"),
+        ("drop()", "_total_lock"),
+        ("signal.signal(signal.SIGUSR1, drop)", "_total_lock"),
+        ("weakref.finalize(add, lambda: drop())", "_total_lock"),
+        ("class Lease:\n        def __del__(self): drop()", "_total_lock"),
+    ],
+)
+def test_a_global_lock_is_not_taken_too_early_nor_by_a_finaliser_or_handler(mend, statement, lock):
+    text, _ = mend(GLOBAL.format(statement))
+    assert blocks(text)["drop"] == [lock]
 
 
 @pytest.mark.parametrize(
@@ -352,6 +364,20 @@ def test_an_instance_has_its_own_lock_and_is_copied_as_before(mend):
         assert list(vars(twin)) == ["count"]
     """)
     assert blocks(text) == {"add": ["_lock_of(self)"]}
+
+
+def test_the_table_of_locks_takes_no_name_of_the_program(mend):
+    mend("""
+        _instance_locks = ()
+        class Tally:
+            def __init__(self):
+                self.count = 0
+            def add(self):
+                self.count += 1
+        tally = Tally()
+        in_turn(tally.add, tally.add)
+        tally.add()
+    """)
 
 
 def test_two_updates_get_two_blocks(mend):
