@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
 
 def _mend(repairs: Repairs, locks: lock_planning.Plan, module: Module, text: str) -> str:
     edits = repairs.edits[module.path]
-    locked = lock_rewriting.rewrite(locks.parts, module, editing.begin(text, edits))
+    locked = lock_rewriting.rewrite(locks, module, editing.begin(text, edits))
     return editing.finish(locked, edits)
 
 

@@ -101,21 +101,24 @@ def _guards(recorded: Recorded, fields: set[str]) -> Iterator[Lock]:
     found: Counter[Lock] = Counter()
     for function, run in recorded.runs.items():
         own = frozenset(seen.intersection(run.takes))
-        here = [each for each in accesses if each.position.function == run.name]
-        for node in function.nodes if own else ():
-            for item in node.items if isinstance(node, ast.With | ast.AsyncWith) else ():
-                text = ast.unparse(item.context_expr)
-                word = function.mangle(attribute_of(text))
-                names = frozenset(each for each in own if attribute_of(each) == word)
-                span = range(item.context_expr.lineno, getattr(node, "end_lineno", 0) + 1)
-                inside = [frozenset(each.locks) for each in here if each.position.line in span]
-                is_plain = any(_makers(recorded, each) for each in names)
-                if not is_plain and inside and "lock" in word.lower():  # it wraps one or several
-                    held = frozenset.intersection(*inside)
-                    wrapped = {owner_of(each) for each in held & own}
-                    names |= {each for each in run.takes if owner_of(each) in wrapped}
-                if names and re.fullmatch(r"[\w.]+(\(\))?", text):
-                    found.update(filter(None, [_described(recorded, names, function, text)]))
+        blocks = (each for each in function.nodes if isinstance(each, ast.With | ast.AsyncWith))
+        for block, item in ((each, item) for each in blocks if own for item in each.items):
+            text = ast.unparse(item.context_expr)
+            word = function.mangle(attribute_of(text))
+            names = frozenset(each for each in own if attribute_of(each) == word)
+            span = range(item.context_expr.lineno, (block.end_lineno or 0) + 1)
+            inside = [
+                frozenset(each.locks)
+                for each in accesses
+                if each.position.function == run.name and each.position.line in span
+            ]
+            is_plain = any(_makers(recorded, each) for each in names)
+            if not is_plain and inside and "lock" in word.lower():  # it wraps one or several
+                wrapped = {owner_of(each) for each in own.intersection(*inside)}
+                names |= {each for each in run.takes if owner_of(each) in wrapped}
+            is_simple = re.fullmatch(r"[\w.]+(\(\))?", text)
+            if names and is_simple and (lock := _described(recorded, names, function, text)):
+                found[lock] += 1
     yield from (lock for lock, _ in found.most_common())
 
 

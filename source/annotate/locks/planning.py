@@ -48,6 +48,7 @@ class Plan:
                 self._left |= {each.id: without[name] for each in group}
             elif part := self._mend(name, group):
                 self._safety.add(part)
+        self.new_locks = self._safety.new_locks()
 
     def describe(self) -> Iterator[str]:
         for _, lock, found, alarms in self.parts:

@@ -8,7 +8,7 @@ import libcst as cst
 
 from atomicinfer.source.annotate.locks.lock import Lock, table_of
 from atomicinfer.source.annotate.locks.placing import end_of_imports, importing
-from atomicinfer.source.annotate.locks.safety import Part
+from atomicinfer.source.annotate.locks.planning import Plan
 from atomicinfer.source.annotate.locks.sections import Section
 from atomicinfer.source.annotate.transforming import Transformer
 from atomicinfer.source.program.entities import Module
@@ -44,13 +44,13 @@ _Addition = tuple[int, _Statement]
 """A statement, to go after those of the module's body that begin on this line or before."""
 
 
-def rewrite(parts: Sequence[Part], module: Module, text: str) -> str:
-    blocks = [(s, p.lock) for p in parts for s in p.sections if s.function.module is module]
-    made = {p.lock.text: p.lock for p in parts if p.lock.is_new and p.lock.module is module}
+def rewrite(plan: Plan, module: Module, text: str) -> str:
+    blocks = [(s, p.lock) for p in plan.parts for s in p.sections if s.function.module is module]
+    made = [each for each in plan.new_locks if each.module is module]
     if not blocks and not made:
         return text
     used = {lock.text: lock for _, lock in blocks if lock.is_new and lock.module is not module}
-    added = [*_imports_of(module, used.values()), *_definitions(module, list(made.values()))]
+    added = [*_imports_of(module, used.values()), *_definitions(module, made)]
     return _Locking(blocks, added).apply(text, module.path).code
 
 

@@ -65,6 +65,20 @@ class Safety:
         self._order.add_edges_from(self._edges(part))
         self.parts.append(part)
 
+    def new_locks(self) -> list[Lock]:
+        """In the order in which to define them: one that is taken under another comes first.
+
+        `fork` takes the global ones, from the last defined to the first. It must not hold an inner
+        lock while it waits for an outer one.
+        """
+        locks = {each.lock.names: each.lock for each in self.parts if each.lock.is_new}
+        new = {name for names in locks for name in names if name in self._order}
+
+        def inner(lock: Lock) -> set[str]:
+            return {e for name in lock.names & new for e in nx.descendants(self._order, name)} & new
+
+        return sorted(locks.values(), key=lambda each: len(inner(each)))
+
     def check(self, part: Part, covering: Covering) -> None:
         """Raises Unfit."""
         if not part.lock.is_reentrant:

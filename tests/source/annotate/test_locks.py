@@ -467,6 +467,20 @@ def test_a_forked_child_does_not_find_the_lock_taken(mend, project, owner):
     assert subprocess.run(words, cwd=project.path, timeout=60, check=False).returncode == 0
 
 
+@pytest.mark.parametrize(("outer", "inner"), [("add", "bump"), ("bump", "add")])
+def test_a_fork_takes_two_new_locks_in_the_order_of_their_blocks(mend, outer, inner):
+    first, second = sorted(
+        [
+            f"def {outer}(n):\n    global {outer}s\n    {outer}s = {outer}s + n + {inner}()\n",
+            f"def {inner}():\n    global {inner}s\n    {inner}s += 1\n    return 1\n",
+        ]
+    )
+    calls = f"lambda: {outer}(1), lambda: {outer}(1), lambda: {inner}()"
+    text, _ = mend(f"{outer}s = {inner}s = 0\n{first}{second}in_turn({calls})")
+    # `fork` runs the handlers that were registered last first.
+    assert text.index(f"_{inner}s_lock =") < text.index(f"_{outer}s_lock =")
+
+
 LEFT = {
     r"Meter.add may take long: it calls readline\(\)": """
         import io
