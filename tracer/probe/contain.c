@@ -15,16 +15,18 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#define ESCAPED 77 /* as in trying/containing.py */
+#define ESCAPED 77 /* as in trying/sandbox.py */
 #define MAX_RULES 4000
+#define MAX_FILES 60 /* each takes 60 rules */
 
 static const int forbidden[] = {
     __NR_socket, __NR_connect, __NR_bind, __NR_sendmsg, __NR_sendmmsg,
-    __NR_execve, __NR_execveat, __NR_kill, __NR_ptrace, __NR_mount,
+    __NR_execve, __NR_execveat, __NR_ptrace, __NR_mount,
+    __NR_kill, __NR_rt_sigqueueinfo, 424 /* pidfd_send_signal */,
     __NR_unlinkat, __NR_mkdirat, __NR_mknodat, __NR_linkat, __NR_symlinkat, __NR_renameat2,
     __NR_truncate, __NR_fchmod, __NR_fchmodat, __NR_fchown, __NR_fchownat, __NR_utimensat,
-    __NR_setxattr, __NR_lsetxattr, __NR_fsetxattr, __NR_removexattr,
-    __NR_shmat, __NR_msgsnd, __NR_semop, __NR_mq_open,
+    __NR_setxattr, __NR_lsetxattr, __NR_fsetxattr, __NR_removexattr, __NR_lremovexattr, __NR_fremovexattr,
+    __NR_shmat, __NR_msgsnd, __NR_semop, __NR_semtimedop, __NR_mq_open,
 #ifdef __NR_renameat
     __NR_renameat,
 #endif
@@ -50,7 +52,8 @@ add(int code, unsigned operand, int if_so, int if_not)
     count++;
 }
 
-/* The call gets the verdict if the test of its argument comes out as `wanted`; or always. */
+/* The call gets the verdict if the test of its argument comes out as `wanted`. With NONE for the
+ * argument, it always does. */
 static void
 rule(int call, int argument, int test, unsigned operand, bool wanted, unsigned verdict)
 {
@@ -85,8 +88,9 @@ confine(PyObject *files, PyObject *spans)
 #ifdef __NR_open
     rule(__NR_open, 1, BPF_JSET, changing, true, SECCOMP_RET_TRAP);
 #endif
-    /* They can no longer be written to anyway, so leaving some out only hides the attempt. */
-    for (Py_ssize_t at = 0; at < Py_MIN(PyList_GET_SIZE(files), 60); at++) {
+    /* The files have been reopened for reading, so one beyond the limit is safe too: the attempt
+     * to write to it merely fails, instead of ending the trial. */
+    for (Py_ssize_t at = 0; at < Py_MIN(PyList_GET_SIZE(files), MAX_FILES); at++) {
         unsigned file = PyLong_AsLong(PyList_GET_ITEM(files, at));
         for (size_t i = 0; i < Py_ARRAY_LENGTH(writing); i++)
             rule(writing[i], 0, BPF_JEQ, file, true, SECCOMP_RET_TRAP);

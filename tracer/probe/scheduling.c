@@ -11,7 +11,7 @@
 static uint8_t marks[1 << LAYOUT_SITE_BITS >> 3]; /* a bit for each site */
 static uint32_t running;                          /* the number of the thread that may run */
 static long moments_left = LONG_MAX;              /* until the scheduler chooses again */
-static unsigned long progress;
+static unsigned long progress;                    /* moments and calls, of all threads */
 
 static inline bool
 is_marked(uint32_t site)
@@ -164,6 +164,7 @@ report_call(Thread *thread, PyObject *self, const char *name, PyObject *argument
     return *result || raises;
 }
 
+/* Lets code that the program runs, such as a pytest hook, call a method of the scheduler. */
 static PyObject *
 as_helper(PyObject *module, PyObject *arguments)
 {
@@ -178,6 +179,7 @@ as_helper(PyObject *module, PyObject *arguments)
     return answer ? answer : Py_NewRef(Py_None);
 }
 
+/* Waits for the lock. An exception that is meant for the thread is kept for deliver(). */
 static PyObject *
 park(PyObject *module, PyObject *arguments)
 {
@@ -228,7 +230,8 @@ exists(PyObject *module, PyObject *number)
     return PyErr_Occurred() ? NULL : PyBool_FromLong(state_of(native));
 }
 
-/* Without the GIL, so that a thread that only waited for that is awake. */
+/* A thread's state: "S" only if it stays asleep for a moment. It gives up the GIL, so that a thread
+ * that only waited for that is awake. */
 static PyObject *
 glance(PyObject *module, PyObject *number)
 {
@@ -244,7 +247,7 @@ glance(PyObject *module, PyObject *number)
     return PyErr_Occurred() ? NULL : PyUnicode_FromStringAndSize(&state, state != 0);
 }
 
-/* No handler of the program's may hear of it: to the program, the child is the process it was. */
+/* A fork that runs no handler of the program's: to the program, the child is the process it was. */
 static PyObject *
 clone_process(PyObject *module, PyObject *unused)
 {
