@@ -1,20 +1,27 @@
 """Settles an audit's findings with the calls that the tests make, in two more runs of those."""
 
 import time
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
-from msgspec.structs import replace
-
-from atomicinfer.confirm import hazards, promotion
+from atomicinfer.confirm import conclusions, hazards
 from atomicinfer.confirm.runs import OutOfTime, Runner
-from atomicinfer.infer.model import Analysis, Audit, Confirmation, Finding, Outcome, Proof, whole
+from atomicinfer.infer.model import Analysis, Finding, Proof, whole
 from atomicinfer.tracer.launching.launch import Program
-from atomicinfer.tracer.trying import orders
-from atomicinfer.tracer.trying.orders import Case, Key, Order, Settled, Sighted
-from atomicinfer.tracer.trying.trials import line_of
+from atomicinfer.tracer.trying.plan import (
+    BEGUN,
+    CALL,
+    REPORT,
+    AuditPlan,
+    CallId,
+    Case,
+    Failure,
+    Report,
+    Sighted,
+    line_of,
+)
 
 _RUNS = {"error": 150, "warning": 75, "note": 25}
 _SUPPOSED_RUNS = 25
@@ -24,42 +31,36 @@ _SURVEY_SHARE = 1 / 3  # of the budget
 _ABOUT_STATE = ("lost-update", "temporary-override", "shared-scratch", "split-section")
 _MOST_RIVALS = 4
 _ON_SERVER = "an audit cannot copy Redis; record threads that use a test server, and confirm that"
-_NO_REQUEST = (
-    "an audit tries rows and keys only in requests, and no request of the tests' came here"
-)
+_NO_REQUEST = "an audit tries rows and keys only in requests, and no request of the tests came here"
 _SET_UP = "it races only with set-up, which is to be done before threads start"
 
 
-def _chosen(calls: list[Key]) -> list[Key]:
-    """The first finds its state cold, and others come from as many functions and tests as can."""
-    calls = list(dict.fromkeys(calls))
-    for part in (slice(1, 2), slice(0, 1)):
-        firsts = {key[part]: key for key in reversed(calls)}
-        calls = sorted(calls, key=lambda key: firsts[key[part]] != key)
+def _chosen(case: Case, party: int, sighted: Sequence[Sighted]) -> list[CallId]:
+    """Some calls that take the party's steps.
+
+    The first finds its state cold, and the others come from as many tests and functions as can.
+    """
+    taking = (each.id for each in sighted if any(each.takes(h[party]) for h in case.hazards))
+    calls = list(dict.fromkeys(taking))
+    first_of_function = {each.function: each for each in reversed(calls)}
+    calls.sort(key=lambda each: each != first_of_function[each.function])
+    first_of_test = {each.test: each for each in reversed(calls)}
+    calls.sort(key=lambda each: each != first_of_test[each.test])
     return calls[:_MOST_CALLS]
 
 
-def _calls(case: Case, sighted: Sequence[Sighted]) -> tuple[Key, ...]:
-    by_party = defaultdict(list)
-    for each in sighted:
-        for party in (0, 1):
-            if any({*map(line_of, hazard[party])} <= {*each.lines} for hazard in case.hazards):
-                by_party[party].append(each.key)
-    return tuple({*_chosen(by_party[0]), *_chosen(by_party[1])}) if by_party[0] else ()
+def _with_calls(case: Case, sighted: Sequence[Sighted]) -> Case:
+    own, rivals = (_chosen(case, party, sighted) for party in (0, 1))
+    return case._replace(calls=tuple(dict.fromkeys(own + rivals)) if own else ())
 
 
 def _with_requests(case: Case, sighted: Sequence[Sighted]) -> Case:
     """A rival need not have taken its step, since in another state it may."""
-    own = [
-        each
-        for each in sighted
-        if any({*map(line_of, steps)} <= {*each.lines} for steps, _ in case.hazards)
-    ]
-    lines = {line_of(place) for hazard in case.hazards for steps in hazard for place in steps}
+    lines = case.lines()
     rivals = {line_of(place) for _, steps in case.hazards for place in steps}
     others = {each.request: each for each in sighted if lines & {*each.lines}}.values()
     ranked = sorted(others, key=lambda e: (rivals.isdisjoint(e.lines), -len(lines & {*e.lines})))
-    calls = tuple(_chosen([each.key for each in own]))
+    calls = tuple(_chosen(case, 0, sighted))
     return case._replace(calls=calls, rivals=tuple(ranked[:_MOST_RIVALS]))
 
 
@@ -71,30 +72,27 @@ def _why_not(finding: Finding) -> str:
     return _NO_REQUEST if finding.store and not finding.is_in_requests else ""
 
 
-class Auditing:
-    def __init__(
-        self, analysis: Analysis, audit: Audit, findings: Sequence[Finding], unread: set[str]
-    ) -> None:
-        self._audit, self._findings = audit, {each.id: each for each in findings}
-        self._texts = {source.path: source.text.split("\n") for source in analysis.sources}
-        self._unread = unread
-        self._hazards = {each.id: self._hazards_of(each) for each in findings}
-        self.settled: dict[str, Settled] = {}
+class AuditSearch:
+    def __init__(self, analysis: Analysis, findings: Sequence[Finding], unread: set[str]) -> None:
+        self._packages = analysis.audit.scope.packages if analysis.audit else ()
+        self._findings, self._unread = {each.id: each for each in findings}, unread
+        every = hazards.by_id((each for each in findings if not _why_not(each)), analysis)
+        self._hazards = {
+            name: [each for each in found if len(each.parties) == 2 and not each.is_hang]
+            for name, found in every.items()
+        }
+        self._reports: dict[str, Report] = {}
+        self._unseen: dict[str, str] = {}  # why a survey could not tell
         self.runs = 0
 
-    def _hazards_of(self, finding: Finding) -> list[hazards.Hazard]:
-        found = () if _why_not(finding) else hazards.of(finding, self._texts)
-        return [each for each in found if len(each.parties) == 2 and not each.is_hang]
-
-    def _cases(self) -> Iterator[Case]:
-        for name, finding in self._findings.items():
-            has_state = finding.severity == "error" and finding.kind in _ABOUT_STATE
-            has_state &= not self._unread.issuperset(finding.fields)
-            most = _RUNS[finding.severity] if finding.shared_because else _SUPPOSED_RUNS
-            steps = tuple(each.parties for each in self._hazards[name])
-            fields = tuple(whole(finding.fields))
-            tables = tuple({each.partition(".")[0] for each in fields if finding.store})
-            yield from [Case(name, steps, fields, has_state, most, tables=tables)] * bool(steps)
+    def _case(self, finding: Finding) -> Case:
+        has_state = finding.severity == "error" and finding.kind in _ABOUT_STATE
+        has_state &= not self._unread.issuperset(finding.fields)
+        most = _RUNS[finding.severity] if finding.shared_because else _SUPPOSED_RUNS
+        steps = tuple(each.parties for each in self._hazards[finding.id])
+        fields = tuple(whole(finding.fields))
+        tables = tuple({each.partition(".")[0] for each in fields if finding.store})
+        return Case(finding.id, steps, fields, has_state, most, tables)
 
     def run(
         self,
@@ -107,77 +105,55 @@ class Auditing:
     ) -> None:
         deadline, begun = time.monotonic() + budget, set[str]()
 
-        def hear(note: str, about: object) -> None:
-            if note == orders.BEGUN and isinstance(about, str) and about not in begun:
+        def hear(note: str, about: Any) -> None:
+            if note == BEGUN and about not in begun:
                 begun.add(about)
                 progress(self.runs, self._findings[about])
-            elif note == orders.SETTLED and isinstance(about, Settled):
-                self.settled[about.id] = about
+            elif note == REPORT:
+                self._reports[about.id] = about
 
-        every = list(self._cases())
+        every = [self._findings[name] for name, found in self._hazards.items() if found]
         with closing(Runner(program, [], folder, budget, is_audit=True)) as runner:
             for is_for_requests in (True, False):
-                cases = [e for e in every if self._findings[e.id].is_in_requests == is_for_requests]
-                known = [self._findings[each.id].tests for each in cases]
-                tests = sorted({test for each in known for test in each}) if all(known) else ()
-                order = Order(self._audit.scope.packages, tuple(cases), tuple(tests), emits=emits)
-                if cases:
-                    self._run(
-                        runner, order._replace(is_for_requests=is_for_requests), deadline, hear
-                    )
+                findings = [each for each in every if each.is_in_requests == is_for_requests]
+                cases, tests = tuple(map(self._case, findings)), hazards.tests_of(findings)
+                plan = AuditPlan(self._packages, cases, tests, is_for_requests=is_for_requests)
+                if cases and (cases := self._survey(runner, plan)):
+                    self.runs += 1
+                    limit = deadline - time.monotonic()
+                    plan = plan._replace(cases=cases, limit=limit, emits=emits)
+                    if runner.run(plan, hear=hear).status is None:
+                        raise OutOfTime
 
-    def _run(
-        self, runner: Runner, order: Order, deadline: float, hear: Callable[[str, object], None]
-    ) -> None:
+    def _survey(self, runner: Runner, plan: AuditPlan) -> tuple[Case, ...]:
+        """The cases whose steps some calls take, with those calls."""
         self.runs += 1
-        survey = order._replace(limit=runner.budget * _SURVEY_SHARE, is_survey=True, emits=False)
-        sighted = runner.run(survey).notes(orders.CALL)
-        cases = tuple(
-            _with_requests(each, sighted)
-            if order.is_for_requests
-            else each._replace(calls=_calls(each, sighted))
-            for each in order.cases
-        )
-        for each in (each for each in cases if not each.calls):
-            what = "request" if order.is_for_requests else "public call"
-            why = f"no one {what} of the tests' takes all its steps"
-            self.settled[each.id] = Settled(each.id, "not-reached", why)
-        if any(each.calls for each in cases):
-            self.runs += 1
-            order = order._replace(cases=cases, limit=deadline - time.monotonic())
-            if runner.run(order, hear=hear).status is None:
-                raise OutOfTime
+        run = runner.run(plan._replace(limit=runner.budget * _SURVEY_SHARE, is_survey=True))
+        fill = _with_requests if plan.is_for_requests else _with_calls
+        cases = [fill(each, run.notes(CALL)) for each in plan.cases]
+        what = "request" if plan.is_for_requests else "public call"
+        for name in (each.id for each in cases if not each.calls):
+            if run.status is None:
+                self._unseen[name] = "the tests had not come to it in a third of the budget"
+            else:
+                self._reports[name] = Report(
+                    name, f"no one {what} of the tests takes all its steps"
+                )
+        return tuple(each for each in cases if each.calls)
 
-    def updated(self, finding: Finding, stop: str, *, quotes: bool) -> Finding:
-        """Only if it `quotes` does it hold values of the tests'."""
-        if finding.id not in self._findings:
-            return finding
-        found = self.settled.get(finding.id)
-        if not self._hazards[finding.id]:
-            why = _why_not(finding) or hazards.why_none(finding)
-            return replace(finding, confirmation=Confirmation("not-tried", why), proof=None)
-        if found is None:
+    def failure(self, finding: Finding) -> Failure | None:
+        report = self._reports.get(finding.id)
+        return report.failure if report else None
+
+    def conclusion(self, finding: Finding, stop: str, *, quotes: bool) -> Finding:
+        """Only if it `quotes` does it hold the tests' values. `stop` says why the runs ended."""
+        if not self._hazards.get(finding.id):
+            return conclusions.not_tried(finding, _why_not(finding) or hazards.why_none(finding))
+        if not (report := self._reports.get(finding.id)):
             why = stop or "the tests did not make the same calls again"
-            return replace(finding, confirmation=Confirmation("not-tried", why), proof=None)
-        if found.outcome != "failed":
-            outcome: Outcome = "reached" if found.outcome == "reached" else "not-reached"
-            return replace(finding, confirmation=Confirmation(outcome, found.effect), proof=None)
-        if finding.severity == "note":
-            steps = self._hazards[finding.id][found.hazard].steps
-            finding = promotion.promote(finding, steps, is_order_violation=False)
-        told = Confirmation("failed", found.quoted_effect if quotes else found.effect)
-        proof = Proof(found.quoted_turns if quotes else found.turns, {}, {}, (), "")
-        return replace(finding, confirmation=told, proof=proof)
-
-
-def judged(audit: Audit, findings: Sequence[Finding]) -> Audit:
-    """Each verdict says what came of the finding behind it."""
-    told = {each.id: each.confirmation for each in (*findings, *audit.supposed)}
-    promoted = {field: f for f in findings if f.has_failed and f.excuse for field in f.fields}
-    verdicts = []
-    for each in audit.verdicts:
-        if note := next((promoted[field] for field in each.fields if field in promoted), None):
-            each = replace(each, safety="unsafe", detail=note.message, finding=note.id, fields=())
-        confirmation = told.get(each.finding or each.supposed or "")
-        verdicts.append(replace(each, outcome=confirmation.outcome) if confirmation else each)
-    return replace(audit, verdicts=tuple(verdicts))
+            return conclusions.not_tried(finding, self._unseen.get(finding.id, why))
+        if not (failure := report.failure):
+            return conclusions.unproved(finding, report.held, report.obstacle)
+        effect, turns = failure.quoting if quotes else failure.plain
+        hazard = self._hazards[finding.id][failure.hazard]
+        return conclusions.failed(finding, hazard, effect, Proof(turns, {}, {}, (), ""))

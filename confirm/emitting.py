@@ -11,13 +11,12 @@ from pathlib import Path
 from atomicinfer.confirm.runs import Runner
 from atomicinfer.infer.model import Finding
 from atomicinfer.tracer.launching.launch import Program
-from atomicinfer.tracer.trying import interleaving, orders
-from atomicinfer.tracer.trying.orders import Order, Script, Settled
+from atomicinfer.tracer.trying import interleaving
+from atomicinfer.tracer.trying.plan import CHECKED, AuditPlan, Failure, Script
 
-MARK = "# Written by atomicinfer"
 _LIMIT = 90.0  # seconds for checking one file
 _TEMPLATE = '''\
-{mark}, for {name}. It fails until the race is mended.
+# Written by atomicinfer, for {name}. It fails until the race is mended.
 #
 {comment}
 
@@ -90,13 +89,12 @@ def name_of(finding: Finding) -> str:
     return "test_" + re.sub(r"\W", "_", finding.id, flags=re.ASCII)
 
 
-def _text(finding: Finding, settled: Settled, script: Script) -> str:
+def _text(finding: Finding, failure: Failure, script: Script) -> str:
     imports, scheduler = _scheduler()
     standard = sorted({*imports, "import ast", "import subprocess"}, key=lambda e: (e[0] == "f", e))
     first, second = (textwrap.indent("\n".join(each), " " * 8) for each in script.bodies)
-    schedule = f"{'; '.join(settled.quoted_turns)}. Then {settled.quoted_effect}."
+    schedule = f"{'; '.join(failure.quoting.turns)}. Then {failure.quoting.effect}."
     return _TEMPLATE.format(
-        mark=MARK,
         name=name_of(finding).removeprefix("test_").replace("_", "-"),
         comment=_comment(schedule, f"Fix: {finding.fix}"),
         imports="\n".join([*standard, _FINDING_PACKAGE, *(f"import {m}" for m in script.imports)]),
@@ -110,22 +108,27 @@ def _text(finding: Finding, settled: Settled, script: Script) -> str:
     )
 
 
-def _fails(path: Path, settled: Settled, program: Program, folder: Path) -> bool:
+def _fails(path: Path, failure: Failure, program: Program, folder: Path) -> bool:
     idle = replace(program, words=("-c", ""))
-    order = Order(limit=_LIMIT, check=str(path), path=settled.path)
+    plan = AuditPlan(limit=_LIMIT, check=str(path), path=failure.path)
     with closing(Runner(idle, [], folder, _LIMIT + 1, is_audit=True)) as runner:
-        checked = runner.run(order).notes(orders.CHECKED)
-    one, other, forced, again = checked[0] if checked and checked[0] else [""] * 4
-    return bool(forced == again and forced not in (one, other))
+        return any(runner.run(plan).notes(CHECKED))
 
 
-def emit(finding: Finding, settled: Settled, program: Program, folder: Path) -> tuple[str, str]:
-    """The text of a test that was seen to fail, or else why there is none."""
-    for at, script in enumerate(settled.scripts):
-        text, own = _text(finding, settled, script), folder / f"{name_of(finding)}-{at}"
+def emit(
+    finding: Finding, failure: Failure | None, program: Program, folder: Path
+) -> tuple[str, str]:
+    """The text of a test that was seen to fail, or else why there is none.
+
+    Only the proofs of an audit have a `failure`.
+    """
+    if not failure:
+        return "", f"it needs the program's own threads; use `confirm --finding {finding.id}`"
+    for at, script in enumerate(failure.scripts):
+        text, own = _text(finding, failure, script), folder / f"{name_of(finding)}-{at}"
         own.mkdir()
         (own / "test.py").write_text(text, encoding="utf-8")
-        if _fails(own / "test.py", settled, program, own):
+        if _fails(own / "test.py", failure, program, own):
             return text, ""
     alone = "the two calls do not fail without what the tests had set up"
-    return "", alone if settled.scripts else settled.unwritable
+    return "", alone if failure.scripts else failure.unwritable

@@ -72,6 +72,7 @@ def _lines(frame: Frame, run: Sequence[ast.stmt], *, is_round: bool = False) -> 
 
 
 def _round(frame: Frame, node: ast.stmt, lines: tuple[int, int]) -> Operation | None:
+    """One round of the statement, if it is a loop and both lines lie in one round of it."""
     if not isinstance(node, ast.For | ast.AsyncFor | ast.While) or lines[0] > lines[1]:
         return None
     if lines[1] >= _span(node.body[-1]).stop or node.body[0].lineno == node.lineno:
@@ -82,7 +83,8 @@ def _round(frame: Frame, node: ast.stmt, lines: tuple[int, int]) -> Operation | 
 
 
 def _extents(first: Stack, second: Stack) -> dict[Extent, Operation]:
-    depth = 0
+    """From the stacks at a party's first and last step."""
+    depth = 0  # of the innermost frame that the two share
     for one, other in zip(first, second, strict=False):
         depth += one[:2] == other[:2]
         if one != other:
@@ -97,12 +99,9 @@ def _extents(first: Stack, second: Stack) -> dict[Extent, Operation]:
     call = Operation(frame.function, frame.defined_at)
     narrow = _lines(frame, path[-1]) if path else call
     rounds = (_round(frame, run[0], lines) for run in reversed(path) if len(run) == 1)
-    is_block = (
-        path
-        and lines[0] == lines[1]
-        and first != second
-        and isinstance(path[-1][0], ast.With | ast.AsyncWith)
-    )
+    # Both steps lie under one `with`, as those of a context manager's entry and exit do.
+    is_with = path and isinstance(path[-1][0], ast.With | ast.AsyncWith)
+    is_block = is_with and lines[0] == lines[1] and first != second
     is_body = frame.function.endswith("<module>")
     usual = narrow if is_block else next(filter(None, rounds), narrow if is_body else call)
     package = frame.function.partition(".")[0]
@@ -113,7 +112,10 @@ def _extents(first: Stack, second: Stack) -> dict[Extent, Operation]:
 
 
 def _stacks(own: Sequence[int], visits: Sequence[Visit]) -> list[tuple[Stack, Stack]]:
-    """Of one party's first and last step, or of the one that was seen: early, and least deep."""
+    """At a party's first and last step, or twice at the one that was seen.
+
+    Two such pairs are worth trying: the earliest, and the least deep.
+    """
     latest: dict[str, Stack] = {}
     pairs, alone = [], []
     for visit in (each for each in visits if each.place in own and each.stack):
@@ -139,9 +141,7 @@ def _choices(hazard: Hazard, stacks: Sequence[tuple[Stack, Stack]]) -> Iterator[
     for found, own, (stack, _) in zip(extents, hazard.parties, stacks, strict=True):
         # A rival that runs the same code runs the same operation.
         if len(own) == 1 and not hazard.is_hang:
-            found |= {
-                size: each for size, each in extents[0].items() if _passes_through(stack, each)
-            }
+            found |= {size: e for size, e in extents[0].items() if _passes_through(stack, e)}
     for extent in Extent:
         yield Choice(tuple(each[extent] for each in extents), extent)
     # Some bugs need the rival to come many times.
@@ -151,7 +151,7 @@ def _choices(hazard: Hazard, stacks: Sequence[tuple[Stack, Stack]]) -> Iterator[
 
 
 def choose(hazard: Hazard, places: Sequence[Place], visits: Sequence[Visit]) -> list[Choice]:
-    """None if some party's steps were not seen."""
+    """Empty if some party's steps were not seen."""
     steps = ([places.index(e) for e in own if e.access != INSIDE] for own in hazard.parties)
     every = zip(*(_stacks(own, visits) for own in steps), strict=False)
     found = (choice for stacks in every for choice in _choices(hazard, stacks))

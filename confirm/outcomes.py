@@ -7,30 +7,36 @@ from typing import NamedTuple
 
 from atomicinfer.confirm.runs import Run
 from atomicinfer.infer.model import short
-from atomicinfer.tracer.scheduling.outcome import CHANGED, FIELD, IDENTITY, OUTPUT, RESULT
+from atomicinfer.tracer.scheduling.parts import Part, Sort
 from atomicinfer.tracer.scheduling.plan import Ending, Frame, Note
-from atomicinfer.tracer.scheduling.values import MISSING
+from atomicinfer.tracer.scheduling.values import LENGTH, MISSING
 
-RAISED, UNCAUGHT, TEST, STATUS, HANG = "raised", "uncaught", "test", "status", "hang"
 _TRACEBACK = re.compile(
     r"^([ |]*)Traceback \(most recent call last\):\n((?:\1 .*\n)+)\1([\w.<>]+)", re.MULTILINE
 )
 _FRAME = re.compile(r'File "(.*)", line (\d+),? in (.*)')
-_LONGEST = 80  # of a value that is quoted
-PRINTED = "printed"  # by the whole program, in any order
-_SORTS = (RAISED, FIELD, RESULT, OUTPUT, IDENTITY, CHANGED, PRINTED)
+_MOST_WAITS = 4  # that are named of a hang
+HANG = Part(Sort.HANG, path=None)
 
-Difference = dict[str, str]
-"""The parts of an outcome that prove something, by path."""
+Difference = dict[Part, str]
+"""The parts of an outcome that prove something."""
 
 
 class Outcome(NamedTuple):
-    failures: dict[str, str]
-    """Each has a sort, a space and what tells it from others; and its words."""
-    values: dict[str, str]
-    """Empty unless all operations ended, with nobody else's help."""
+    failures: dict[Part, str]
+    """Each with its words."""
+    values: dict[Part, str]
+    """Empty unless all operations ended, and nobody else changed their fields."""
     is_followed: bool
     """Every turn went as far as it should."""
+    is_timed: bool
+    """A sleep or a time-out ended while a party was held, or waiting for a party was given up."""
+
+    def shows(self, difference: Difference) -> bool:
+        return all(
+            part in self.failures or (self.values and self.values.get(part, MISSING) == value)
+            for part, value in difference.items()
+        )
 
 
 def stuck(run: Run) -> list[Sequence[Frame]]:
@@ -39,169 +45,101 @@ def stuck(run: Run) -> list[Sequence[Frame]]:
     return [stack for stack in told[-1] if stack] if told and run.status is None else []
 
 
-def _failures(run: Run) -> Iterator[tuple[str, str]]:
+def raised_at(part: Part) -> str:
+    """The `function:line`, if it is the exception of an operation."""
+    return part.name.partition(" in ")[2] if part.sort == Sort.RAISED else ""
+
+
+def _failures(run: Run) -> Iterator[tuple[Part, str]]:
     if run.status is None:
         places = sorted({f"{short(each[-1].function)}:{each[-1].line}" for each in stuck(run)})
-        yield f"{HANG} ", "a hang" + f": threads wait in {', '.join(places[:4])}" * bool(places)
+        waits = ", ".join(places[:_MOST_WAITS])
+        yield HANG, f"a hang: threads wait in {waits}" if waits else "a hang"
     for _, error in run.notes(Note.RAISED):
         name, _, where = error.partition(" in ")
-        yield f"{RAISED} {error}", f"{name} in {short(where)}" if where else name
-    for name, has_failed, _ in run.notes(Note.TEST):
+        yield Part(Sort.RAISED, error, None), f"{name} in {short(where)}" if where else name
+    for name, has_failed in run.notes(Note.TEST):
         if has_failed:
-            yield f"{TEST} {name}", f"{name} fails"
-    texts = (run.errors, *(text + "\n" for *_, text in run.notes(Note.TEST)))
-    for _, frames, name in (each for text in texts for each in _TRACEBACK.findall(text)):
-        for file, line, function in _FRAME.findall(frames)[-1:]:
-            words = f"{name} in {function} ({file.rpartition('/')[2]}:{line})"
-            yield f"{UNCAUGHT} {words}", words
+            yield Part(Sort.TEST, name, None), f"{name} fails"
+    for text in (run.errors, *run.notes(Note.WARNING)):
+        for _, frames, name in _TRACEBACK.findall(text):
+            for file, line, function in _FRAME.findall(frames)[-1:]:
+                words = f"{name} in {function} ({file.rpartition('/')[2]}:{line})"
+                yield Part(Sort.UNCAUGHT, words, None), words
     if run.status and not run.notes(Note.TEST):
-        yield f"{STATUS} {run.status}", f"the exit status is {run.status}"
+        yield Part(Sort.STATUS, str(run.status), None), f"the exit status is {run.status}"
 
 
 def of(run: Run) -> Outcome:
-    values: dict[str, str] = {}
+    values: dict[Part, str] = {}
     for each in () if run.notes(Note.DISTURBED) else run.notes(Note.VALUES):
-        values = each | values
+        values = {Part.parse(part): value for part, value in each.items()} | values
     if values:
-        values |= {f"{RAISED} {role}\t": error for role, error in run.notes(Note.RAISED)}
+        values |= {Part(Sort.RAISED, str(role)): error for role, error in run.notes(Note.RAISED)}
     if values and not run.notes(Note.TEST):  # pytest's own output has times and counts in it
         lines = Counter(run.output.splitlines())
-        values |= {f"{PRINTED} \t{line!r}": str(count) for line, count in lines.items()}
-    endings = {ending for _, ending, _ in run.notes(Note.TURN)}
+        values |= {Part(Sort.PRINTED, path=repr(line)): str(n) for line, n in lines.items()}
+    endings = {each.ending for each in run.notes(Note.TURN)}
     is_followed = bool(run.notes(Note.MET)) and endings <= {Ending.POINT, Ending.END}
-    return Outcome(dict(_failures(run)), values, is_followed and bool(values))
-
-
-def sort_of(path: str) -> str:
-    return path.partition(" ")[0]
-
-
-def _root(path: str) -> str:
-    return path.partition("\t")[0]
+    is_timed = Ending.GAVE_UP in endings or bool(run.notes(Note.TIMER))
+    return Outcome(dict(_failures(run)), values, is_followed and bool(values), is_timed)
 
 
 def new_failure(
-    forced: Sequence[Outcome], others: Sequence[Outcome], counts: Callable[[str], bool]
+    forced: Sequence[Outcome], others: Sequence[Outcome], counts: Callable[[Part], bool]
 ) -> Difference:
     """One that every forced run has, and no other."""
-    for key, words in forced[0].failures.items():
-        is_new = all(key not in each.failures for each in others)
-        if is_new and counts(key) and all(key in each.failures for each in forced):
-            return {key: words}
+    for part, words in forced[0].failures.items():
+        is_new = all(part not in each.failures for each in others)
+        if is_new and counts(part) and all(part in each.failures for each in forced):
+            return {part: words}
     return {}
 
 
-def _steady(orders: Sequence[Sequence[Outcome]]) -> set[str]:
-    """The paths that are the same in all runs of each order."""
-    every = [each.values for runs in orders for each in runs]
-    paths = {path for values in every for path in values}
-    roots = [set(map(_root, values)) for values in every]
-    # A field, container or call that some run did not come to is unknown there, not missing.
-    unseen = {
-        r
-        for r in map(_root, paths)
-        if sort_of(r) in (FIELD, CHANGED, RESULT) and not all(r in each for each in roots)
-    }
+def _is_length(part: Part) -> bool:
+    return (part.path or "").endswith(LENGTH)
+
+
+def _steady(ways: Sequence[Sequence[Outcome]]) -> Iterator[Part]:
+    """The parts that are the same in all runs of each way to schedule the parties."""
+    every = [each.values for runs in ways for each in runs]
+    parts = {part for values in every for part in values}
+    seen_by_all = set.intersection(*({part.root for part in values} for values in every))
     varying, reshaped = set(), set()
-    for runs in orders:
-        for path in paths:
-            if len(found := {each.values.get(path) for each in runs}) > 1:
-                varying.add(path)
-                reshaped |= {_root(path)} if None in found else set()
-    return {
-        path
-        for path in paths - varying
-        if _root(path) not in unseen and (_root(path) not in reshaped or path.endswith("\t#"))
-    }
+    for runs in ways:
+        for part in parts:
+            if len(found := {each.values.get(part) for each in runs}) > 1:
+                varying.add(part)
+                if None in found:  # its keys vary, and so only the number of its items can count
+                    reshaped.add(part.root)
+    for part in parts - varying:
+        # A field, container or call that some run did not come to is unknown there, not missing.
+        may_be_unknown = part.sort in (Sort.FIELD, Sort.CHANGED, Sort.RESULT)
+        is_known = part.root in seen_by_all or not may_be_unknown
+        if is_known and (part.root not in reshaped or part.path == LENGTH):
+            yield part
 
 
 def new_values(
     forced: Sequence[Outcome],
     serials: Sequence[Sequence[Outcome]],
-    counts: Callable[[str], bool],
+    counts: Callable[[Part], bool],
     *,
     is_joint: bool,
 ) -> Difference:
     """A value that neither order gives; or if `is_joint`, two that neither gives together."""
-    if not all(each.values for each in forced) or not all(
-        e.is_followed for s in serials for e in s
-    ):
+    are_followed = all(each.is_followed for runs in serials for each in runs)
+    if not are_followed or not all(each.values for each in forced):
         return {}
-    own = forced[0].values
-    paths = sorted(
-        filter(counts, _steady([forced, *serials])),
-        key=lambda p: (_SORTS.index(sort_of(p)), p not in own, p.endswith("#"), len(p), p),
-    )
-    one, other = ([p for p in paths if own.get(p) != runs[0].values.get(p)] for runs in serials)
-    telling = [path for path in one if path in other][:1]
-    one, other = ([p for p in each if sort_of(p) != PRINTED] for each in (one, other))
-    if not telling and is_joint and one and other:
-        telling = [one[0], other[0]]
-    return {path: own.get(path, MISSING) for path in telling}
+    own, sorts = forced[0].values, list[str](Sort)
 
+    def plainest(part: Part) -> tuple[object, ...]:
+        return sorts.index(part.sort), part not in own, _is_length(part), len(str(part)), str(part)
 
-def shows(outcome: Outcome, difference: Difference) -> bool:
-    return all(
-        path in outcome.failures or (outcome.values and outcome.values.get(path, MISSING) == value)
-        for path, value in difference.items()
-    )
-
-
-def _quoted(value: str) -> str:
-    return value[:_LONGEST] + "..." * (len(value) > _LONGEST)
-
-
-def _times(count: str) -> str:
-    return {MISSING: "never", "1": "once"}.get(count, f"{count} times")
-
-
-def _says(path: str, value: str, functions: Sequence[str]) -> tuple[str, str]:
-    """What a part of an outcome is, and the verb to go on with."""
-    (sort, _, name), rest = _root(path).partition(" "), path.partition("\t")[2]
-    if sort in (FIELD, CHANGED):
-        what = short(name) + rest.removesuffix("#")
-        return f"`{f'len({what})' if rest.endswith('#') else what}` ends as {value}", "is"
-    if sort == PRINTED:
-        return f"the program prints {_quoted(rest)} {_times(value)}", "does so"
-    role, _, function = name.partition(" ")
-    who = f"`{short(function or functions[int(role)])}`"
-    who = f"{('the first', 'the second')[int(role)]} {who}" if len({*functions}) == 1 else who
-    if sort == IDENTITY:
-        return "the two get objects of their own", "is"
-    if sort == RAISED:
-        return (
-            f"{who} raises {'nothing' if value == MISSING else value.partition(' ')[0]}",
-            "raises",
-        )
-    if sort == OUTPUT:
-        lines = f"{value} line{'s' * (value != '1')}"
-        return (
-            f"{who} puts out {lines if rest == '#' else value.replace(MISSING, 'nothing')}",
-            "puts out",
-        )
-    if rest.endswith("#"):
-        return (
-            f"in what {who} returns, the length{f' of `{rest[:-1]}`' * (rest != '#')} is {value}",
-            "is",
-        )
-    return (
-        (f"in what {who} returns, `{rest}` is {value}", "is")
-        if rest
-        else (f"{who} returns {value}", "returns")
-    )
-
-
-def in_words(difference: Difference, serials: Sequence[Outcome], functions: Sequence[str]) -> str:
-    (path, value), *rest = difference.items()
-    if "\t" not in path:
-        return value + "; one after the other, that does not happen" * bool(serials)
-    says, verb = _says(path, _quoted(value), functions)
-    if rest:
-        also = _says(rest[0][0], _quoted(rest[0][1]), functions)[0]
-        return f"{says}, and {also}; one after the other, it is never both"
-    if sort_of(path) == IDENTITY:
-        return f"{says}; one after the other, they get the same"
-    usual = dict.fromkeys(_quoted(each.values.get(path, MISSING)) for each in serials)
-    if sort_of(path) == PRINTED:
-        return f"{says}; one after the other, {' or '.join(map(_times, usual))}"
-    return f"{says}; one after the other, it {verb} {' or '.join(usual)}"
+    parts = sorted(filter(counts, _steady([forced, *serials])), key=plainest)
+    one, other = ([p for p in parts if own.get(p) != runs[0].values.get(p)] for runs in serials)
+    found = [part for part in one if part in other][:1]
+    one, other = ([p for p in each if p.sort != Sort.PRINTED] for each in (one, other))
+    if not found and is_joint and one and other:
+        found = [one[0], other[0]]
+    return {part: own.get(part, MISSING) for part in found}

@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from atomicinfer.tracer.scheduling.plan import ERRORS, OUTPUT
+
 _MARK = "ATOMICINFER_RUN"
 
 
@@ -18,7 +20,7 @@ class Process:
     ) -> None:
         """It appends to the files `output` and `errors` in the folder."""
         self._mark = f"{_MARK}={folder}\0".encode()
-        with open(folder / "output", "ab") as output, open(folder / "errors", "ab") as errors:
+        with open(folder / OUTPUT, "ab") as output, open(folder / ERRORS, "ab") as errors:
             self.first = subprocess.Popen(
                 command,
                 env={**environment, _MARK: str(folder)},

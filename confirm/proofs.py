@@ -2,16 +2,17 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import msgspec
 
-from atomicinfer.confirm import outcomes
+from atomicinfer.confirm import outcomes, wording
 from atomicinfer.confirm.outcomes import Difference
 from atomicinfer.confirm.runs import Runner
-from atomicinfer.infer.model import Proof, short
-from atomicinfer.tracer.scheduling.plan import Event, Note, Plan, Schedule, from_data, to_data
+from atomicinfer.infer.model import Proof
+from atomicinfer.tracer.scheduling.parts import Part
+from atomicinfer.tracer.scheduling.plan import Note, Plan, from_data, to_data
 
 
 def _digest(files: Iterable[str]) -> str:
@@ -24,34 +25,13 @@ def _digest(files: Iterable[str]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _turns(schedule: Schedule) -> Iterator[str]:
-    begun = set()
-    for party, (event, place, number) in schedule.turns:
-        function = short(schedule.parties[party].operation.function)
-        who = f"{chr(ord('A') + party)} {'goes on' if party in begun else f'runs {function}'}"
-        begun.add(party)
-        line = f"{short(place.function)}:{place.line}" if place else ""
-        yield (
-            who
-            + " "
-            + {
-                Event.END.value: "to its end",
-                Event.STEP.value: f"up to its step at {line}",
-                Event.AFTER.value: f"through its step at {line}",
-                Event.INSIDE.value: f"into the middle of its step at {line}",
-                Event.LOCK.value: "until it is about to take a lock",
-                Event.PAUSE.value: "until it gives way",
-            }[event]
-            + f" (time {number})" * (number > 1 and event != Event.INSIDE)
-        )
-
-
 def make(plan: Plan, difference: Difference, files: Iterable[str]) -> Proof:
     """`files` are those of the code on the parties' stacks."""
     here = os.getcwd() + os.sep
     paths = tuple(sorted({each.removeprefix(here) for each in files}))
-    turns = tuple(_turns(plan.schedule)) if plan.schedule else ()
-    return Proof(turns, to_data(plan), difference, paths, _digest(paths))
+    turns = tuple(wording.turns(plan.schedule)) if plan.schedule else ()
+    shows = {str(part): value for part, value in difference.items()}
+    return Proof(turns, to_data(plan), shows, paths, _digest(paths))
 
 
 def holds(proof: Proof, runner: Runner) -> bool:
@@ -63,4 +43,5 @@ def holds(proof: Proof, runner: Runner) -> bool:
     except (KeyError, TypeError, msgspec.ValidationError):  # of another release
         return False
     run = runner.run(plan)
-    return bool(run.notes(Note.MET)) and outcomes.shows(outcomes.of(run), proof.shows)
+    difference = {Part.parse(part): value for part, value in proof.shows.items()}
+    return bool(run.notes(Note.MET)) and outcomes.of(run).shows(difference)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,7 +17,9 @@ from atomicinfer.errors import Error
 from atomicinfer.tracer.launching import launch, listening
 from atomicinfer.tracer.scheduling.plan import (
     ASK,
+    ERRORS,
     NOTES,
+    OUTPUT,
     PLAN,
     TELL,
     TESTS_PLUGIN,
@@ -26,7 +29,7 @@ from atomicinfer.tracer.scheduling.plan import (
     to_data,
 )
 from atomicinfer.tracer.settings import Settings, without_coverage
-from atomicinfer.tracer.trying.orders import Order
+from atomicinfer.tracer.trying.plan import AuditPlan
 
 _POLL = 0.01
 _SETTLING = 0.3  # seconds for which threads must stay stuck
@@ -34,7 +37,7 @@ _IDLE_SHARE = 0.1  # of a core, below which a program is only waiting
 _AFTER_LOAD = 1.0  # seconds that a server gets to end on Ctrl-C
 _MOST_OUTPUT = 1 << 22
 _LOAD = "load"  # the folder with its output
-_WRITTEN = NOTES, "output", "errors"
+_CPU_TICKS = slice(11, 15)  # of a process and its children, in /proc/*/stat after the name
 
 
 class OutOfTime(Exception):
@@ -81,22 +84,21 @@ class _Log:
 
 
 class _Server:
-    """A process of the program, which makes a copy of itself for each run if it can."""
+    """Our end of a fork server: a process of the program, which forks for each run if it can."""
 
     def __init__(self, program: launch.Program, settings: Settings, folder: Path) -> None:
         self._program, self.folder = program, folder
         self._settings = settings._replace(script=str(folder))
         self._process: Process | None = None
         self._load: Process | None = None
-        self._stopped_at = 0.0
-        self._copy = 0
+        self._stopped_at = 0.0  # when a server was sent SIGINT, after its load
+        self._copy = 0  # the id of the fork that makes the latest run, if it is one
         self._told = b""
         (folder / _LOAD).mkdir(parents=True)
         for name in (ASK, TELL):
             os.mkfifo(folder / name)
-        self._ask, self._tell = (
-            os.open(folder / n, os.O_RDWR | os.O_NONBLOCK) for n in (ASK, TELL)
-        )
+        self._ask = os.open(folder / ASK, os.O_RDWR | os.O_NONBLOCK)
+        self._tell = os.open(folder / TELL, os.O_RDWR | os.O_NONBLOCK)
 
     def _environment(self) -> dict[str, str]:
         plugins = [*filter(None, [os.environ.get("PYTEST_PLUGINS")]), TESTS_PLUGIN]
@@ -108,17 +110,17 @@ class _Server:
         """It goes up to the program's first effect, and waits there."""
         if self._process:
             return
-        for name in _WRITTEN:
+        for name in (NOTES, OUTPUT, ERRORS):
             (self.folder / name).write_bytes(b"")
         command = self._program.interpreter.path, *self._program.words
         self._process = Process(command, self._environment(), self.folder)
 
-    def begin(self, plan: Plan | Order) -> None:
+    def begin(self, plan: Plan | AuditPlan) -> None:
         (self.folder / PLAN).write_text(json.dumps(to_data(plan)))
-        for name in _WRITTEN if self._copy and self._process else ():
-            (self.folder / name).write_bytes(b"")
+        if self._copy and self._process:
+            (self.folder / NOTES).write_bytes(b"")
         self._copy, self._told, self._stopped_at = 0, b"", 0.0
-        (self.folder / _LOAD / "output").write_bytes(b"")
+        (self.folder / _LOAD / OUTPUT).write_bytes(b"")
         self.start()
         os.write(self._ask, b".")
 
@@ -131,7 +133,7 @@ class _Server:
         return self._process.first.poll() if status is None and self._process else status
 
     def poll_under_load(self, command: str) -> int | None:
-        """Likewise, of a server: it is that of its load, once the server has been stopped."""
+        """Likewise, for a program that never ends: its load's, once it has been stopped."""
         status, now = self.poll(), time.monotonic()
         if not self._load:
             if status is None and listening.is_listening(self._others()):
@@ -147,7 +149,7 @@ class _Server:
         return self._load.first.returncode if has_ended else None
 
     def _others(self) -> Iterator[int]:
-        """All of the program but the server."""
+        """All of the program but the fork server."""
         server = self._process.first.pid if self._process and self._copy else 0
         return (pid for pid in (self._process.members() if self._process else ()) if pid != server)
 
@@ -155,11 +157,8 @@ class _Server:
         ticks = 0
         for pid in self._others():
             with suppress(OSError):
-                ticks += sum(
-                    map(
-                        int, Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:15]
-                    )
-                )
+                fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+                ticks += sum(map(int, fields[_CPU_TICKS]))
         return ticks / os.sysconf("SC_CLK_TCK")
 
     def end(self, *, is_final: bool = False) -> None:
@@ -202,18 +201,18 @@ class Runner:
         self._deadline = time.monotonic() + budget
         settings = Settings("", program.name, os.getcwd(), list(program.roots), packages, [])
         settings = settings._replace(jitter=False, is_audit=is_audit)
-        names = ("audit",) if is_audit else ("one", "two")
+        names = ("audit",) if is_audit else ("first", "repeat")
         self._servers = [_Server(program, settings, folder / name) for name in names]
-        self.count, self._copies = 0, not is_audit
+        self.count, self._forks = 0, not is_audit
 
     def prepare_repeats(self) -> None:
         """Their start then takes no time of its own."""
-        if self._copies:
-            self._servers[True].start()
+        if self._forks:
+            self._servers[-1].start()
 
-    def stop_copying(self) -> None:
+    def stop_forking(self) -> None:
         """From now on every run is a new start."""
-        self._copies = False
+        self._forks = False
         for server in self._servers:
             server.end(is_final=True)
 
@@ -223,7 +222,7 @@ class Runner:
 
     def _wait(self, server: _Server, limit: float, idle: float, log: _Log) -> int | None:
         start = checked = time.monotonic()
-        stuck_at, work = float("inf"), 0.0
+        stuck_at, work = inf, 0.0
         poll = partial(server.poll_under_load, self._load) if self._load else server.poll
         while (status := poll()) is None:
             now = time.monotonic()
@@ -231,18 +230,20 @@ class Runner:
                 raise OutOfTime
             if not idle:
                 log.catch_up()
-                stuck_at = min(stuck_at, now) if log.is_stuck else float("inf")
-            if idle and now > checked + idle / 2:
+                stuck_at = min(stuck_at, now) if log.is_stuck else inf
+            elif now > checked + idle / 2:
                 # Two halves, so that the work of starting does not count for the whole.
-                is_idle = -work + (work := server.cpu_seconds()) < _IDLE_SHARE * (now - checked)
-                stuck_at, checked = min(stuck_at, now + idle / 2) if is_idle else float("inf"), now
+                before, work = work, server.cpu_seconds()
+                is_idle = work - before < _IDLE_SHARE * (now - checked)
+                stuck_at = min(stuck_at, now + idle / 2) if is_idle else inf
+                checked = now
             if now > min(start + limit, stuck_at + _SETTLING):
                 return None
         return status
 
     def run(
         self,
-        plan: Plan | Order,
+        plan: Plan | AuditPlan,
         *,
         is_repeat: bool = False,
         idle: float = 0,
@@ -257,15 +258,15 @@ class Runner:
         if time.monotonic() > self._deadline:
             raise OutOfTime
         self.count += 1
-        server, start = self._servers[is_repeat], time.monotonic()
+        server, start = self._servers[-1 if is_repeat else 0], time.monotonic()
         server.begin(plan)
         log = _Log(server.folder / NOTES, hear)
         status = self._wait(server, plan.limit + _SETTLING, idle, log)
-        server.end(is_final=not self._copies)
+        server.end(is_final=not self._forks)
         log.catch_up()
-        output, errors = (_text(server.folder / name) for name in ("output", "errors"))
+        output, errors = (_text(server.folder / name) for name in (OUTPUT, ERRORS))
         # A server's own output is a log, in the order of the schedule.
-        output = _text(server.folder / _LOAD / "output") if self._load else output
+        output = _text(server.folder / _LOAD / OUTPUT) if self._load else output
         run = Run(status, output, errors, log.notes, time.monotonic() - start)
         if not run.notes(Note.STARTED) and status is not None:
             cause = errors.strip().rpartition("\n")[2].removeprefix("atomicinfer: ")

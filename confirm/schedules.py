@@ -10,6 +10,7 @@ from atomicinfer.tracer.scheduling.plan import (
     INSIDE,
     Event,
     Instance,
+    Operation,
     Party,
     Place,
     Point,
@@ -20,7 +21,8 @@ from atomicinfer.tracer.scheduling.plan import (
 
 _LEAST_PATIENCE, _LONGEST_WAIT = 0.3, 3.0
 _LOOSE_PATIENCE = 1.5  # the rival may first have to sit out a time-out
-_MOST_INSIDE, _MOST_REPEATS = 8, 2
+_MOST_INSIDE = 8  # switches within a step that is a call, before all the others
+_MOST_REPEATS = 2  # of a step in one operation, beyond which that is taken to loop
 
 
 class Interleaving(NamedTuple):
@@ -30,7 +32,9 @@ class Interleaving(NamedTuple):
     control: Schedule | None
     """With the switch moved across one step. If that ends alike, the step is not the cause."""
     rank: int
+    """Lower ones are tried first."""
     is_rival_early: bool = False
+    """In the census, the rival's operation began before the first party's."""
     repeats_steps: bool = False
     """An operation takes a step many times, as a loop over units of work does."""
 
@@ -42,11 +46,8 @@ class Interleaving(NamedTuple):
     def loosened(self) -> "Interleaving":
         """The first party does not wait for the rival, which is whoever comes while it is held."""
         own, rival = self.schedule.parties
-        rival = (
-            rival
-            if self.schedule.is_cooperative or self.is_rival_early
-            else rival._replace(name="")
-        )
+        if not (self.schedule.is_cooperative or self.is_rival_early):
+            rival = rival._replace(name="")
         patience = max(self.schedule.patience, _LOOSE_PATIENCE)
         schedule = self.schedule._replace(meets=False, parties=(own, rival), patience=patience)
         control = self.control and schedule._replace(turns=self.control.turns)
@@ -63,13 +64,14 @@ class _Window(NamedTuple):
     events: tuple[Sighting, ...]
 
 
+_Pairing = tuple[_Window, list[Instance]]
+"""Where the first party is interrupted, and the instances of the other parties."""
+
+
 def _spread(items: Sequence[_Window]) -> list[_Window]:
     """Early and late ones."""
-    return [
-        items[at]
-        for at in dict.fromkeys((0, len(items) - 1, 1, len(items) // 2))
-        if at < len(items) > 0
-    ]
+    count = len(items)
+    return [items[at] for at in dict.fromkeys((0, count - 1, 1, count // 2)) if 0 <= at < count]
 
 
 def _may_meet(one: Instance, other: Instance) -> bool:
@@ -82,6 +84,8 @@ def _may_meet(one: Instance, other: Instance) -> bool:
 
 
 class Census:
+    """All the instances of some operations in a run with nobody held."""
+
     def __init__(self, places: Sequence[Place], instances: Sequence[Instance]) -> None:
         self._places = places
         self._instances = sorted(instances, key=lambda each: each.start)
@@ -105,82 +109,84 @@ class Census:
         if opened is not None and events[-1].event == Event.PAUSE:  # another party ends it
             yield _Window(instance, events[opened:])
 
+    def _steps(self, instance: Instance, hazard: Hazard) -> list[Sighting]:
+        steps = (each for each in instance.events if each.event == Event.STEP)
+        return [each for each in steps if self._places[each.place] in hazard.places]
+
     def _affinity(self, window: _Window, other: Instance, hazard: Hazard) -> int:
         """How surely the other would take the rival's steps on the same object and item."""
         own = [each for each in window.events if each.event == Event.STEP]
         best = 0
-        for seen in (each for each in other.events if each.event == Event.STEP):
-            place = self._places[seen.place]
-            is_rivals = any(place in steps for steps in hazard.parties[1:])
-            for mine in own if place in hazard.places else ():
+        for seen in self._steps(other, hazard):
+            is_rivals = any(self._places[seen.place] in steps for steps in hazard.parties[1:])
+            for mine in own:
                 is_same_item = mine.key == seen.key or min(mine.key, seen.key) < Key.OPAQUE
                 if mine.object == seen.object:
                     best = max(best, 2 + 2 * is_same_item + is_rivals)
             best = max(best, is_rivals)
         return best
 
-    def _partners(
-        self, window: _Window, hazard: Hazard, choice: Choice, role: int
-    ) -> list[Instance]:
+    def _of(self, operation: Operation) -> list[Instance]:
+        return [each for each in self._instances if each.party.operation == operation]
+
+    def _partners(self, window: _Window, hazard: Hazard, operation: Operation) -> list[Instance]:
+        """The likeliest first."""
         own = window.instance
-        others = (
-            each for each in self._instances if each.party.operation == choice.operations[role]
-        )
         return sorted(
-            (each for each in others if _may_meet(own, each)),
+            (each for each in self._of(operation) if _may_meet(own, each)),
             key=lambda each: (-self._affinity(window, each, hazard), abs(each.start - own.start)),
         )
 
-    def _casts(self, hazard: Hazard, choice: Choice) -> list[tuple[_Window, list[Instance]]]:
-        instances = (
-            each for each in self._instances if each.party.operation == choice.operations[0]
-        )
-        windows = [w for each in instances for w in self._windows(each, hazard.parties[0])]
-        rivals = {
-            e.party.name: e for e in self._instances if e.party.operation == choice.operations[1]
-        }
-        likely = [
-            w for w in windows if any(_may_meet(w.instance, each) for each in rivals.values())
-        ]
-        casts: list[tuple[_Window, list[Instance]]] = []
-        others: list[tuple[_Window, list[Instance]]] = []
-        for window in _spread(likely or windows):
-            partners = self._partners(window, hazard, choice, 1)
-            rest: list[Instance] = []
-            for role in range(2, len(hazard.parties)):
-                taken = {each.party.name for each in (*partners[:1], *rest)}
-                free = (
-                    p
-                    for p in self._partners(window, hazard, choice, role)
-                    if p.party.name not in taken
-                )
-                rest += [next(free, self._anyone(window, choice, role))]
-            # One that was under way already may be what brought this one about.
-            start = window.instance.start
-            apart = [each for each in partners if not each.start < start < each.end]
-            casts += [(window, [each, *rest]) for each in dict.fromkeys(apart[:1] + partners[:1])]
-            # Threads in step have the same arguments, and the next visit may have others.
-            following = [p.party._replace(visit=p.party.visit + 1) for p in partners[:1]]
-            is_one_call = hazard.parties[0][-1].access == INSIDE  # it has many points to try
-            if choice.extent == Extent.USUAL and not (others or is_one_call):
-                casts += [(window, [each, *rest]) for each in partners if each.party in following]
-            later = (p for p in partners if p.party.name != partners[0].party.name)
-            second = next(later, partners[-1] if len(partners) > 1 else None)
-            is_task = partners and all(each.thread == window.instance.thread for each in partners)
-            anyone = None if is_task else self._anyone(window, choice, 1)
-            others += [(window, [each, *rest]) for each in (anyone, second) if each]
-        surest = max((self._affinity(w, each[0], hazard) for w, each in casts), default=0)
-        casts.sort(key=lambda cast: self._affinity(cast[0], cast[1][0], hazard) < surest)
-        return casts[:2] + others[:1] if choice.extent == Extent.WIDE else casts + others[:2]
+    def _anyone(self, window: _Window, operation: Operation) -> Instance:
+        """Whichever thread comes, as when a pool starts a worker only because the first is held."""
+        own = window.instance.start
+        start = next((each.start for each in self._of(operation) if each.start > own), own)
+        return Instance(Party(operation, ""), "", start, start, start, ())
 
-    def _anyone(self, window: _Window, choice: Choice, role: int) -> Instance:
-        """As when a pool starts another worker only because the first is held."""
-        own = window.instance
-        alike = (
-            each for each in self._instances if each.party.operation == choice.operations[role]
-        )
-        start = next((each.start for each in alike if each.start > own.start), own.start)
-        return Instance(Party(choice.operations[role], ""), "", start, start, start, ())
+    def _further(
+        self, window: _Window, hazard: Hazard, choice: Choice, rival: list[Instance]
+    ) -> list[Instance]:
+        """The parties after the second, which a cycle of three or more locks has."""
+        found: list[Instance] = []
+        for operation in choice.operations[2:]:
+            taken = {each.party.name for each in (*rival, *found)}
+            partners = self._partners(window, hazard, operation)
+            free = (each for each in partners if each.party.name not in taken)
+            found.append(next(free, self._anyone(window, operation)))
+        return found
+
+    def _pairings(self, hazard: Hazard, choice: Choice) -> list[_Pairing]:
+        """A few early and late windows with their likeliest rivals, and then some spare rivals."""
+        own, other = choice.operations[:2]
+        windows = [w for each in self._of(own) for w in self._windows(each, hazard.parties[0])]
+        rivals = {each.party.name: each for each in self._of(other)}.values()
+        meeting = [w for w in windows if any(_may_meet(w.instance, each) for each in rivals)]
+        is_one_call = hazard.parties[0][-1].access == INSIDE  # it has many points to try
+        likely: list[_Pairing] = []
+        spare: list[_Pairing] = []
+        for window in _spread(meeting or windows):
+            partners = self._partners(window, hazard, other)
+            rest = self._further(window, hazard, choice, partners[:1])
+            # One that was under way already may be what brought this one about.
+            apart = [each for each in partners if not each.start < window.instance.start < each.end]
+            chosen = list(dict.fromkeys(apart[:1] + partners[:1]))
+            # Threads in step have the same arguments, and the next visit may have others.
+            if partners and choice.extent == Extent.USUAL and not (spare or is_one_call):
+                following = partners[0].party._replace(visit=partners[0].party.visit + 1)
+                chosen += (each for each in partners if each.party == following)
+            likely += [(window, [each, *rest]) for each in chosen]
+            is_task = partners and all(each.thread == window.instance.thread for each in partners)
+            anyone = None if is_task else self._anyone(window, other)
+            elsewhere = (each for each in partners if each.party.name != partners[0].party.name)
+            second = next(elsewhere, partners[-1] if len(partners) > 1 else None)
+            spare += [(window, [each, *rest]) for each in (anyone, second) if each]
+
+        def affinity(pairing: _Pairing) -> int:
+            return self._affinity(pairing[0], pairing[1][0], hazard)
+
+        surest = max(map(affinity, likely), default=0)
+        likely.sort(key=lambda each: affinity(each) < surest)
+        return likely[:2] + spare[:1] if choice.extent == Extent.WIDE else likely + spare[:2]
 
     def _switches(
         self, window: _Window, own: Sequence[Place], extent: Extent, *, is_cooperative: bool
@@ -203,10 +209,11 @@ class Census:
             yield from ((self._point(each), before) for each in dict.fromkeys(picked))
         else:
             locks = [self._point(each) for each in window.events if each.event == Event.LOCK]
-            beyond = self._point(last, Event.AFTER), self._point(last)
-            yield from [beyond] if extent == Extent.WIDE else []
+            at_last, past_last = self._point(last), self._point(last, Event.AFTER)
+            if extent == Extent.WIDE:
+                yield past_last, at_last
             yield from ((each, before) for each in locks[-1:])
-            yield beyond[::-1]
+            yield at_last, past_last
             firsts = [each for each in window.events[:-1] if each[:2] == first[:2]]
             for each in dict.fromkeys(firsts[:1] + firsts[-1:]):
                 yield self._point(each, Event.AFTER), self._point(each)
@@ -215,20 +222,17 @@ class Census:
     def _stops(self, partner: Instance, hazard: Hazard) -> list[Point]:
         """Where the rival may give way again: an override or a stack needs A, B, A, B."""
         own, steps = hazard.parties
-        seen = [
-            e
-            for e in partner.events
-            if e.event == Event.STEP and self._places[e.place] in hazard.places
-        ]
+        seen = self._steps(partner, hazard)
         taken = [each for each in seen if self._places[each.place] in steps][: len(steps)]
         if not taken:
             return []
         later = partner.events[partner.events.index(taken[-1]) + 1 :]
         pauses = [self._point(each) for each in later if each.event in (Event.PAUSE, Event.LOCK)]
-        within = [self._point(taken[-1], Event.AFTER)] * bool(later)
+        if partner.party.resumption:  # a task can be held only where it gives way
+            return pauses[:1]
+        within = [self._point(taken[-1], Event.AFTER)] if later else []
         closing = [each for each in seen[1:] if self._places[each.place] == own[-1]]
-        within += [self._point(each) for each in closing[-1:]]
-        return pauses[:1] + within * (not partner.party.resumption)
+        return pauses[:1] + within + [self._point(each) for each in closing[-1:]]
 
     def _start(self, instances: Sequence[Instance], choice: Choice) -> Schedule:
         own = instances[0]
@@ -236,13 +240,10 @@ class Census:
         apart = max(abs(each.start - own.start) for each in instances)
         longest = max(each.end - each.start for each in instances)
         patience = _LEAST_PATIENCE + min(2 * apart, _LONGEST_WAIT) + 3 * longest
-        names = {
-            each.party.name
-            for each in self._instances
-            if each.party.operation in choice.operations
-            and each.party.resumption
-            and is_cooperative
-        }
+        alike = (
+            each.party for each in self._instances if each.party.operation in choice.operations
+        )
+        names = {each.name for each in alike if each.resumption and is_cooperative}
         bystanders = tuple(sorted(names - {each.party.name for each in instances}))
         parties = tuple(each.party for each in instances)
         return Schedule(parties, (), True, is_cooperative, bystanders, round(patience, 1))
@@ -256,7 +257,7 @@ class Census:
         yield start._replace(turns=turns)
 
     def interleavings(self, hazard: Hazard, choice: Choice) -> Iterator[Interleaving]:
-        for rank, (window, partners) in enumerate(self._casts(hazard, choice)):
+        for rank, (window, partners) in enumerate(self._pairings(hazard, choice)):
             start = self._start([window.instance, *partners], choice)
             if hazard.is_hang:
                 for schedule in self._of_hang(hazard, start, window):
@@ -265,14 +266,11 @@ class Census:
             switches = self._switches(
                 window, hazard.parties[0], choice.extent, is_cooperative=start.is_cooperative
             )
-            events = (*window.instance.events, *partners[0].events)
-            steps = (
-                each for each in events if each.event == Event.STEP and each.number > _MOST_REPEATS
-            )
-            repeats_steps = any(self._places[each.place] in hazard.places for each in steps)
+            steps = self._steps(window.instance, hazard) + self._steps(partners[0], hazard)
+            repeats_steps = any(each.number > _MOST_REPEATS for each in steps)
             stops = self._stops(partners[0], hazard)
+            rests = [(Turn(1), Turn(0)), *((Turn(1, stop), Turn(0), Turn(1)) for stop in stops)]
             for at, (point, control) in enumerate(switches):
-                rests = [(Turn(1), Turn(0)), *((Turn(1, stop), Turn(0), Turn(1)) for stop in stops)]
                 for later, rest in enumerate(rests):
                     yield Interleaving(
                         hazard,

@@ -10,7 +10,8 @@ from typing import Any
 from atomicinfer.tracer.scheduling.threads import Thread, Threads
 
 ACQUIRES = ("acquire", "acquire_lock", "__enter__", "_acquire_restore")
-STARTS = ("start_new_thread", "start_new", "start_joinable_thread")
+JOINABLE = "start_joinable_thread"
+STARTS = ("start_new_thread", "start_new", JOINABLE)
 FORKS = ("fork", "forkpty")
 OUTPUTS = ("write", "send", "sendall")
 Answer = tuple[object] | BaseException | None

@@ -117,11 +117,8 @@ class Index:
         outer = _parents_frame()
         while frame and dict.get(frame.f_globals, "__name__") != _TASKS:
             if known := self._codes.get(id(frame.f_code)):
-                code = known.code
-                line = frame.f_lineno or code.co_firstlineno
-                stack.append(
-                    Frame(known.name, code.co_firstlineno, code.co_filename, line, frame.f_lasti)
-                )
+                file, first = known.code.co_filename, known.code.co_firstlineno
+                stack.append(Frame(known.name, first, file, frame.f_lineno or first, frame.f_lasti))
             frame = frame.f_back
             if not frame and not stack:
                 frame, outer = outer, None

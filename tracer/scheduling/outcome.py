@@ -5,11 +5,10 @@ import sys
 
 from atomicinfer.tracefile.events import Op
 from atomicinfer.tracer.scheduling import values
+from atomicinfer.tracer.scheduling.parts import Part, Sort
 from atomicinfer.tracer.scheduling.plan import Note, Notebook, Place, Plan
 from atomicinfer.tracer.scheduling.values import Describing
 
-FIELD, CHANGED, RESULT, OUTPUT, IDENTITY = "field", "changed", "result", "output", "identity"
-"""The sorts of root. A path is a sort, a space, a name, a tab, and the way from there."""
 _MOST_OUTPUTS = 50
 
 
@@ -18,8 +17,8 @@ class Outcome:
         self._plan, self._note = plan, note
         self.attributes = {each.rpartition(".")[2] for each in plan.fields}
         self._read: dict[tuple[int, str], object] = {}  # by role and attribute, the last owner
-        self._last: dict[int, tuple[object, str]] = {}
-        self._owners: dict[str, object] = {}
+        self._last: dict[int, tuple[object, str]] = {}  # by role, the last owner and attribute
+        self._owners: dict[str, object] = {}  # of the fields, by the name of their class or module
         self._containers: dict[str, object] = {}  # of the fields whose owners were not seen
         self._changed: dict[str, list[object]] = {}
         self._results: dict[tuple[int, str], list[object]] = {}
@@ -54,36 +53,38 @@ class Outcome:
         outputs = self._outputs.setdefault(role, [])
         if len(outputs) < _MOST_OUTPUTS:
             what = what.decode("latin-1") if type(what) is bytes else what
-            outputs.append(
-                what if type(what) is str else Describing(is_ordered=True).text(what) + "\n"
-            )
+            text = what if type(what) is str else Describing(is_ordered=True).text(what) + "\n"
+            outputs.append(text)
 
-    def _roots(self, roles: int) -> dict[str, object]:
-        roots: dict[str, object] = {}
+    def _roots(self, roles: int) -> dict[Part, object]:
+        roots: dict[Part, object] = {}
         for field in self._plan.fields:
             home, _, attribute = field.rpartition(".")
             if home in self._owners:
-                roots[f"{FIELD} {field}"] = values.look_up(self._owners[home], attribute)
+                roots[Part(Sort.FIELD, field)] = values.look_up(self._owners[home], attribute)
             elif field in self._containers:
-                roots[f"{FIELD} {field}"] = self._containers[field]
+                roots[Part(Sort.FIELD, field)] = self._containers[field]
         for name, known in self._changed.items():
-            roots |= {f"{CHANGED} {name}": known[0]} if len(known) == 1 else {}
+            if len(known) == 1:
+                roots[Part(Sort.CHANGED, name)] = known[0]
         for (role, function), given in self._results.items():
-            roots[f"{RESULT} {role} {function}"] = given[0] if len(given) == 1 else tuple(given)
+            result = given[0] if len(given) == 1 else tuple(given)
+            roots[Part(Sort.RESULT, f"{role} {function}")] = result
         for role in range(roles):
             lines = "".join(self._outputs.get(role, ())).splitlines()
-            roots[f"{OUTPUT} {role}"] = dict(enumerate(lines))
+            roots[Part(Sort.OUTPUT, str(role))] = dict(enumerate(lines))
         return roots
 
     def take(self, roles: int) -> None:
         """All operations have ended, and nobody has gone on."""
         found: dict[str, str] = {}
         for root, value in self._roots(roles).items():
-            is_ordered = self._plan.is_ordered and not root.startswith(CHANGED)
+            is_ordered = self._plan.is_ordered and root.sort != Sort.CHANGED
             describing = Describing(is_ordered=is_ordered)
-            leaves = dict(describing.leaves(f"{root}\t", value))
+            leaves = dict(describing.leaves(str(root), value))
             # Which of the two ended last decides what is still under way.
-            found |= {} if describing.is_under_way and not root.startswith(RESULT) else leaves
+            if root.sort == Sort.RESULT or not describing.is_under_way:
+                found |= leaves
         self._note(Note.VALUES, found)
         results = [each[0] for each in self._results.values() if len(each) == 1]
         if len(results) == len({role for role, _ in self._results}) == 2:
@@ -100,8 +101,8 @@ class Outcome:
             return [Describing(is_ordered=True).text(each) for each in (one, other)]
 
         def tell() -> None:
-            if values.is_lock(one) or (one is not other and describe() != before):
-                self._note(Note.VALUES, {f"{IDENTITY} 0\t": "two"})
+            if values.is_lock(one) or describe() != before:
+                self._note(Note.VALUES, {str(Part(Sort.IDENTITY, "0")): "two"})
 
         before = describe()
         if one is not other and type(one) is type(other) and not sys.is_finalizing():

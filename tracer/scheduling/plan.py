@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 _T = TypeVar("_T", bound=type)
 
 TESTS_PLUGIN = "_atomicinfer_tests"
-PLAN, NOTES, ASK, TELL = "plan", "notes", "ask", "tell"
+PLAN, NOTES, OUTPUT, ERRORS, ASK, TELL = "plan", "notes", "output", "errors", "ask", "tell"
 """The files in the folder of a run. The last two are the pipes of its fork server."""
 ANY, INSIDE = "any", "inside"
 """Accesses that are no one event: whatever a line does, and the middle of the step before."""
 QUANTUM = 20_000
-"""The moments for which a thread runs before the next one may."""
+"""For how many moments a thread runs before the next one may. A *moment* is an instruction, a
+call or a return in traced code."""
 
 
 class Place(NamedTuple):
@@ -56,7 +57,7 @@ class Event(StrEnum):
 
 
 class Point(NamedTuple):
-    """The so-manieth such event of an operation."""
+    """An event of an operation: the first of its sort at that place, or a later one."""
 
     event: str
     place: Place | None = None
@@ -116,19 +117,35 @@ class Note(StrEnum):
     FOUND = "found"  # the function of this place has run
     VISIT = "visit"  # a Visit
     INSTANCE = "instance"  # an Instance
-    MET = "met"
-    TURN = "turn"  # its party, its Ending, and where that is
-    STEP = "step"  # in a trial: the party, the place, the object and the key
+    MET = "met"  # all parties have come to their operations
+    TURN = "turn"  # a TurnEnd
+    STEP = "step"  # a Taken
     RAISED = "raised"  # the party, and the exception that ended its operation
-    VALUES = "values"  # by path; the part before a tab is the root
+    VALUES = "values"  # by the `str` of their Part
     DISTURBED = "disturbed"  # somebody else changed the fields
     SPOILED = "spoiled"  # a party was cancelled or timed out, perhaps just because it was held
     TIMER = "timer"  # a sleep or a time-out ended while a party was held
     STUCK = "stuck"  # the stacks of threads that cannot go on; none if that is over
     WAITING = "waiting"  # the stacks at the time limit
     TEST_BEGINS = "test begins"  # the name of its function
-    TEST = "test"  # its name, whether it failed, and the text of that or of a warning
-    FAULT = "fault"
+    TEST = "test"  # its name, and whether it failed
+    WARNING = "warning"  # its text, which is how pytest tells of a thread's exception
+    FAULT = "fault"  # an exception of the scheduler's own
+
+
+class TurnEnd(NamedTuple):
+    party: int
+    ending: str
+    where: str = ""
+    """The function in which it is barred."""
+
+
+class Taken(NamedTuple):
+    """A step, in a trial."""
+
+    party: int
+    place: int
+    object: int
 
 
 class Frame(NamedTuple):
@@ -173,7 +190,8 @@ class Instance(NamedTuple):
 
 
 _PLANNED = Place, Operation, Party, Point, Turn, Schedule, Plan
-_TYPES: dict[str, Any] = {e.__name__: e for e in (*_PLANNED, Frame, Visit, Sighting, Instance)}
+_NOTED = TurnEnd, Taken, Frame, Visit, Sighting, Instance
+_TYPES: dict[str, Any] = {each.__name__: each for each in (*_PLANNED, *_NOTED)}
 
 
 def as_data(cls: _T) -> _T:
@@ -196,6 +214,8 @@ def from_data(data: Any) -> Any:
 
 
 class Notebook:
+    """Appends notes to the file that `confirm` reads, a line of JSON each."""
+
     def __init__(self, folder: str) -> None:
         self._path = f"{folder}/{NOTES}"
 

@@ -1,11 +1,10 @@
-"""The describer of a run of `confirm`: takes the probe's reports, and hands them on."""
+"""Takes the probe's reports in a run of `confirm`, in place of the recorder's describer."""
 
-import json
 import sys
 from _thread import allocate_lock
 from posix import register_at_fork
 from time import monotonic
-from types import CodeType, FrameType, ModuleType
+from types import CodeType, FrameType
 from typing import Any
 
 from atomicinfer.tracefile.events import Op
@@ -17,18 +16,9 @@ from atomicinfer.tracer.describing.services.stores import Query
 from atomicinfer.tracer.protocol import CodeTable, Hook, Role
 from atomicinfer.tracer.scheduling import calls, server, tests
 from atomicinfer.tracer.scheduling.calls import Answer, Call
-from atomicinfer.tracer.scheduling.follower import Actor, Follower
+from atomicinfer.tracer.scheduling.follower import Follower, Task
 from atomicinfer.tracer.scheduling.index import Index
-from atomicinfer.tracer.scheduling.plan import (
-    PLAN,
-    TESTS_PLUGIN,
-    Ending,
-    Event,
-    Note,
-    Notebook,
-    Plan,
-    from_data,
-)
+from atomicinfer.tracer.scheduling.plan import Ending, Event, Note, Notebook, Plan
 from atomicinfer.tracer.scheduling.tasks import POLL, Gate, Loops
 from atomicinfer.tracer.scheduling.threads import Threads
 from atomicinfer.tracer.scheduling.tracker import Cue, Tracker
@@ -63,8 +53,7 @@ class Scheduler(Describer):
     def prepare(self) -> None:
         for function in calls.reported():
             _probe.intercept(function, Hook.REPORT, ())
-        plugin = sys.modules[TESTS_PLUGIN] = ModuleType(TESTS_PLUGIN, tests.__doc__)
-        vars(plugin).update(tests.hooks(self._folder, self._note, _chosen_tests))
+        tests.install().update(tests.hooks(self._folder, self._note, _chosen_tests))
         _probe.let_run(_probe.whoami(), _FOREVER)
         register_at_fork(after_in_child=self._follow_fork)
         self._note(Note.STARTED)
@@ -83,7 +72,7 @@ class Scheduler(Describer):
         if not self._plan:
             if not self._is_child:
                 server.serve(self._folder)
-            self._plan = from_data(json.loads(_probe.read_file(f"{self._folder}/{PLAN}") or b""))
+            self._plan = server.read_plan(self._folder)
             self._note(Note.STARTED)
             self._start(self._plan, "child" if self._is_child else "main")
             self._index.adopt(self._plan)
@@ -97,12 +86,14 @@ class Scheduler(Describer):
         self._mutex = allocate_lock()
         self._follower = follower = plan.schedule and Follower(plan.schedule, self._note)
         self._threads = Threads(name, plan, follower, self._mutex, self._note, self._index.stack_of)
-        self._tracker = Tracker(plan, self._index, follower, self._note, self._heed, self._hook)
-        self._greenlets: dict[int, Actor] = {}
+        self._tracker = Tracker(
+            plan, self._index, follower, self._note, self._hold_if_due, self._hook
+        )
+        self._greenlets: dict[int, Task] = {}
         self._polled_at = 0.0
 
-    def _heed(self, actor: Actor) -> None:
-        self._threads.heed(actor.thread)
+    def _hold_if_due(self, task: Task) -> None:
+        self._threads.hold_if_due(task.thread)
 
     def _hook(self, code: CodeType) -> None:
         self._backend.hook(code, True)
@@ -127,22 +118,23 @@ class Scheduler(Describer):
             self._note(Note.FAULT, f"{type(error).__name__}: {error}")
         return is_programs
 
-    def _actor(self, number: int, greenlet: int) -> Actor:
+    def _task(self, number: int, greenlet: int) -> Task:
         thread = self._threads.arrive(number)
         if greenlet and greenlet not in self._greenlets:
-            self._greenlets[greenlet] = Actor(f"greenlet {len(self._greenlets) + 1}", thread)
+            name = f"greenlet {len(self._greenlets) + 1}"
+            self._greenlets[greenlet] = Task(name, thread, is_greenlet=True)
         if greenlet:
-            thread.actor = self._greenlets[greenlet]
-        elif thread.actor.name.startswith("greenlet") and "/" not in thread.actor.name:
-            thread.actor = thread.own
-        return thread.actor
+            thread.task = self._greenlets[greenlet]
+        elif thread.task.is_greenlet:
+            thread.task = thread.own
+        return thread.task
 
-    def _take(self, actor: Actor, frame: FrameType, depth: int, cues: Cues) -> None:
+    def _take(self, task: Task, frame: FrameType, depth: int, cues: Cues) -> None:
         for cue in map(Cue._make, cues):
             if cue.op <= Op.DELETE and cue.key not in self._names:
                 self._names = {number: name for name, number in self.names.ids.items()}
             name = self._names.get(cue.key, "") if cue.op <= Op.DELETE else ""
-            self._tracker.cue(actor, frame, depth, cue, name)
+            self._tracker.cue(task, frame, depth, cue, name)
 
     def reach(
         self,
@@ -156,21 +148,22 @@ class Scheduler(Describer):
         has_switched: int,
         is_spent: int,
     ) -> None:
+        """The probe tells of a moment. `is_spent` means that the thread's quantum is."""
         if not self._plan:
             return
         frame = sys._getframe(1)
         with self._mutex:
-            actor = self._actor(number, greenlet)
+            task = self._task(number, greenlet)
             if has_switched:
-                self._resume_greenlet(actor)
+                self._resume_greenlet(task)
             if is_spent:
-                self._threads.preempt(actor.thread)
-            if value is ... and not site and (trial := actor.trial()):
+                self._threads.preempt(task.thread)
+            if value is ... and not site and (trial := task.trial()):  # a mock is being called
                 given = frame.f_locals
                 self._tracker.outcome.hand_out(trial.role or 0, (given["args"], given["kwargs"]))
-            self._tracker.moment(actor, frame, moment, site, depth, value)
-            self._take(actor, frame, depth, cues)
-            _probe.follow(self._tracker.depth_to_follow(actor))
+            self._tracker.moment(task, frame, moment, site, depth, value)
+            self._take(task, frame, depth, cues)
+            _probe.follow(self._tracker.depth_to_follow(task))
 
     def call(
         self,
@@ -184,7 +177,9 @@ class Scheduler(Describer):
         keywords: object,
         cues: Cues,
     ) -> Answer:
+        """The probe tells of a call of a C function that it intercepts."""
         frame = sys._getframe().f_back
+        # A fork has another process id, and so must come before the program first asks for that.
         is_first = name in (*calls.STARTS, *calls.FORKS, "sleep")
         if not self._plan and (is_first or (name == "getpid" and server.is_programs(frame))):
             self.begin(None)
@@ -192,91 +187,91 @@ class Scheduler(Describer):
             return None
         call = Call(receiver, name, arguments, keywords)
         with self._mutex:
-            actor = self._actor(number, greenlet)
-            self._take(actor, frame, depth, cues)
+            task = self._task(number, greenlet)
+            self._take(task, frame, depth, cues)
             if name in calls.STARTS:
-                self._threads.expect(
-                    actor, bool(call.argument(2, "daemon", True)) or name != calls.STARTS[-1]
-                )
+                is_daemon = name != calls.JOINABLE or call.argument(2, "daemon", True)
+                self._threads.expect(task, bool(is_daemon))
             elif name in calls.FORKS:
-                self._next_child = actor.name_child()
+                self._next_child = task.name_child()
             elif name in calls.OUTPUTS:
-                if (trial := actor.trial()) and arguments and not _is_logging(frame):
-                    is_by_number = type(arguments[0]) is int
-                    self._tracker.outcome.hand_out(trial.role or 0, arguments[-is_by_number])
+                if (trial := task.trial()) and arguments and not _is_logging(frame):
+                    is_os_write = type(arguments[0]) is int
+                    written = arguments[-1] if is_os_write else arguments[0]
+                    self._tracker.outcome.hand_out(trial.role or 0, written)
             elif name in calls.ACQUIRES and call.may_block:
-                self._request(actor, frame, site, depth, call)
-            _probe.follow(self._tracker.depth_to_follow(actor))
-            return calls.wait(self._threads, actor.thread, call)
+                self._request(task, frame, site, depth, call)
+            _probe.follow(self._tracker.depth_to_follow(task))
+            return calls.wait(self._threads, task.thread, call)
 
-    def _request(self, actor: Actor, frame: FrameType, site: int, depth: int, call: Call) -> None:
+    def _request(self, task: Task, frame: FrameType, site: int, depth: int, call: Call) -> None:
         is_notice = frame.f_code.co_qualname == "Condition.wait" and call.name == "acquire"
         if not is_notice:
-            self._tracker.event(actor, Event.LOCK)
+            self._tracker.event(task, Event.LOCK)
         cue = Cue(Op.WAIT if is_notice else Op.REQUEST, site, id(call.receiver), 0, None)
-        self._tracker.cue(actor, frame, depth, cue, "")
+        self._tracker.cue(task, frame, depth, cue, "")
 
-    def _resume(self, actor: Actor) -> None:
-        actor.resumptions += 1
+    def _resume(self, task: Task) -> None:
+        task.resumptions += 1
         if self._follower:
-            self._follower.resume(actor)
-        self._heed(actor)
+            self._follower.resume(task)
+        self._hold_if_due(task)
 
-    def _keeps_waiting(self, actor: Actor) -> bool:
+    def _keeps_waiting(self, task: Task) -> bool:
         """Of a task that is about to go on. Its thread is never idle, so the clock is real."""
         follower, now = self._follower, monotonic()
-        if not follower or not follower.schedule.is_cooperative or not follower.holds(actor):
+        if not follower or not follower.schedule.is_cooperative or not follower.holds(task):
             return False
         follower.waited += min(now - self._polled_at, 10 * POLL)
         self._polled_at = now
         if follower.waited > follower.schedule.patience:
             follower.skip(Ending.GAVE_UP)
-        return follower.holds(actor)
+        return follower.holds(task)
 
-    def _resume_greenlet(self, actor: Actor) -> None:
-        self._tracker.event(actor, Event.PAUSE)  # it is only now that the switch is known
-        self._resume(actor)
+    def _resume_greenlet(self, task: Task) -> None:
+        self._tracker.event(task, Event.PAUSE)  # it is only now that the switch is known
+        self._resume(task)
         gevent: Any = sys.modules.get("gevent")
-        while gevent and self._keeps_waiting(actor) and gevent.getcurrent() is not gevent.get_hub():
+        while gevent and self._keeps_waiting(task) and gevent.getcurrent() is not gevent.get_hub():
             self._mutex.release()
             try:
                 _probe.aside(gevent.sleep, POLL)
             finally:
                 self._mutex.acquire()
-            self._threads.arrive(actor.thread.number).actor = actor
+            self._threads.arrive(task.thread.number).task = task
 
-    def make_task(self, _: None) -> Actor:
+    def make_task(self, _: None) -> Task:
         self.begin(None)
         with self._mutex:
             thread = self._threads.arrive(_probe.whoami())
-            maker = thread.actor
-            is_cooperative = self._follower and self._follower.schedule.is_cooperative
-            return Actor(
-                maker.name_child(), thread, maker if is_cooperative and maker.trial() else None
+            maker = thread.task
+            is_in_trial = (
+                self._follower and self._follower.schedule.is_cooperative and maker.trial()
             )
+            return Task(maker.name_child(), thread, maker if is_in_trial else None)
 
     def resume_task(self, gate: Gate) -> bool:
         """Whether it is held."""
-        if not (actor := gate.actor):
+        if not (task := gate.task):
             return False
         with self._mutex:
-            actor.thread = thread = self._threads.arrive(_probe.whoami())
-            gate.outer, thread.actor = thread.actor, actor
+            task.thread = thread = self._threads.arrive(_probe.whoami())
+            gate.outer, thread.task = thread.task, task
             if not gate.was_held:
-                self._resume(actor)
-            if self._keeps_waiting(actor):
+                self._resume(task)
+            if self._keeps_waiting(task):
                 if gate.can_be_held:
-                    thread.actor = gate.outer
+                    thread.task = gate.outer
                     return True
                 self._note(Note.SPOILED)
-            _probe.follow(self._tracker.depth_to_follow(actor))
+            _probe.follow(self._tracker.depth_to_follow(task))
             return False
 
     def suspend_task(self, gate: Gate) -> None:
-        if gate.actor and gate.outer:
+        if gate.task and gate.outer:
             with self._mutex:
                 thread = self._threads.arrive(_probe.whoami())
-                self._tracker.event(gate.actor, Event.PAUSE)
-                thread.actor = gate.outer
-                self._heed(gate.outer)
+                self._tracker.event(gate.task, Event.PAUSE)
+                thread.task = gate.outer
+                self._hold_if_due(gate.outer)
                 _probe.follow(self._tracker.depth_to_follow(gate.outer))

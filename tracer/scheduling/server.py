@@ -3,6 +3,7 @@
 Up to there it has only computed and read, so every copy is as good as a new run.
 """
 
+import json
 import sys
 from posix import (
     O_CREAT,
@@ -17,6 +18,7 @@ from posix import (
     open,
     read,
     setpgid,
+    truncate,
     waitpid,
     waitstatus_to_exitcode,
     write,
@@ -26,8 +28,9 @@ from types import FrameType
 from typing import Any
 
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.scheduling.plan import ASK, TELL
+from atomicinfer.tracer.scheduling.plan import ASK, ERRORS, OUTPUT, PLAN, TELL, from_data
 
+# The functions with which an event loop begins. Forks must not share its selector.
 FIRST_OF_LOOPS = ("new_event_loop", "_PollLikeSelector.__init__", "Loop.__init__", "Hub.__init__")
 _EFFECTS = ("os.", "socket.", "subprocess.", "tempfile.", "sqlite3.", "shutil.", "mmap.", "fcntl.")
 _HARMLESS = {"os.listdir", "os.scandir", "os.walk", "os.putenv", "os.unsetenv", "os.chdir"}
@@ -73,6 +76,10 @@ def _offsets() -> dict[int, int] | None:
     return offsets
 
 
+def read_plan(folder: str) -> Any:
+    return from_data(json.loads(_probe.read_file(f"{folder}/{PLAN}") or b""))
+
+
 def serve(folder: str) -> None:
     """Returns in each copy that is asked for, or in this process if it cannot be copied.
 
@@ -83,13 +90,17 @@ def serve(folder: str) -> None:
     while True:
         if not read(ask, 1):
             _exit(0)
-        if offsets is None or not (child := _probe.clone()):
+        if offsets is None:
+            break
+        # Also for the first copy, or it alone would seem to have printed what came before.
+        truncate(f"{folder}/{OUTPUT}", 0)
+        truncate(f"{folder}/{ERRORS}", 0)
+        if not (child := _probe.clone()):
+            setpgid(0, 0)
             break
         write(tell, b"%d\n" % child)
         write(tell, b"%d\n" % waitstatus_to_exitcode(waitpid(child, 0)[1]))
         for file, offset in offsets.items():
             lseek(file, offset, 0)
-    if offsets is not None:
-        setpgid(0, 0)
     close(ask)
     close(tell)

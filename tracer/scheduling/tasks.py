@@ -8,7 +8,7 @@ from collections.abc import Coroutine, Generator
 from typing import Any
 
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.scheduling.follower import Actor
+from atomicinfer.tracer.scheduling.follower import Task
 
 POLL = 0.001
 _LOOPS = {"asyncio.base_events": "BaseEventLoop", "uvloop": "Loop"}
@@ -23,8 +23,9 @@ class Gate(Coroutine[Any, Any, Any]):
     def __init__(self, inner: Coroutine[Any, Any, Any], loop: Any) -> None:
         self._inner, self._loop = inner, loop
         self.was_held = self.can_be_held = False
-        self.outer: Actor | None = None
-        self.actor: Actor | None = _probe.as_helper("make_task", None)
+        self.outer: Task | None = None
+        """What its thread ran before this step."""
+        self.task: Task | None = _probe.as_helper("make_task", None)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._inner, name)
@@ -58,9 +59,8 @@ class Gate(Coroutine[Any, Any, Any]):
 
 def _gated(create_task: Any) -> Any:
     def create(loop: Any, coro: Any, **options: Any) -> Any:
-        return create_task(
-            loop, Gate(coro, loop) if isinstance(coro, Coroutine) else coro, **options
-        )
+        gated = Gate(coro, loop) if isinstance(coro, Coroutine) else coro
+        return create_task(loop, gated, **options)
 
     return create
 

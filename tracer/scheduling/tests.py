@@ -7,9 +7,10 @@ import atexit
 import sys
 from collections.abc import Callable, Collection, Generator
 from posix import _exit
+from types import ModuleType
 from typing import Any
 
-from atomicinfer.tracer.scheduling.plan import Note, Notebook
+from atomicinfer.tracer.scheduling.plan import TESTS_PLUGIN, Note, Notebook
 
 # What would run the tests elsewhere, or write a file before the session's end.
 _OFF: dict[str, object] = {
@@ -43,6 +44,12 @@ def _outermost(hook: Callable[..., object]) -> Callable[..., object]:
 
 def _turn_off(options: Any) -> None:
     vars(options).update({name: off for name, off in _OFF.items() if hasattr(options, name)})
+
+
+def install() -> dict[str, object]:
+    """Makes the module that pytest is told to load, and gives its namespace for the hooks."""
+    plugin = sys.modules[TESTS_PLUGIN] = ModuleType(TESTS_PLUGIN, __doc__)
+    return vars(plugin)
 
 
 def hooks(
@@ -84,17 +91,9 @@ def hooks(
         yield
 
     def pytest_runtest_logreport(report: Any) -> None:
-        note(Note.TEST, [report.nodeid, report.failed, ""])
+        note(Note.TEST, [report.nodeid, report.failed])
 
-    def pytest_warning_recorded(warning_message: Any, nodeid: str) -> None:
-        note(Note.TEST, [nodeid, False, str(warning_message.message)[:_MOST_TEXT]])
+    def pytest_warning_recorded(warning_message: Any) -> None:
+        note(Note.WARNING, str(warning_message.message)[:_MOST_TEXT])
 
-    found = (
-        pytest_load_initial_conftests,
-        pytest_cmdline_main,
-        pytest_runtestloop,
-        pytest_runtest_protocol,
-    )
-    return {
-        hook.__name__: hook for hook in (*found, pytest_runtest_logreport, pytest_warning_recorded)
-    }
+    return {name: hook for name, hook in locals().items() if name.startswith("pytest_")}

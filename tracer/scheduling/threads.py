@@ -9,46 +9,49 @@ watches for that, and for its end.
 import sys
 from _thread import LockType, allocate_lock, get_ident, get_native_id
 from collections.abc import Callable
+from math import inf
 from time import monotonic
 from types import FrameType
 
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.scheduling.follower import Actor, Follower
+from atomicinfer.tracer.scheduling.follower import Follower, Task
 from atomicinfer.tracer.scheduling.plan import Ending, Frame, Note, Notebook, Plan
 
 # In seconds of the virtual clock.
-_MOMENT, _SWITCH = 2.5e-7, 5e-5
-_LEADS_SLEEP = 0.25  # for so long a party may sleep in its turn with everyone else held
+_MOMENT, _SWITCH = 2.5e-7, 5e-5  # what each costs
+_SLEEP_IN_TURN = 0.25  # for so long a party may sleep in its turn with everyone else held
 # In real seconds.
 _LONGEST_TURN = 1.0  # in code that is not traced
-_OVERDUE = 0.5
+_OVERDUE = 0.5  # a time-out that is so late fires, though the virtual clock has not come to it
 _SHORTEST_POLL, _LONGEST_POLL, _IDLE_POLL = 0.0002, 0.01, 0.25
-_LEADS_QUANTA = 10  # after so many a party lets others run once, in case it is waiting for them
+_QUANTA_IN_TURN = 10  # after so many a party lets others run once, in case it is waiting for them
 
 
 class Thread:
     def __init__(self, name: str, is_daemon: bool = True) -> None:
-        self.own = self.actor = Actor(name, self)
+        self.own = self.task = Task(name, self)
         """Itself, and itself or the task that it runs."""
         self.is_daemon = is_daemon
         self.number = self.ident = self.native_id = 0
-        self.bell = allocate_lock()
-        self.bell.acquire()
+        self.wake_up = allocate_lock()
+        self.wake_up.acquire()
         self.is_outside = False
         self.is_free: Callable[[], bool] | None = None
         """Whether its wait is over."""
         self.lock: object = None
+        """The one that it waits for."""
         self.due: tuple[float, float] | None = None
         """Its time-out, by the virtual clock and the real one."""
         self.is_asleep = False
         self.ran_at = self.quanta = 0
+        """The number of the switch at which it last ran; the quanta that it has used in a row."""
 
     def can_run(self) -> bool:
         return not self.is_outside and (self.is_free is None or self.is_free())
 
-    def ring(self) -> None:
-        if self.bell.locked():
-            self.bell.release()
+    def wake(self) -> None:
+        if self.wake_up.locked():
+            self.wake_up.release()
 
 
 class Threads:
@@ -73,10 +76,10 @@ class Threads:
         self._current: Thread | None = self._all[0]
         self._clock, self._switches, self._has_timed = 0.0, 0, False
         self._chosen_at = self._watched_at = self._wakes_at = monotonic()
-        self._limit = monotonic() + (plan.limit or float("inf"))
+        self._limit = monotonic() + (plan.limit or inf)
         self.arrive(_probe.whoami())
 
-    def expect(self, parent: Actor, is_daemon: bool) -> None:
+    def expect(self, parent: Task, is_daemon: bool) -> None:
         """A thread is about to be started."""
         self._all.append(Thread(parent.name_child(), is_daemon))
 
@@ -106,9 +109,9 @@ class Threads:
         self._dispatch()
         return self._park(thread)
 
-    def heed(self, thread: Thread) -> None:
+    def hold_if_due(self, thread: Thread) -> None:
         """The schedule may have moved on."""
-        if self._follower and self._follower.holds(thread.actor):
+        if self._follower and self._follower.holds(thread.task):
             self.give_way(thread)
 
     def preempt(self, thread: Thread) -> None:
@@ -130,7 +133,7 @@ class Threads:
             thread.due = self._clock + timeout, monotonic() + timeout
         elif cycle := self._cycle(thread):
             self._report(cycle)
-        if thread.is_asleep and self._follower and self._follower.lead is thread.actor:
+        if thread.is_asleep and self._follower and self._follower.in_turn is thread.task:
             self._follower.slept += (timeout or 0) + _SWITCH
         try:
             self.give_way(thread)
@@ -146,6 +149,7 @@ class Threads:
         return self._owners.get(id(thread.lock)) if is_waiting else None
 
     def _cycle(self, start: Thread) -> list[Thread]:
+        """The threads of a deadlock that this one closes, if it does."""
         chain = [start]
         while not chain[-1].due and (owner := self._owner(chain[-1])):
             if owner in chain:
@@ -164,13 +168,14 @@ class Threads:
 
     def _pass_time(self, seconds: float) -> None:
         self._clock += seconds
-        if self._follower and any(self._is_held(each) for each in self._all):
+        if self._follower and any(map(self._is_held, self._all)):
             self._follower.waited += seconds
 
     def _is_held(self, thread: Thread) -> bool:
-        return self._follower is not None and self._follower.holds(thread.actor)
+        return self._follower is not None and self._follower.holds(thread.task)
 
-    def _wake(self, thread: Thread) -> Thread | None:
+    def _time_out(self, thread: Thread) -> Thread | None:
+        """The thread, once its time-out is over by the real clock too."""
         virtual, self._wakes_at = thread.due or (0.0, 0.0)
         if monotonic() < self._wakes_at:
             return None
@@ -187,36 +192,37 @@ class Threads:
         return self._choose()
 
     def _choose(self) -> Thread | None:
+        """The party whose turn it is, else one whose time-out is over, else who waited longest."""
         follower, now = self._follower, monotonic()
         free = [each for each in self._all if not self._is_held(each)]
         ready = [each for each in free if each.can_run()]
-        patience = float("inf")
+        patience = inf
         if follower and len(free) < len(self._all):
             patience = follower.schedule.patience - follower.waited
         if patience < 0:
             return self._skip(Ending.GAVE_UP)
-        if lead := follower and follower.lead and follower.lead.thread:
-            if lead in ready and (lead.quanta < _LEADS_QUANTA or ready == [lead]):
-                return lead
-            lead.quanta = 0
-            if lead.due and lead.is_asleep and follower and follower.slept <= _LEADS_SLEEP:
-                return self._wake(lead)
-            if (owner := self._owner(lead)) and owner is not lead and self._is_held(owner):
-                return self._skip(Ending.BARRED, lead)
+        if in_turn := follower and follower.in_turn and follower.in_turn.thread:
+            if in_turn in ready and (in_turn.quanta < _QUANTA_IN_TURN or ready == [in_turn]):
+                return in_turn
+            in_turn.quanta = 0
+            if in_turn.due and in_turn.is_asleep and follower and follower.slept <= _SLEEP_IN_TURN:
+                return self._time_out(in_turn)
+            if (owner := self._owner(in_turn)) and owner is not in_turn and self._is_held(owner):
+                return self._skip(Ending.BARRED, in_turn)
         # A party must not time out just because another is held.
-        spared = lead if lead and not lead.is_asleep and patience < float("inf") else None
+        spared = in_turn if in_turn and not in_turn.is_asleep and patience < inf else None
         timed = ((e.due, e) for e in free if e.due and e not in ready and e is not spared)
         (virtual, real), first = min(timed, key=lambda each: each[0], default=((0.0, 0.0), None))
         if first and (virtual <= self._clock or real + _OVERDUE < now):
-            return self._wake(first)
+            return self._time_out(first)
         if ready:
             return min(ready, key=lambda each: each.ran_at)
         if not any(each.is_outside for each in free):
-            if patience < float("inf") and (not first or real - now > patience):
+            if patience < inf and (not first or real - now > patience):
                 return self._skip(Ending.GAVE_UP)
             if not first:
                 self._report(free)
-        return self._wake(first) if first else None
+        return self._time_out(first) if first else None
 
     def _dispatch(self) -> None:
         before, chosen = self._current, self._choose()
@@ -231,7 +237,7 @@ class Threads:
             if chosen in self._stuck:
                 self._report([])
             if chosen in self._parked:
-                chosen.ring()
+                chosen.wake()
 
     def _poll(self) -> float:
         now = monotonic()
@@ -247,14 +253,11 @@ class Threads:
                 seconds = self._poll() if self._parked[-1] is thread else _IDLE_POLL
                 self._mutex.release()
                 try:
-                    is_interrupted |= _probe.park(thread.bell, seconds)
+                    is_interrupted |= _probe.park(thread.wake_up, seconds)
                     progress, switches = _probe.progress(), self._switches
-                    is_due = watched and watched is self._current and watched not in self._parked
-                    state = (
-                        _probe.glance(watched.native_id)
-                        if watched and watched.native_id and is_due
-                        else "R"
-                    )
+                    is_running = watched is self._current and watched not in self._parked
+                    native_id = watched.native_id if watched and is_running else 0
+                    state = _probe.glance(native_id) if native_id else "R"
                 finally:
                     self._mutex.acquire()
                 if is_interrupted:
@@ -265,7 +268,7 @@ class Threads:
             was_watching = self._parked[-1] is thread
             self._parked.remove(thread)
             if was_watching and self._parked:
-                self._parked[-1].ring()
+                self._parked[-1].wake()
         return is_interrupted
 
     def _forget(self, thread: Thread) -> None:
@@ -273,9 +276,11 @@ class Threads:
         self._numbered.pop(thread.number, None)
 
     def _watch(self, state: str) -> None:
+        """`state` is the running thread's, as Linux gives it: "S" if blocked, empty if gone."""
         current, now = self._current, monotonic()
+        is_long = now > self._chosen_at + _LONGEST_TURN
         if now > self._limit:
-            self._limit = float("inf")
+            self._limit = inf
             self._note(Note.WAITING, self._stacks(self._all))
         if current is None:
             for each in [each for each in self._all if each.is_outside and each.native_id]:
@@ -286,9 +291,7 @@ class Threads:
             self._watched_at = now
         elif not state:
             self._forget(current)
-        elif current not in self._parked and (
-            state == "S" or now > self._chosen_at + _LONGEST_TURN
-        ):
+        elif current not in self._parked and (state == "S" or is_long):
             current.is_outside = True
         else:
             return

@@ -12,6 +12,8 @@ from typing import Any
 from atomicinfer.tracer.describing import classes
 
 MISSING = "missing"
+LENGTH = "#"
+"""At the end of a path, it stands for the length of what the path leads to."""
 _DEPTH, _OBJECT = 8, 3  # an item is one level deeper, and an attribute three
 _MOST_ITEMS, _MOST_NODES, _LONGEST = 300, 3000, 400
 _PLAIN = (bool, int, float, complex, str, bytes, bytearray, range)
@@ -24,6 +26,7 @@ _OPAQUE = (
     *("multiprocessing", "subprocess", "_pytest", "atomicinfer"),
 )
 _WORK = ("Future", "Thread", "greenlet", "Handle")
+_DESCRIPTORS = (GetSetDescriptorType, MemberDescriptorType)
 _ABSENT = object()
 
 
@@ -45,10 +48,7 @@ def _own(value: object) -> dict[str, Any]:
         members: dict[str, Any] = classes.members(cls)
         for name, member in members.items():
             try:
-                if name == "__dict__" and type(member) in (
-                    GetSetDescriptorType,
-                    MemberDescriptorType,
-                ):
+                if name == "__dict__" and type(member) in _DESCRIPTORS:
                     found |= dict(member.__get__(value))
                 elif type(member) is MemberDescriptorType and not name.startswith("__"):
                     found[name] = member.__get__(value)
@@ -58,7 +58,7 @@ def _own(value: object) -> dict[str, Any]:
 
 
 def attributes(value: object, *, of_any: bool = False) -> dict[str, Any]:
-    """Those that are state of the program's, unless it is asked for any."""
+    """Empty for classes, modules, functions and opaque objects, unless `of_any`."""
     cls = type(value)
     is_definition = issubclass(cls, (type, ModuleType, FunctionType))
     is_opaque = any(_package(each) in _OPAQUE for each in classes.order(cls))
@@ -89,6 +89,15 @@ def is_lock(value: object) -> bool:
     return hasattr(type(value), "acquire")
 
 
+def plain_text(value: Any) -> str:
+    """The `repr` of a number, a string or None, whatever a subclass makes of that."""
+    cls = next((each for each in _PLAIN if issubclass(type(value), each)), type(value))
+    try:
+        return str(cls.__repr__(value))  # type: ignore[call-arg]
+    except ValueError:  # too many digits
+        return hex(value)
+
+
 class Describing:
     def __init__(self, *, is_ordered: bool) -> None:
         self._is_ordered = is_ordered
@@ -103,11 +112,8 @@ class Describing:
         cls = type(value)
         if value is None or value is _ABSENT:
             return "None" if value is None else MISSING
-        if plain := next((each for each in _PLAIN if issubclass(cls, each)), None):
-            try:
-                text: str = plain.__repr__(value)
-            except ValueError:  # too many digits
-                text = hex(value)
+        if issubclass(cls, _PLAIN):
+            text = plain_text(value)
             return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}... ({hash(text)})"
         if issubclass(cls, type):
             return classes.qualname(value)
@@ -145,10 +151,9 @@ class Describing:
         return sorted(((self.text(key, 2), each) for key, each in items), key=lambda each: each[0])
 
     def _buffer(self, value: Any) -> str:
-        """Of an array."""
-        if any(
-            type(getattr(c, "__buffer__", 0)) is FunctionType for c in classes.order(type(value))
-        ):
+        """The items of an array, unless it takes the program's code to get them."""
+        order = classes.order(type(value))
+        if any(type(getattr(each, "__buffer__", None)) is FunctionType for each in order):
             return ""
         try:
             with memoryview(value) as view:
@@ -164,7 +169,7 @@ class Describing:
         self._left -= 1
         is_whole = self._simple(value) is not None or depth <= 0 or self._left < 0
         if base := not is_whole and _built_in(value, ("dict", *_SEQUENCES)):
-            yield f"{path}#", str(base.__len__(value))
+            yield path + LENGTH, str(base.__len__(value))
         if base is dict:
             items = self._items(value)
             keys = Counter(key for key, _ in items)

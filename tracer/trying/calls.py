@@ -6,9 +6,27 @@ from itertools import islice
 from types import CodeType, FrameType, FunctionType, GeneratorType
 from typing import Any, NamedTuple
 
-_VARARGS, _VARKEYWORDS = 0x04, 0x08
+# The flags of code objects; `inspect` has them too, but is slow to import.
+_OPTIMIZED, _VARARGS, _VARKEYWORDS, _GENERATOR, _ASYNCHRONOUS = 0x01, 0x04, 0x08, 0x20, 0x80 | 0x200
 _MOST_ITEMS = 1000  # taken from a generator
 _CONTAINERS = (list, dict, set, bytearray)
+
+
+def is_generator(code: CodeType) -> bool:
+    return bool(code.co_flags & _GENERATOR)
+
+
+def is_starting(frame: FrameType) -> bool:
+    """Rather than being resumed, when a trace function hears of its "call"."""
+    return frame.f_lineno == frame.f_code.co_firstlineno
+
+
+def is_public(code: CodeType) -> bool:
+    """Whether it is a function, and no coroutine, that a user of the package may call."""
+    name = code.co_name
+    has_public_name = name.isidentifier() and (name[0] != "_" or name.endswith("__"))
+    is_function = code.co_flags & _OPTIMIZED and not code.co_flags & _ASYNCHRONOUS
+    return bool(has_public_name and is_function and name != "__del__")
 
 
 class Call(NamedTuple):

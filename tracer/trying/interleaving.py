@@ -53,7 +53,7 @@ def interleave(
         sys.settrace(trace)
         try:
             results[party] = calls[party]()
-        except Exception as error:
+        except BaseException as error:
             results[party] = error
         halted[party].release(len(turns))
 

@@ -3,7 +3,7 @@
 import re
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from types import FrameType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from atomicinfer.tracer.scheduling import values
 _MOST_NODES, _MOST_ITEMS, _DEPTH = 2000, 60, 7
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _ADDRESS = re.compile(r"[0-9a-f]{10,}")
-# What these make is there to be changed, so two in place of one part the threads.
+# Threads cooperate through what these modules make, so each having its own is a bug.
 _COORDINATING = {"_contextvars", "_thread", "threading", "queue", "_queue"}
 
 
@@ -79,8 +79,13 @@ def _parts(path: str, value: Any, *, is_deep: bool) -> Iterator[tuple[str, Any]]
         yield from ((f"{path}.{k}", v) for k, v in public if k.isidentifier() and k[0] != "_")
 
 
-def leaves(root: str, value: Any, left_out: list[Any], *, is_deep: bool) -> dict[str, str]:
-    """The nearest first. It runs none of the program's code, and no address is in them."""
+def leaves(
+    root: str, value: Any, left_out: Sequence[object] = (), *, is_deep: bool = False
+) -> dict[str, str]:
+    """The nearest first. It runs none of the program's code, and no address is in them.
+
+    Only if it `is_deep` does it follow attributes as well as items.
+    """
     found: dict[str, str] = {}
     todo, seen = deque([(root, value, 0)]), set(map(id, left_out))
     while todo and len(found) < _MOST_NODES:

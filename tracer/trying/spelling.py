@@ -9,10 +9,10 @@ from typing import Any
 from atomicinfer.tracefile.names import is_tests
 from atomicinfer.tracer.describing import classes
 from atomicinfer.tracer.scheduling import values
-from atomicinfer.tracer.trying.calls import Call
+from atomicinfer.tracer.scheduling.parts import shortened
+from atomicinfer.tracer.trying.calls import Call, is_generator
 
-_LONGEST, _DEPTH = 4000, 8
-_GENERATOR = 0x20
+_LONGEST, _LONGEST_TO_READ, _DEPTH = 4000, 60, 8
 _BY_REPR = {"datetime.date", "datetime.timedelta", "datetime.timezone", "re.Pattern"}
 # A file in memory stands for a real one. Whether that still fails is checked.
 _FILES = dict.fromkeys(("_io.StringIO", "_io.TextIOWrapper"), "_io.StringIO")
@@ -45,6 +45,24 @@ def _wraps(outer: Any, function: FunctionType) -> bool:
     return False
 
 
+def _given(call: Call, function: FunctionType) -> tuple[list[Any], dict[str, Any]]:
+    """The arguments without the defaults. What follows the first of those goes by its name."""
+    positional, named = call.arguments()
+    names = call.code.co_varnames[: call.code.co_argcount]
+    defaults = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
+    defaults |= function.__kwdefaults__ or {}
+
+    def is_default(name: str, value: object) -> bool:
+        return name in defaults and defaults[name] is value
+
+    are_default = list(map(is_default, names, positional))
+    if any(are_default) and len(positional) == len(names):
+        count = max(are_default.index(True), call.code.co_posonlyargcount)
+        named = dict(zip(names[count:], positional[count:], strict=True)) | named
+        del positional[count:]
+    return positional, {name: each for name, each in named.items() if not is_default(name, each)}
+
+
 class Speller:
     def __init__(self, is_ours: Callable[[str], bool], origins: Origins | None) -> None:
         """Without `origins` it only writes for a reader, and leaves objects as `<Class>`."""
@@ -56,17 +74,10 @@ class Speller:
 
     def _modules(self, value: Any) -> Iterator[tuple[str, ModuleType]]:
         """Those that may have it, the shortest names first."""
-        is_class = issubclass(type(value), type)
-        home = (
-            classes.module(value)
-            if is_class
-            else getattr(value, "__module__", None)
-            if type(value) is FunctionType
-            else "sys"
-        )
-        for name, module in sorted(
-            sys.modules.copy().items(), key=lambda e: ("._" in e[0], len(e[0]))
-        ):
+        home = value.__module__ if type(value) is FunctionType else "sys"  # which has the streams
+        home = classes.module(value) if issubclass(type(value), type) else home
+        modules = sorted(sys.modules.copy().items(), key=lambda e: ("._" in e[0], len(e[0])))
+        for name, module in modules:
             is_home = name == home and not is_tests(name) and name != "__main__"
             if type(module) is ModuleType and (is_home or self._is_ours(name)):
                 yield name, module
@@ -92,16 +103,12 @@ class Speller:
     def _built_in(self, value: Any) -> str:
         cls = type(value)
         name = f"{classes.module(cls)}.{classes.qualname(cls)}"
-        if (
-            value is None
-            or cls in (bool, int, str, bytes)
-            or (cls is float and math.isfinite(value))
-        ):
-            return repr(value)
+        is_finite = cls is float and math.isfinite(value)
+        if value is None or is_finite or cls in (bool, int, str, bytes):
+            return values.plain_text(value)
         if cls is dict:
-            return (
-                "{" + ", ".join(f"{self.value(k)}: {self.value(v)}" for k, v in value.items()) + "}"
-            )
+            items = ", ".join(f"{self.value(k)}: {self.value(v)}" for k, v in value.items())
+            return f"{{{items}}}"
         if cls in _BRACKETS:
             parts = ", ".join(map(self.value, value))
             return _BRACKETS[cls].format(parts) if value else repr(value)
@@ -131,7 +138,7 @@ class Speller:
             self._depth -= 1
         name = classes.qualname(value if issubclass(type(value), type) else type(value))
         if self._origins is None:
-            return text[:60] + "..." * (len(text) > 60) if text else f"<{name.rpartition('.')[2]}>"
+            return shortened(text, _LONGEST_TO_READ) or f"<{name.rpartition('.')[2]}>"
         if not text or len(text) > _LONGEST:
             raise Unwritable(f"it needs a {name} that only the tests can make")
         return text
@@ -166,22 +173,7 @@ class Speller:
         callee, skipped, member = self._callee(call, function)
         if type(member) is property:
             return callee
-        positional, named = call.arguments()
-        names = call.code.co_varnames[: call.code.co_argcount]
-        defaults = dict(zip(names[::-1], (function.__defaults__ or ())[::-1], strict=False))
-        defaults |= function.__kwdefaults__ or {}
-        # What follows the first argument that was left out goes by its name.
-        is_left = [
-            name in defaults and defaults[name] is v
-            for name, v in zip(names, positional, strict=False)
-        ]
-        if True in is_left and len(positional) == len(names):
-            count = max(is_left.index(True), call.code.co_posonlyargcount)
-            positional, named = (
-                positional[:count],
-                dict(zip(names[count:], positional[count:], strict=True)) | named,
-            )
-        given = {k: v for k, v in named.items() if k not in defaults or defaults[k] is not v}
+        positional, given = _given(call, function)
         if not has_arguments:
             return f"{callee}({'...' * bool(positional[skipped:] or given)})"
         parts = [self.value(each) for each in positional[skipped:]]
@@ -190,4 +182,4 @@ class Speller:
             for k, v in given.items()
         )
         text = f"{callee}({', '.join(parts)})"
-        return f"list({text})" if call.code.co_flags & _GENERATOR and member is function else text
+        return f"list({text})" if is_generator(call.code) and member is function else text

@@ -9,25 +9,24 @@ from types import FrameType
 from typing import Any, NamedTuple
 
 from atomicinfer.tracer import _probe
-from atomicinfer.tracer.scheduling.plan import Place
+from atomicinfer.tracer.scheduling.parts import Part, Sort
 from atomicinfer.tracer.trying import observing
 from atomicinfer.tracer.trying.calls import Call
-from atomicinfer.tracer.trying.containing import Copies
 from atomicinfer.tracer.trying.interleaving import interleave, place_of
 from atomicinfer.tracer.trying.observing import Holder
-from atomicinfer.tracer.trying.orders import Case, Stop
+from atomicinfer.tracer.trying.plan import Line, Stop, line_of
+from atomicinfer.tracer.trying.sandbox import Sandbox
+from atomicinfer.tracer.trying.searching import Outcome, Progress, Trial
 
-RAISED, RESULT, FIELD, DISTINCT, HANDED = "raised", "result", "field", "distinct", "handed"
-"""The sorts of path in an outcome. After a space comes a party or a field, and then a tab."""
-RETURNS = "nothing"
-SERIAL = (((0,), (1,)), ((1,), (0,)))
+Turns = tuple[tuple[Any, ...], ...]
+"""As in `interleave`."""
+SERIAL: tuple[Turns, Turns] = ((0,), (1,)), ((1,), (0,))
 
 _LIMIT, _GLANCE, _MOST_IDLE = 8.0, 0.01, 8  # seconds for a run, and between glances; glances
 _MOST_VISITS, _MOST_STOPS, _MOST_RIVALS = 200, 7, 3
-_SORTS = (RAISED, RESULT, DISTINCT, HANDED, FIELD)
-
-Turns = tuple[tuple[Any, ...], ...]
-Outcome = dict[str, str]
+_NOTHING = "nothing"  # what a call that returns raises
+# A proof quotes the first that differs. What callers see comes first, as a test can ask for that.
+_SORTS = (Sort.RAISED, Sort.RESULT, Sort.IDENTITY, Sort.OUTPUT, Sort.FIELD)
 
 
 class Party(NamedTuple):
@@ -38,23 +37,26 @@ class Party(NamedTuple):
 class Visit(NamedTuple):
     """Of a call that runs alone, to the line of a step."""
 
-    line: tuple[str, str]
+    line: Line
     before: Stop
     inside: list[Stop]
     """Before the line's store, and the first line that it calls."""
     after: list[Stop]
 
 
-class Proved(NamedTuple):
+class Schedule(NamedTuple):
     turns: Turns
-    path: str
-    value: str
-    serial: list[str]
+    control: Stop
+    """Before the first step."""
     hazard: int
 
 
-def line_of(place: Place) -> tuple[str, str]:
-    return place.function.rpartition(".")[2], place.text
+class Proved(NamedTuple):
+    schedule: Schedule
+    part: Part
+    value: str
+    serial: list[str]
+    """The values that the serial orders give the part."""
 
 
 def _wait(halted: Semaphore, thread: int) -> bool:
@@ -67,40 +69,41 @@ def _wait(halted: Semaphore, thread: int) -> bool:
 
 def _spread(items: Sequence[Visit]) -> list[Visit]:
     """The second comes early: by then a loop is under way, and a counter has counted."""
-    return [
-        items[at]
-        for at in dict.fromkeys((0, 1, len(items) - 1, len(items) // 2))
-        if 0 <= at < len(items)
-    ]
+    count = len(items)
+    return [items[at] for at in dict.fromkeys((0, 1, count - 1, count // 2)) if 0 <= at < count]
 
 
-class Trial:
+def _parts(sort: Sort, name: object, leaves: dict[str, str]) -> Outcome:
+    return {Part(sort, str(name), path): value for path, value in leaves.items()}
+
+
+class CallTrial(Trial):
     def __init__(
-        self, case: Case, parties: Sequence[Party], copies: Copies, is_ours: Callable[[str], bool]
+        self,
+        progress: Progress,
+        parties: Sequence[Party],
+        sandbox: Sandbox,
+        is_ours: Callable[[str], bool],
     ) -> None:
-        self._case, self.parties, self._copies, self._is_ours = case, parties, copies, is_ours
-        self._places = [place for hazard in case.hazards for steps in hazard for place in steps]
-        self._lines = set(map(line_of, self._places))
-        self._serial: dict[Turns, list[Outcome]] = {}
-        self.runs = self.held = self.blocked = 0
-
-    def _run(self, function: Callable[[], object]) -> Any:
-        self.runs += 1
-        return self._copies.run(function, _LIMIT)
+        super().__init__(progress, sandbox, _LIMIT)
+        self.parties, self._is_ours = parties, is_ours
+        self._lines = self._case.lines()
+        self._functions = {function for function, _ in self._lines}
+        self.blocked = 0
+        """How many schedules could not be followed."""
 
     def _alone(self, party: Party) -> list[Visit]:
         visits: list[Visit] = []
         counts: Counter[object] = Counter()
         calls: Counter[object] = Counter()
         waiting: dict[FrameType | None, Visit] = {}  # the frames that are at a step
-        names = {function for function, _ in self._lines}
 
         def enter(frame: FrameType, event: str, _: object) -> Any:
             calls[key := (frame.f_code, frame.f_lineno)] += 1
             visit = waiting.get(frame.f_back)
             if visit and all(each[2] != event for each in visit.inside):
                 visit.inside.append((*place_of(frame, event), calls[key]))
-            if frame.f_code.co_name not in names:
+            if frame.f_code.co_name not in self._functions:
                 return None
             frame.f_trace, frame.f_trace_opcodes = step, True
             return step
@@ -124,14 +127,13 @@ class Trial:
         return visits
 
     def visits(self, party: Party) -> list[Visit]:
-        return [
-            Visit(tuple(line), tuple(before), [*map(tuple, inside)], [*map(tuple, after)])
-            for line, before, inside, after in self._run(partial(self._alone, party))
-        ]
+        return list(map(Visit._make, self._run(lambda: [*map(tuple, self._alone(party))])))
 
-    def holders(self, turns: Turns) -> dict[str, Holder]:
-        """Runs the calls here and now."""
-        return self._play(turns)[1]
+    def holders(self) -> dict[str, Holder]:
+        """Of the fields. It makes the calls here and now, so it must be contained."""
+        holders: dict[str, Holder] = {}
+        self._play(SERIAL[0], holders)
+        return holders
 
     def _handed(self, party: int, frame: FrameType, lent: list[Any]) -> Outcome:
         """What the package passes to other code of a dict that is a variable, as a default is."""
@@ -140,24 +142,24 @@ class Trial:
             is_outside = not self._is_ours(frame.f_globals.get("__name__") or "")
             for name, value in frame.f_locals.items() if is_outside else ():
                 if any(value is each for each in lent):
-                    found |= observing.leaves(name, value, [], is_deep=False)
-        return {f"{HANDED} {party}\t{path}": value for path, value in found.items()}
+                    found |= _parts(Sort.OUTPUT, party, observing.leaves(name, value))
+        return found
 
-    def _play(self, turns: Turns) -> tuple[Outcome | None, dict[str, Holder]]:
-        holders: dict[str, Holder] = {}
+    def _play(self, turns: Turns, holders: dict[str, Holder]) -> Outcome | None:
+        """None if the turns could not be followed. It puts the fields' holders into the dict."""
         found: Outcome = {}
-        kept: dict[str, list[object]] = {field: [] for field in self._case.fields}
-        names = {function for function, _ in self._lines}
+        fields = self._case.fields
+        kept: dict[str, list[object]] = {field: [] for field in fields}
 
         def watch(party: int, frame: FrameType, event: str, _: object) -> None:
             """Find the fields, and what the package hands out of them."""
-            if frame.f_code.co_name in names and len(holders) < len(kept):
-                for field in kept.keys() - holders.keys():
-                    holders.update({field: h} if (h := observing.holder_of(field, frame)) else {})
-            if lent := [e.owner for e in holders.values() if type(e.owner) is dict]:
-                is_due = event == "call" and self._case.has_state
-                found.update(self._handed(party, frame, lent) if is_due else ())
-            elif len(holders) == len(kept):
+            for field in fields if frame.f_code.co_name in self._functions else ():
+                if field not in holders and (holder := observing.holder_of(field, frame)):
+                    holders[field] = holder
+            if lent := [each.owner for each in holders.values() if type(each.owner) is dict]:
+                if event == "call" and self._case.has_state:
+                    found.update(self._handed(party, frame, lent))
+            elif len(holders) == len(fields):
                 sys.setprofile(None)
 
         def make(at: int) -> object:
@@ -173,62 +175,51 @@ class Trial:
         given = [each for party in self.parties for each in party.call.values()]
         given += (each.value() for each in holders.values())
         for at, result in enumerate(results):
-            has_raised = issubclass(type(result), Exception) and result.__traceback__
-            is_followed &= not (has_raised and observing.comes_from_tests(result))
-            found[f"{RAISED} {at}\t"] = type(result).__name__ if has_raised else RETURNS
-            parts = (
-                {}
-                if has_raised
-                else observing.leaves(f"results[{at}]", result, given, is_deep=True)
-            )
-            found |= {f"{RESULT} {at}\t{path}": value for path, value in parts.items()}
+            if issubclass(type(result), BaseException) and result.__traceback__:
+                is_followed &= not observing.comes_from_tests(result)
+                found[Part(Sort.RAISED, str(at))] = type(result).__name__
+            else:
+                found[Part(Sort.RAISED, str(at))] = _NOTHING
+                leaves = observing.leaves(f"results[{at}]", result, given, is_deep=True)
+                found |= _parts(Sort.RESULT, at, leaves)
         for field, holder in holders.items():
-            found[f"{DISTINCT} {field}\t"] = str(len(set(map(id, kept[field]))))
-            parts = observing.leaves("{}", holder.value(), [], is_deep=False)
-            found |= {f"{FIELD} {field}\t{p}": v for p, v in parts.items() if self._case.has_state}
-        return found if is_followed else None, holders
+            found[Part(Sort.IDENTITY, field)] = str(len(set(map(id, kept[field]))))
+            if self._case.has_state:
+                found |= _parts(Sort.FIELD, field, observing.leaves("{}", holder.value()))
+        return found if is_followed else None
 
-    def _outcome(self, turns: Turns) -> Outcome | None:
-        """None if the turns could not be followed."""
-        found: Outcome | None = self._run(lambda: self._play(turns)[0])
-        return found
+    def _outcome(self, turns: Turns) -> Outcome:
+        return self._outcome_of(partial(self._play, turns, {}))
 
-    def _serially(self, times: int) -> list[list[Outcome]]:
-        for turns in SERIAL:
-            runs = self._serial.setdefault(turns, [])
-            runs += (self._outcome(turns) or {} for _ in range(len(runs), times))
-        return list(self._serial.values())
+    def _serial(self, first: int) -> Outcome:
+        return self._outcome(SERIAL[first])
 
-    def _telling(self, forced: Sequence[Outcome], times: int) -> list[str]:
-        """The paths on which each way agrees with itself, and the forced with neither order."""
-        ways = [forced, *self._serially(times)]
-        paths = (p for p in forced[0] if all(len({o.get(p) for o in runs}) == 1 for runs in ways))
-        found = [
-            path
-            for path in paths
-            if all(runs[0].get(path) not in (None, forced[0][path]) for runs in ways[1:])
-            and (not path.startswith(RAISED) or forced[0][path] != RETURNS)
-        ]
-        return sorted(found, key=lambda path: _SORTS.index(path.partition(" ")[0]))
+    def _differing(self, ways: Sequence[Outcome], control: Outcome) -> list[Part]:
+        """Each has, by itself, a value that neither order gives. Not raising is no harm."""
+        forced, *serial = ways
+        found = (
+            part
+            for part, value in forced.items()
+            if all(each.get(part, value) != value for each in serial)
+            and control.get(part) != value
+            and (part.sort, value) != (Sort.RAISED, _NOTHING)
+        )
+        return sorted(found, key=lambda part: _SORTS.index(part.sort))
 
-    def judge(self, turns: Turns, control: Stop, hazard: int) -> Proved | None:
-        """`control` lies before the first step. A switch there must not do the same harm."""
-        if (first := self._outcome(turns)) is None:
+    def attempt(self, schedule: Schedule) -> Proved | None:
+        force = partial(self._outcome, schedule.turns)
+        if not (outcome := force()):
             self.blocked += 1
             return None
-        self.held += 1
-        if not self._telling([first], 1) or (again := self._outcome(turns)) is None:
+        control = partial(self._outcome, ((0, *schedule.control), (1,), (0,)))
+        if not (difference := self._judge(outcome, force, control)):
             return None
-        if not (paths := self._telling([first, again], 2)):
-            return None
-        outside = self._outcome(((0, *control), (1,), (0,))) or {}
-        for path in (each for each in paths if outside.get(each) != first[each]):
-            serial = list(dict.fromkeys(runs[0][path] for runs in self._serial.values()))
-            return Proved(turns, path, first[path], serial, hazard)
-        return None
+        part = next(iter(difference[0]))
+        value, *serial = (each[part] for each in difference)
+        return Proved(schedule, part, value, list(dict.fromkeys(serial)))
 
-    def schedules(self, own: list[Visit], rival: list[Visit]) -> Iterator[tuple[Turns, Stop, int]]:
-        """Each with its control and its hazard. Those with one switch come first."""
+    def schedules(self, own: list[Visit], rival: list[Visit]) -> Iterator[Schedule]:
+        """From the visits of each party. Those with one switch come first."""
         longer = []
         for hazard, (steps, others) in enumerate(self._case.hazards):
             first, last = line_of(steps[0]), line_of(steps[-1])
@@ -240,11 +231,11 @@ class Trial:
             control = own[starts[0]].before
             stops = [each.before for each in _spread(ends)]
             stops += (stop for each in _spread(ends)[:2] for stop in each.inside)
-            stops += (stop for at in starts[:1] * (first != last) for stop in own[at].after)
+            stops += own[starts[0]].after if first != last else ()
             stops = [each for each in dict.fromkeys(stops) if each != control][:_MOST_STOPS]
-            yield from ((((0, *stop), (1,), (0,)), control, hazard) for stop in stops)
+            yield from (Schedule(((0, *stop), (1,), (0,)), control, hazard) for stop in stops)
             halts = [stop for each in taken[:1] + taken[-1:] for stop in (*each.after, each.before)]
             for halt in list(dict.fromkeys(halts))[:_MOST_RIVALS]:
                 turns = (((0, *stop), (1, *halt), (0,), (1,)) for stop in stops[:2])
-                longer += [(each, control, hazard) for each in turns]
+                longer += [Schedule(each, control, hazard) for each in turns]
         yield from longer

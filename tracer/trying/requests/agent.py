@@ -3,54 +3,50 @@
 import dis
 import sys
 from collections.abc import Iterator
-from time import monotonic
+from functools import partial
 from types import FrameType
 from typing import Any
 
 from atomicinfer.tracer.scheduling.plan import Notebook
-from atomicinfer.tracer.trying import orders
-from atomicinfer.tracer.trying.containing import Copies, Ended
-from atomicinfer.tracer.trying.orders import Case, Key, Order, Request, Sighted, unproved
-from atomicinfer.tracer.trying.requests import messages, telling
+from atomicinfer.tracer.trying.calls import is_starting
+from atomicinfer.tracer.trying.plan import (
+    CALL,
+    AuditPlan,
+    CallId,
+    Case,
+    Failure,
+    Line,
+    Request,
+    Sighted,
+    line_at,
+)
+from atomicinfer.tracer.trying.requests import messages, wording
 from atomicinfer.tracer.trying.requests.databases import Databases
-from atomicinfer.tracer.trying.requests.trials import Trial, text_at
-from atomicinfer.tracer.trying.trials import line_of
+from atomicinfer.tracer.trying.requests.messages import Application
+from atomicinfer.tracer.trying.requests.trials import RequestTrial
+from atomicinfer.tracer.trying.sandbox import Obstacle
+from atomicinfer.tracer.trying.searching import Agent, Progress
 
 _SUSPENDING = ("YIELD_VALUE", "RESUME")
-_NONE = "no two requests of the tests' could be interleaved at its steps"
 
 
 def _is_suspended(frame: FrameType) -> bool:
     return dis.opname[frame.f_code.co_code[frame.f_lasti]] in _SUSPENDING
 
 
-class _Progress:
-    """Of one case."""
-
-    def __init__(self, case: Case) -> None:
-        self.case, self.left = case, set(case.calls)
-        self.runs = self.held = 0
-        self.obstacle = _NONE
-
-
-class RequestAgent:
+class RequestAgent(Agent):
     """Tests send one request at a time, though several threads may work on it."""
 
-    def __init__(self, order: Order, note: Notebook) -> None:
-        self._order, self._note = order, note
-        self._copies, self._databases = Copies(), Databases()
-        places = (p for case in order.cases for hazard in case.hazards for s in hazard for p in s)
-        self._lines = set(map(line_of, places))
-        self._functions = {function for function, _ in self._lines if order.is_survey}
-        self._open = [_Progress(case) for case in order.cases if case.calls]
-        self._deadline = monotonic() + order.limit
-        self._test, self._count = "", 0
-        self._entry: FrameType | None = None
+    def __init__(self, plan: AuditPlan, note: Notebook) -> None:
+        super().__init__(plan, note, "requests")
+        self._databases = Databases()
+        self._id = CallId("", "", 0)
+        self._entry: FrameType | None = None  # of the application, while it serves a request
         self._request: Request | None = None
-        self._seen: set[tuple[str, str]] = set()
+        self._seen: set[Line] = set()
 
     def begin_test(self, name: str) -> None:
-        self._test, self._count, self._entry = name, 0, None
+        self._id, self._entry = CallId(name, "", 0), None
         sys.settrace(self._trace)
 
     def _trace(self, frame: FrameType, event: str, _: object) -> Any:
@@ -58,55 +54,45 @@ class RequestAgent:
         if code.co_qualname == "Thread.start" and "settrace" in frame.f_globals:
             frame.f_globals["settrace"](self._trace)  # the program's own copy of the module
         if self._entry is not None:
-            return self._follow if frame is self._entry or code.co_name in self._functions else None
-        is_wanted = self._order.is_survey or self._open
-        is_new = is_wanted and messages.is_entry(code) and frame.f_lineno == code.co_firstlineno
+            return self._follow if frame is self._entry or code.co_name in self._surveyed else None
+        is_wanted = self._plan.is_survey or self._open
+        is_new = is_wanted and messages.is_entry(code) and is_starting(frame)
         if not is_new or not (request := messages.take(frame)):
             return None
         self._entry, self._request, self._seen = frame, request, set()
-        self._count += 1
-        if due := [each for each in self._open if self._key in each.left]:
+        self._id = self._id._replace(number=self._id.number + 1)
+        if due := self._due(self._id):
             self._databases.look()
-            application = messages.Application(frame)
+            application = Application(frame)
             for each in due:
-                self._try(each, request, application)
+                self._try(each, self._id, partial(self._search, each, request, application))
         return self._follow
 
-    @property
-    def _key(self) -> Key:
-        return self._test, "", self._count
-
     def _follow(self, frame: FrameType, event: str, _: object) -> Any:
-        code = frame.f_code
-        if event == "line" and code.co_name in self._functions:
-            self._seen |= {text_at(frame)} & self._lines
+        if event == "line" and frame.f_code.co_name in self._surveyed:
+            self._seen |= {line_at(frame)} & self._lines
         elif event == "return" and frame is self._entry and not _is_suspended(frame):
             self._entry = None
             if self._seen:
-                sighted = Sighted(self._key, tuple(sorted(self._seen)), self._request)
-                self._note(orders.CALL, sighted)
+                self._note(CALL, Sighted(self._id, tuple(sorted(self._seen)), self._request))
         return self._follow
 
     def _rivals(self, case: Case, own: Request) -> Iterator[Request]:
         yield own
-        for key, _, request in case.rivals:
-            if request and key != self._key:
-                yield request if key[0] == self._test != "" else messages.as_user_of(request, own)
+        for other, _, request in case.rivals:
+            if request and other != self._id:
+                is_of_this_test = other.test and other.test == self._id.test
+                yield request if is_of_this_test else messages.as_user_of(request, own)
 
-    def _try(self, progress: _Progress, own: Request, application: messages.Application) -> None:
-        case, proved = progress.case, None
-        progress.left.remove(self._key)
-        self._note(orders.BEGUN, case.id)
-        for rival in dict.fromkeys(self._rivals(case, own)):
-            if proved or progress.runs >= case.most_runs or monotonic() > self._deadline:
+    def _search(self, progress: Progress, own: Request, application: Application) -> Failure | None:
+        for rival in dict.fromkeys(self._rivals(progress.case, own)):
+            if progress.runs >= progress.case.most_runs or self._is_late():
                 break
-            trial = Trial(case, (own, rival), application, self._copies, self._databases)
+            requests = own, rival
+            trial = RequestTrial(progress, requests, application, self._sandbox, self._databases)
             try:
-                proved = trial.search()
-            except Ended as why:
+                if proved := trial.search():
+                    return wording.failure(requests, proved)
+            except Obstacle as why:
                 progress.obstacle = str(why)
-            progress.runs, progress.held = progress.runs + trial.runs, progress.held + trial.held
-        if proved or not progress.left:
-            self._open.remove(progress)
-        found = telling.settled(case.id, proved) if proved else None
-        self._note(orders.SETTLED, found or unproved(case.id, progress.held, progress.obstacle))
+        return None

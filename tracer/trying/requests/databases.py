@@ -12,11 +12,10 @@ from os import PathLike, fsdecode
 from os.path import isfile, realpath
 from typing import Any
 
+from atomicinfer.tracer.scheduling.parts import Part, Sort
+
 _MOST_FILES = 4
 _JOURNAL_MODE = slice(18, 20)  # in the header; memdb cannot open one that asks for WAL
-
-Rows = dict[str, str]
-"""The number of rows of each `table`, and the sorted values of each `table.column`."""
 
 
 def _file(database: object) -> str:
@@ -46,10 +45,10 @@ class Databases:
         self._opened: dict[int, str] = {}  # the file of each connection, by its address
         self._images: dict[str, bytearray] = {}
         self._connections: list[Any] = []
-        self._threaded: list[Any] = []
-        self._copies: list[Any] = []
-        self._wrappers: list[Any] = []
-        self._changes: list[tuple[Any, int]] = []
+        self._threaded: list[Any] = []  # aiosqlite's connections
+        self._wrappers: list[Any] = []  # Django's
+        self._copies: list[Any] = []  # a connection to each database of a trial
+        self._changes: list[tuple[Any, int]] = []  # those in memory, and their counts at the start
         sys.addaudithook(self._hear)
 
     def _hear(self, event: str, arguments: tuple[Any, ...]) -> None:
@@ -115,9 +114,21 @@ class Databases:
         """On a connection that both requests use, where the other would see them too early."""
         return any(each.in_transaction and each.total_changes != n for each, n in self._changes)
 
-    def rows(self, tables: Collection[str]) -> Rows:
-        """Without the numbers that rows get by the order of their coming."""
-        found: Rows = {}
+    def is_locked(self) -> bool:
+        """Whether a request keeps others from writing to a database that is a file."""
+        sqlite3: Any = sys.modules.get("sqlite3")
+        for file in self._images:
+            with closing(sqlite3.connect(file, timeout=0)) as connection:
+                try:
+                    connection.execute("BEGIN EXCLUSIVE")
+                except sqlite3.OperationalError:
+                    return True
+        return False
+
+    def rows(self, tables: Collection[str]) -> dict[Part, str]:
+        """The size of each table and the sorted values of its columns, except for an integer key,
+        which depends on the order in which the rows came."""
+        found = {}
         for connection in self._copies:
             for table in tables:
                 with suppress(sys.modules["sqlite3"].Error):
@@ -127,7 +138,8 @@ class Databases:
                     keys = [each for each in described if each[5]]
                     serial = keys[:1] if len(keys) == 1 and "INT" in keys[0][2].upper() else []
                     rows = cursor.execute(f"SELECT * FROM {quoted}").fetchall()
-                    found[table] = str(len(rows))
+                    found[Part(Sort.ROWS, table)] = str(len(rows))
                     for at, name, *_ in (each for each in described if each not in serial):
-                        found[f"{table}.{name}"] = ", ".join(sorted(repr(row[at]) for row in rows))
+                        column = ", ".join(sorted(repr(row[at]) for row in rows))
+                        found[Part(Sort.FIELD, f"{table}.{name}")] = column
         return found

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from atomicinfer.tracer.describing.services.requests import ASGI, protocol_of
 from atomicinfer.tracer.trying.calls import Call
-from atomicinfer.tracer.trying.orders import Request
+from atomicinfer.tracer.trying.plan import Request
 
 _DJANGO_CLIENT = "ClientHandler.__call__"
 _CREDENTIALS = ("HTTP_COOKIE", "HTTP_AUTHORIZATION", "cookie", "authorization")
@@ -17,7 +17,12 @@ _Receive = Callable[[], Awaitable[dict[str, Any]]]
 
 class Answer(NamedTuple):
     status: str
+    """Or the name of an exception."""
     body: str
+
+    @property
+    def is_error(self) -> bool:
+        return not self.status.isdigit() or self.status.startswith("5")
 
 
 def is_entry(code: CodeType) -> bool:
@@ -60,9 +65,8 @@ def take(frame: FrameType) -> Request | None:
         content = environ["wsgi.input"].read(int(length)) if length.isdigit() else b""
         environ["wsgi.input"] = BytesIO(content) if content else environ["wsgi.input"]
         fields = tuple((name, text) for name, text in environ.items() if type(text) is str)
-        return Request(
-            environ["REQUEST_METHOD"], environ["PATH_INFO"], fields, content.decode("latin-1")
-        )
+        method, path = environ["REQUEST_METHOD"], environ["PATH_INFO"]
+        return Request(method, path, fields, content.decode("latin-1"))
     scope, receive = given["scope"], given["receive"]
     if scope.get("type") != "http" or (body := _drain(receive)) is None:
         return None
@@ -73,7 +77,7 @@ def take(frame: FrameType) -> Request | None:
 
 
 def as_user_of(request: Request, other: Request) -> Request:
-    """Another test's session is not in this one's database."""
+    """With the other's credentials, since another test's session is not in this one's database."""
     own = (each for each in request.fields if each[0] not in _CREDENTIALS)
     return request._replace(fields=(*own, *(e for e in other.fields if e[0] in _CREDENTIALS)))
 
@@ -118,9 +122,8 @@ class Application:
         return begun[-1].partition(" ")[0] if begun else response.status_code, b"".join(parts)
 
     async def _send_asgi(self, request: Request) -> tuple[object, bytes]:
-        (_, query), *headers = (
-            (n.encode("latin-1"), t.encode("latin-1")) for n, t in request.fields
-        )
+        pairs = ((name.encode("latin-1"), text.encode("latin-1")) for name, text in request.fields)
+        (_, query), *headers = pairs
         live = self._call.variables["scope"]
         scope = live | {"method": request.method, "path": request.path, "headers": headers}
         scope |= {"query_string": query, "raw_path": request.path.encode()}

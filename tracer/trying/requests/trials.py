@@ -1,65 +1,60 @@
 """Tries two requests from a service's present state: in each order, and one within the other."""
 
-import linecache
 import sys
 from collections.abc import Sequence
 from contextvars import ContextVar, copy_context
 from functools import partial
 from threading import Event, Thread
+from time import process_time
 from types import FrameType
 from typing import Any, NamedTuple
 
 from atomicinfer.tracer.describing.services import clients
+from atomicinfer.tracer.scheduling.parts import Part, Sort
 from atomicinfer.tracer.scheduling.plan import Place
-from atomicinfer.tracer.trying.containing import Copies, Ended
-from atomicinfer.tracer.trying.orders import Case, Request
+from atomicinfer.tracer.trying.plan import Request, line_at, line_of
 from atomicinfer.tracer.trying.requests.databases import Databases
 from atomicinfer.tracer.trying.requests.messages import Answer, Application
-from atomicinfer.tracer.trying.trials import line_of
+from atomicinfer.tracer.trying.sandbox import Obstacle, Sandbox
+from atomicinfer.tracer.trying.searching import Outcome, Progress, Trial
 
-STATUS, BODY = "\tstatus", "\tbody"
-"""After the index of a party, paths of an outcome. The others are those of `Rows`."""
-
-_LIMIT, _PATIENCE = 20.0, 4.0  # seconds for a run, and for the rival while the first is held
+_LIMIT, _PATIENCE = 20.0, 4.0  # seconds for a run, and for an idle rival while the first is held
+_IDLE_SHARE = 0.05  # of a core
 _MOST_SWITCHES = 6
-_A_THEN_B, _B_THEN_A, _CONTROL = -2, -1, 0
+_UNCOMMITTED = "by its second step, the first request has changed rows that it has not committed"
 _ONE_SESSION = "the tests give all requests one SQLAlchemy session, which two cannot share"
 _PARTY: ContextVar[int] = ContextVar("party")
 
-Outcome = dict[str, str]
-
 
 class Proved(NamedTuple):
-    requests: tuple[Request, Request]
+    hazard: int
     step: Place
     """The first request was held before this."""
-    outcomes: list[Outcome]
-    """The telling part of its own, and then of each serial order's."""
-    whole: Outcome
+    difference: list[Outcome]
+    """The parts that show it: of its own outcome, and then of each serial order's."""
+    outcome: Outcome
 
 
-def text_at(frame: FrameType) -> tuple[str, str]:
-    code = frame.f_code
-    return code.co_name, linecache.getline(code.co_filename, frame.f_lineno).strip()
+class _Switch:
+    """Holds the first request at one of the points that it passes, or else at none.
 
+    Point 0 lies before its first step. The others lie at the line of its last step, and before each
+    statement that this line sends.
+    """
 
-class _Play:
-    """One run. Switch 0 lies before the first step; the others lie at the last step's line, and
-    before each statement that this sends."""
-
-    def __init__(self, steps: Sequence[Place], switch: int, databases: Databases) -> None:
+    def __init__(self, steps: Sequence[Place], point: int | None) -> None:
         self._first, self._last = line_of(steps[0]), line_of(steps[-1])
-        self._switch, self._databases = switch, databases
-        self._passed = -1
+        self._point, self._passed = point, -1
         self._line = ("", "")
-        self.is_held = self.is_dirty = False
+        self.is_held = False
         self.sessions: tuple[dict[int, object], dict[int, object]] = {}, {}
+        """Those of SQLAlchemy that each party used, by address."""
         self.halted, self.go_on = Event(), Event()
 
     def _pass(self) -> None:
         self._passed += 1
-        if self._passed == self._switch:
-            self.is_held, self.is_dirty = True, self._databases.has_unsaved_changes()
+        if self._passed == self._point:
+            self.is_held = True
             self.halted.set()
             self.go_on.wait()
 
@@ -71,7 +66,7 @@ class _Play:
         if party != 0:
             return None
         if event == "line":
-            self._line = text_at(frame)
+            self._line = line_at(frame)
             if self._line == (self._first if self._passed < 0 else self._last):
                 self._pass()
         elif self._passed >= 0 and self._line == self._last and event == "call":
@@ -81,87 +76,90 @@ class _Play:
         return self.trace if code.co_name in (self._first[0], self._last[0]) else None
 
 
-class Trial:
+def _ends(thread: Thread) -> bool:
+    """It is waited for as long as the process works, however slow the machine is."""
+    while True:
+        before = process_time()
+        thread.join(_PATIENCE)
+        if not thread.is_alive() or process_time() - before < _IDLE_SHARE * _PATIENCE:
+            return not thread.is_alive()
+
+
+class RequestTrial(Trial):
     def __init__(
         self,
-        case: Case,
+        progress: Progress,
         requests: tuple[Request, Request],
         application: Application,
-        copies: Copies,
+        sandbox: Sandbox,
         databases: Databases,
     ) -> None:
-        self._case, self._requests, self._application = case, requests, application
-        self._copies, self._databases = copies, databases
-        self._serial: dict[int, list[Outcome]] = {_A_THEN_B: [], _B_THEN_A: []}
-        self.runs = self.held = 0
+        super().__init__(progress, sandbox, _LIMIT)
+        self._requests, self._application, self._databases = requests, application, databases
 
-    def _play(self, steps: Sequence[Place], switch: int) -> Outcome | str | None:
-        """None if the first request never comes to the switch; else what stood in the way."""
+    def _play(self, steps: Sequence[Place], point: int | None, first: int) -> Outcome | None:
+        """None if the first request never comes to the point."""
         self._databases.copy()
-        play, answers = _Play(steps, switch, self._databases), dict[int, Answer]()
-        sys.modules["threading"].settrace(play.trace)
+        switch, answers = _Switch(steps, point), dict[int, Answer]()
+        sys.modules["threading"].settrace(switch.trace)
 
         def send(party: int) -> None:
             _PARTY.set(party)
             self._databases.share()
-            sys.settrace(play.trace)
+            sys.settrace(switch.trace)
             answers[party] = self._application.send(self._requests[party])
-            play.halted.set()
+            switch.halted.set()
 
-        order = (1, 0) if switch == _B_THEN_A else (0, 1)
-        first, second = (
-            Thread(target=copy_context().run, args=(send, p), daemon=True) for p in order
-        )
-        first.start()
-        play.halted.wait()
-        if switch >= 0 and not play.is_held:
-            early = f"sent again, the request answers {answers[0].status} before its step"
-            return early if switch == 1 else None
-        second.start()
-        second.join(_PATIENCE if play.is_held else None)
-        if second.is_alive() or play.is_dirty:
-            return (
-                "by its second step, the first request has changed rows that it has not committed"
-            )
-        play.go_on.set()
-        first.join()
-        if play.sessions[0].keys() & play.sessions[1].keys():
-            return _ONE_SESSION
-        found = {f"{party}{STATUS}": answers[party].status for party in (0, 1)}
-        rows = self._databases.rows(self._case.tables)
-        # An answer often holds the number of a new row, which any interleaving may change.
-        return found | (rows or {f"{party}{BODY}": answers[party].body for party in (0, 1)})
+        def start(party: int) -> Thread:
+            thread = Thread(target=copy_context().run, args=(send, party), daemon=True)
+            thread.start()
+            return thread
 
-    def _outcome(self, steps: Sequence[Place], switch: int) -> Outcome | None:
-        self.runs += 1
-        found: Outcome | str | None = self._copies.run(partial(self._play, steps, switch), _LIMIT)
-        if isinstance(found, str):
-            raise Ended(found)
-        return found
+        own = start(first)
+        switch.halted.wait()
+        if point == 1 and not switch.is_held:
+            raise Obstacle(f"sent again, the request answers {answers[0].status} before its step")
+        if point is not None and not switch.is_held:
+            return None
+        # A rival that needs the database would time out, and only because the other is held.
+        is_locked = switch.is_held and self._databases.is_locked()
+        is_dirty = switch.is_held and self._databases.has_unsaved_changes()
+        if is_dirty or (is_locked and self._case.tables):
+            raise Obstacle(_UNCOMMITTED)
+        rival = start(1 - first)
+        if switch.is_held and not _ends(rival):
+            raise Obstacle("the rival waits for something that the held request has")
+        rival.join()
+        if is_locked and answers[1].is_error:
+            raise Obstacle(_UNCOMMITTED)
+        switch.go_on.set()
+        own.join()
+        if switch.sessions[0].keys() & switch.sessions[1].keys():
+            raise Obstacle(_ONE_SESSION)
+        statuses = {Part(Sort.STATUS, str(party)): answers[party].status for party in (0, 1)}
+        bodies = {Part(Sort.RESULT, str(party)): answers[party].body for party in (0, 1)}
+        # A body often holds the number of a new row, which any interleaving may change.
+        return statuses | (self._databases.rows(self._case.tables) or bodies)
 
-    def _telling(self, steps: Sequence[Place], forced: list[Outcome]) -> list[Outcome]:
-        """Of each way, the parts that repeat and tell it from some other; none if the forced way
-        agrees with an order in all of those."""
-        for order, runs in self._serial.items():
-            runs += (self._outcome(steps, order) or {} for _ in range(len(runs), len(forced)))
-        ways = [forced, *self._serial.values()]
-        stable = [p for p in forced[0] if all(len({o.get(p) for o in runs}) == 1 for runs in ways)]
-        paths = [path for path in stable if len({runs[0].get(path) for runs in ways}) > 1]
-        own, *others = ({path: runs[0].get(path, "") for path in paths} for runs in ways)
-        return [] if own in others else [own, *others]
+    def _outcome(self, steps: Sequence[Place], point: int | None, first: int = 0) -> Outcome:
+        return self._outcome_of(partial(self._play, steps, point, first))
+
+    def _serial(self, first: int) -> Outcome:
+        return self._outcome(self._case.hazards[0][0], None, first)
+
+    def _differing(self, ways: Sequence[Outcome], control: Outcome) -> list[Part]:
+        """Taken together they are as in neither order, though each may be as in one."""
+        parts = [part for part in ways[0] if len({way.get(part) for way in ways}) > 1]
+        forced, *others = ([way.get(part) for part in parts] for way in (*ways, control))
+        return [] if forced in others else parts
 
     def search(self) -> Proved | None:
-        for steps in dict.fromkeys(own for own, _ in self._case.hazards):
-            for switch in range(1, 1 + _MOST_SWITCHES):
-                if (first := self._outcome(steps, switch)) is None:
+        interrupted = [steps for steps, _ in self._case.hazards]
+        for steps in dict.fromkeys(interrupted):
+            for point in range(1, 1 + _MOST_SWITCHES):
+                force, control = (partial(self._outcome, steps, each) for each in (point, 0))
+                if not (outcome := force()):
                     break
-                self.held += 1
-                if not self._telling(steps, [first]):
-                    continue
-                again = self._outcome(steps, switch) or {}
-                if not (telling := self._telling(steps, [first, again])):
-                    continue
-                control = self._outcome(steps, _CONTROL) or {}
-                if any(control.get(path) != value for path, value in telling[0].items()):
-                    return Proved(self._requests, steps[-1], telling, first)
+                if difference := self._judge(outcome, force, control):
+                    return Proved(interrupted.index(steps), steps[-1], difference, outcome)
         return None

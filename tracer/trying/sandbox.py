@@ -2,7 +2,9 @@
 
 import json
 import signal
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from fcntl import F_GETFL, fcntl
 from io import FileIO
 from posix import (
@@ -28,19 +30,24 @@ from posix import (
 )
 from select import select
 from stat import S_ISCHR, S_ISDIR, S_ISREG
-from sys import modules
 from time import monotonic
 from typing import Any
 
 from atomicinfer.tracer import _probe
+from atomicinfer.tracer.scheduling.plan import from_data, to_data
 
 ESCAPED, UNCONTAINED = 77, 78  # exit statuses; the first is also in contain.c
+_ENDINGS = {
+    ESCAPED: "a call tried to reach the network, start a process or change a file",
+    UNCONTAINED: "this system cannot contain a trial, which takes seccomp",
+    -signal.SIGKILL: "a call took too long",
+}
 _MOST_COPIED = 1 << 22
 _SEEK_CURRENT = 1
 
 
-class Ended(Exception):
-    """The copy gave no answer; it says why."""
+class Obstacle(Exception):
+    """A run came to no outcome; it says why."""
 
 
 def _detach(answers: int) -> list[int]:
@@ -76,26 +83,29 @@ def _shared_memory() -> list[tuple[int, int]]:
     return [(int(start, 16), int(end, 16)) for start, end in spans]
 
 
-class Copies:
+class Sandbox:
     def __init__(self) -> None:
         """Made before the program starts, so that its own fork handlers are contained too."""
-        self._answers = 0
+        self._answers = 0  # the pipe to the parent, while a fork is one of ours
         register_at_fork(after_in_child=self._contain)
 
     def _contain(self) -> None:
         if self._answers:
             try:
-                vars(modules["sys"])["dont_write_bytecode"] = True
+                sys.dont_write_bytecode = True
                 _probe.contain(_detach(self._answers), _shared_memory())
             except BaseException:
                 _exit(UNCONTAINED)
 
     def run(self, function: Callable[[], object], limit: float) -> Any:
-        """What it returns, by way of JSON."""
+        """What it returns, or the Obstacle that it raises, by way of JSON."""
         reader, self._answers = pipe()
         if not (child := fork()):
             try:
-                text = json.dumps(function()).encode()
+                try:
+                    text = json.dumps(to_data((function(), ""))).encode()
+                except Obstacle as why:
+                    text = json.dumps((None, str(why))).encode()
                 while text:
                     text = text[write(self._answers, text) :]
             finally:
@@ -111,13 +121,10 @@ class Copies:
             close(reader)
             kill(child, signal.SIGKILL)
             status = waitstatus_to_exitcode(waitpid(child, 0)[1])
-        if text:
-            return json.loads(text)
         status = ESCAPED if status == -signal.SIGSYS else status  # if it had blocked the signal
-        raise Ended(
-            {
-                ESCAPED: "a call tried to reach the network, start a process or change a file",
-                UNCONTAINED: "this system cannot contain a trial, which takes seccomp",
-                -signal.SIGKILL: "a call took too long",
-            }.get(status, "a call ended its process")
-        )
+        answer, obstacle = None, _ENDINGS.get(status, "a call ended its process")
+        with suppress(ValueError):  # it was ended before it had said all
+            answer, obstacle = from_data(json.loads(text))
+        if obstacle:
+            raise Obstacle(obstacle)
+        return answer
