@@ -3,12 +3,20 @@ import textwrap
 
 import pytest
 
-# The threads run one after the other unless they are held: each job is far shorter than a slice.
+# While it is recorded, each thread ends before the next starts, so that the race does not happen
+# by itself. Watching /proc is nothing that the analysis takes for an order.
 PRELUDE = """\
 import collections, contextlib, functools, os, sys, threading, time
-def together(*jobs):
+def if_recorded_wait_until(condition):
+    while "IS_RECORDED" in os.environ and not condition():
+        time.sleep(0.001)
+def has_ended(thread):
+    return not os.path.exists(f"/proc/self/task/{thread.native_id}")
+def together(*jobs, in_turn=True):
     threads = [threading.Thread(target=job) for job in jobs]
-    [thread.start() for thread in threads]
+    for thread in threads:
+        thread.start()
+        if_recorded_wait_until(lambda: not in_turn or has_ended(thread))
     [thread.join() for thread in threads]
 """
 
@@ -19,8 +27,8 @@ class Subject:
     def __init__(self, project, source):
         self.project = project
         self.edit(source)
-        # With no jitter, so that the recording does not fail; even if it does, the trace is whole.
-        project.command("record", "-o", project.trace, "--no-jitter", "app.py")
+        words = "record", "-o", project.trace, "--no-jitter", "app.py"
+        project.command(*words, env={"IS_RECORDED": "1"})
         assert project.command("analyze", project.trace).returncode == 0
 
     def edit(self, source):

@@ -8,6 +8,14 @@ from contextlib import closing
 
 import pytest
 
+from atomicinfer.confirm import emitting, search
+from atomicinfer.infer.formats import storage
+from atomicinfer.tracer.launching import launch
+from atomicinfer.tracer.scheduling.parts import Part
+from atomicinfer.tracer.trying.plan import Case
+from atomicinfer.tracer.trying.searching import Progress, Trial
+from atomicinfer.tracer.trying.trials import CallTrial
+
 LAZY = """
 loaded, table = False, {}
 def load():
@@ -85,6 +93,12 @@ BUGS = {
         "lib.write('log')",
         "the two make 2 objects for `lib.locks`",
     ),
+    "a-call-that-exits": (
+        LAZY.replace("return table[key]", "if key not in table: raise SystemExit(2)"),
+        "lib.look('a')",
+        "raises SystemExit; one after the other, it raises nothing",
+    ),
+    "an-argument-with-too-many-digits-for-repr": (LAZY, "lib.look('a', 10**4400)", "KeyError"),
     "a-loop-and-a-call-that-has-not-run": (
         "known = {'a': 1}\ndef names():\n for each in known:\n  print(each)\n"
         "def learn(key):\n if key not in known:\n  known[key] = len(key)",
@@ -149,6 +163,8 @@ EFFECTS = {
     "a-new-file": "open('changed', 'a').write('x')",
     "an-open-file": "log.write(b'x')",
     "a-removal": "os.remove('precious')",
+    "a-signal": "ctypes.CDLL(None).syscall(424, -1, 0, 0, 0)",  # pidfd_send_signal, to nobody
+    "an-attribute": "os.removexattr('precious', 'user.x', follow_symlinks=False)",
     "a-database": "rows.execute('insert into rows values (1)'); rows.commit()",
     "shared-memory": "mapped[0] = 1",
 }
@@ -165,7 +181,7 @@ def test_a_trial_that_reaches_outside_ends_there(project, prove, name):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
         opening = f"""
-import mmap, os, socket, sqlite3
+import ctypes, mmap, os, socket, sqlite3
 log, rows = open("log", "ab", 0), sqlite3.connect("rows.db", check_same_thread=False)
 mapped = mmap.mmap(os.open("mapped", os.O_RDWR), 1)
 link = socket.create_connection(("127.0.0.1", {port}))
@@ -206,3 +222,52 @@ def test_a_budget_that_runs_out_says_so(project):
     assert project.command("confirm", project.trace, "app.py").returncode == 1
     done = project.command("confirm", "--budget", "0.001", project.trace, "app.py")
     assert "budget of 0.001 s ran out" in done.stdout
+
+
+def test_tests_that_outlast_their_share_of_the_budget_are_not_blamed(project):
+    project.write("lib.py", LAZY)
+    project.write("app.py", "import lib\nlib.look('a')")
+    project.command("run", "-o", project.trace, "--audit", "lib", "app.py")
+    project.write("app.py", "import lib, time\ntime.sleep(600)\nlib.look('a')")
+    done = project.command("confirm", "--budget", "12", project.trace, "app.py")
+    assert "had not come to it in a third of the budget" in " ".join(done.stdout.split())
+
+
+def test_an_interruption_while_a_test_is_written_keeps_the_proof(project, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    project.write("lib.py", LAZY)
+    project.write("app.py", "import lib\nlib.look('a')")
+    project.command("run", "-o", project.trace, "--audit", "lib", "app.py")
+    monkeypatch.chdir(project.path)
+    monkeypatch.setattr(emitting, "emit", interrupt)
+    analysis, program = storage.load_analysis(project.trace), launch.find_command(["app.py"])
+    result = search.confirm(analysis, analysis.findings, program, 300, lambda *_: None, emits=True)
+    assert result.is_interrupted
+    assert result.analysis.findings[0].has_failed
+
+
+class Scripted(Trial):
+    """Each run, whatever its schedule, comes to the next of some values."""
+
+    def __init__(self, values):
+        super().__init__(Progress(Case("", (), (), False, 0, ()), ""), None, 0)
+        self._values = iter(values)
+
+    def _serial(self, first=0):
+        return {Part("result"): next(self._values)}
+
+    _differing = CallTrial._differing
+
+    def proves(self):
+        return bool(self._judge(self._serial(), self._serial, control=dict))
+
+
+def test_neither_a_clock_nor_a_coin_proves_anything():
+    """The runs are forced, serial, serial and forced; and then rounds of forced, serial, serial."""
+    assert Scripted("1001" + "100" * 9).proves()
+    assert not Scripted("1001" + "100" + "101").proves()
+    clock = Scripted("000" + "1" * 99)
+    assert not clock.proves()
+    assert not clock.proves()

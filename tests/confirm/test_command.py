@@ -1,13 +1,13 @@
 """What `confirm` does around its runs: files, gates, budgets and pytest."""
 
 import json
+import os
 import shutil
 import signal
-import subprocess
 
 import pytest
 
-from support import COMMAND, ROOT, TIMEOUT, assert_one_message
+from support import ROOT, assert_one_message
 
 RACY = """
     class Counter:
@@ -153,18 +153,15 @@ def test_further_runs_leave_the_reports_of_the_users_run_alone(project):
 def test_an_interruption_keeps_the_outcomes_so_far(project, subject, number):
     other = RACY.replace("Counter", "Other").replace("counter", "other")
     program = subject(RACY + other)
-    command, later = [*COMMAND, "confirm", project.trace, "app.py"], program.alarms()[1]["id"]
-    with subprocess.Popen(
-        command,
-        cwd=project.path,
-        stderr=subprocess.PIPE,
-        text=True,
-        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),  # a background job ignores it
-    ) as child:
-        lines = [child.stderr.readline() for _ in range(3)]
-        child.send_signal(number)
-        assert child.wait(TIMEOUT) == 1
-    assert later in lines[2]
+    # The program sends the signal itself, in a trial of the second finding.
+    interrupt = f"os.kill(int(open('confirm.pid').read()), {number:d}); time.sleep(600)"
+    program.edit(f"{RACY}{other}    if other.value == 1: {interrupt}")
+
+    def prepare():
+        signal.signal(number, signal.SIG_DFL)  # a background job ignores it
+        (project.path / "confirm.pid").write_text(str(os.getpid()))
+
+    assert project.command("confirm", project.trace, "app.py", preexec_fn=prepare).returncode == 1
     first, second = program.outcomes()
     assert first[1] == "failed"
     assert "confirm was interrupted" in second[2]

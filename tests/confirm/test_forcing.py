@@ -134,7 +134,7 @@ BUGS = {
         def greet(new):
             with speaking(new):
                 time.sleep(0.001)  # so wide that the race happens by itself
-        together(lambda: greet("de"), lambda: greet("fr"))
+        together(lambda: greet("de"), lambda: greet("fr"), in_turn=False)
         print(locale)
         """,
     ),
@@ -180,6 +180,7 @@ BUGS = {
                     return
         thread = threading.Thread(target=tick)
         thread.start()
+        if_recorded_wait_until(lambda: done._cond._waiters)
         time.sleep(0.3)
         with lock:
             done.set()
@@ -203,10 +204,11 @@ BUGS = {
             while not changed._waiters:
                 time.sleep(0.001)
             give()
+            if_recorded_wait_until(gone.is_set)
             if gone.wait(1):
                 give()
             take()
-        together(lambda: (take(), gone.set()), give_and_take)
+        together(lambda: (take(), gone.set()), give_and_take, in_turn=False)
         """,
     ),
 }
@@ -466,7 +468,9 @@ MEANT = {
         def connect():
             global name
             name = "primary"
-        threading.Thread(target=connect).start()
+        thread = threading.Thread(target=connect)
+        thread.start()
+        if_recorded_wait_until(functools.partial(has_ended, thread))
         time.sleep(0.2)
         name.upper()
     """,
@@ -532,6 +536,53 @@ def test_what_is_handed_to_a_mock_is_part_of_the_outcome(subject):
     """)
     assert program.confirm().returncode == 1
     assert "'bob'" in program.outcomes()[0][2]
+
+
+def test_what_is_printed_before_the_first_thread_hides_no_later_output(subject):
+    source = """
+        print("starting", flush=True)
+        seats = 1
+        def sell(take):
+            global seats
+            if seats:
+                seats = 0
+                take()
+        time.sleep(0)  # the runs fork here
+        sales = [os.pipe(), os.pipe()]
+        together(*[functools.partial(sell, functools.partial(os.close, w)) for _, w in sales])
+        print(sum(os.path.exists(f"/proc/self/fd/{w}") for _, w in sales))
+    """
+    told = []
+    for text in (source, source.replace('print("starting", flush=True)', "")):
+        program = subject(text)
+        told.append(program.confirm().stderr.splitlines()[-1])
+        assert "the program prints '0' once" in program.outcomes()[0][2]
+    assert told[0] == told[1]  # the number of runs
+
+
+def test_a_clock_that_moves_on_between_runs_proves_nothing(project, subject):
+    """The noise makes each schedule worth a repeat. The hour changes with the ninth run."""
+    program = subject("""
+        import asyncio
+        last = 0
+        async def stamp(delay):
+            global last
+            await asyncio.sleep(delay)
+            seen = last
+            await asyncio.sleep(0)
+            await asyncio.sleep(0)
+            last = max(seen, 1)
+            return dict(noise=os.urandom(8), hour=hour)
+        async def main(): await asyncio.gather(stamp(0), stamp(0.05))
+        with open("runs", "a") as file:
+            hour = file.tell() >= 8
+            file.write("x")
+        asyncio.run(main())
+        print(last)
+    """)
+    assert program.confirm().returncode == 0
+    assert program.outcomes()[0][1] == "reached"
+    assert len((project.path / "runs").read_text()) > 9
 
 
 def test_a_library_may_read_what_its_descriptor_stores(subject):

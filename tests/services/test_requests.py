@@ -153,6 +153,34 @@ def test_the_tests_own_connections_do_not_keep_an_async_request_from_its_proof(p
     assert only_alarm(audit(project, "--atomicinfer-confirm")).has_failed
 
 
+def test_a_rival_that_times_out_on_the_held_request_s_lock_proves_nothing(project):
+    source = """
+        import contextlib, sqlite3
+        def app(environ, start_response):
+            with contextlib.closing(sqlite3.connect("shop.db", timeout=0.1)) as db, db:
+                [(sold,)] = db.execute("SELECT sold FROM items")
+                db.execute("INSERT INTO log VALUES (1)")
+                db.execute("UPDATE items SET sold = ?", (sold + 1,))
+            start_response("204 No Content", [])
+            return []
+    """
+    tests = """
+        import sqlite3, wsgiref.util, shop
+        def test_shop():
+            sqlite3.connect("shop.db").executescript(
+                "CREATE TABLE IF NOT EXISTS items (sold); CREATE TABLE IF NOT EXISTS log (n);"
+                "DELETE FROM items; INSERT INTO items VALUES (0)"
+            )
+            wsgiref.util.setup_testing_defaults(environ := {})
+            shop.app(environ, lambda *_: None)
+    """
+    project.write("shop.py", source)
+    project.write("test_shop.py", tests)
+    confirmation = only_alarm(audit(project, "--atomicinfer-confirm")).confirmation
+    assert confirmation.outcome == "not-reached", confirmation.effect
+    assert "has not committed" in confirmation.effect
+
+
 DJANGO = {
     "manage.py": """
         import os
