@@ -141,6 +141,14 @@ def test_what_is_harmless_holds_and_an_unshared_class_gets_its_verdict(prove):
 
 
 @pytest.mark.timeout(240)
+def test_a_class_without_a_constructor_gets_its_test(project, prove):
+    library = BUGS["scratch-space-needs-another-call"][0].replace("greeter = Greeter()", "")
+    test = "greeter = lib.Greeter(); greeter.greet('Ann'); greeter.greet('Bob')"
+    prove(library, test, "--atomicinfer-shared=lib.Greeter", "--atomicinfer-emit-tests=proofs")
+    assert project.python("-m", "pytest", "-q", "proofs", timeout=60).returncode == 1
+
+
+@pytest.mark.timeout(240)
 def test_a_stub_that_both_calls_use_proves_nothing(prove):
     library = """
         pages = {}

@@ -144,8 +144,17 @@ class Speller:
         return text
 
     def _made(self, value: object) -> str:
-        known = self._origins.get(id(value)) if self._origins else None
-        return self._variable(value, self.call(known[1])) if known and known[0] is value else ""
+        """An object that the tests got from the package is made again in the set-up."""
+        if self._origins is None:
+            return ""
+        if known := self._origins.get(id(value)):
+            return self._variable(value, self.call(known[1]))
+        cls = type(value)
+        members = (classes.members(each).keys() for each in classes.order(cls)[:-1])
+        is_bare = all(each.isdisjoint(("__init__", "__new__")) for each in members)
+        if is_bare and self._is_ours(classes.module(cls)):  # so no call was seen to make it
+            return self._variable(value, f"{self.value(cls)}()")
+        return ""
 
     def _callee(self, call: Call, function: FunctionType) -> tuple[str, int, Any]:
         """Its spelling, how many arguments that stands for, and the member that it names."""
