@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,7 +75,7 @@ def confirm(
             stop, is_interrupted = "confirm was interrupted", True
         of_threads = [threads.conclusion(each, stop) for each in real]
         plain, quoting = (
-            [*of_threads, *map(partial(audit.conclusion, stop=stop, quotes=quotes), audited)]
+            [*of_threads, *(audit.conclusion(each, stop, quotes=quotes) for each in audited)]
             for quotes in (False, True)
         )
         tests = []

@@ -1,6 +1,5 @@
 """Follows a schedule: says whose turn it is, and who is held meanwhile."""
 
-from collections.abc import Callable
 from time import monotonic
 from types import FrameType
 from typing import TYPE_CHECKING
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 from atomicinfer.tracer.scheduling.plan import (
     Ending,
     Note,
+    Notebook,
     Operation,
     Point,
     Schedule,
@@ -72,7 +72,7 @@ class Task:
 
 
 class Follower:
-    def __init__(self, schedule: Schedule, note: Callable[[Note, object], None]) -> None:
+    def __init__(self, schedule: Schedule, note: Notebook) -> None:
         self.schedule, self._note = schedule, note
         self.tasks: list[Task | None] = [None] * len(schedule.parties)
         """By role, those that have come."""
@@ -119,7 +119,7 @@ class Follower:
         if all(self.tasks):
             self.has_met = True
             self._turn_began = monotonic()
-            self._note(Note.MET, None)
+            self._note(Note.MET)
 
     def resume(self, task: Task) -> None:
         """An asyncio task cannot be held between two awaits, so it joins the trial at the last

@@ -161,8 +161,6 @@ class Visit(NamedTuple):
 
     party: str
     place: int
-    object: int
-    key: int
     stack: tuple[Frame, ...]
     """The outermost frame first."""
 

@@ -217,7 +217,7 @@ class Tracker:
                 self._note(Note.DISTURBED)
         for at in places:
             if not follower and not self._plan.operations:
-                self._survey(task, frame, at, cue)
+                self._survey(task, frame, at)
             self.event(task, Event.STEP, at, cue)
         if places and (trial or (task.active and not follower)):
             inside = [other for at in places for other in self._insides.get(at, ())]
@@ -228,8 +228,8 @@ class Tracker:
                 if not self._index.name_of(frame.f_code):
                     self._hook(frame.f_code)
 
-    def _survey(self, task: Task, frame: FrameType, at: int, cue: Cue) -> None:
+    def _survey(self, task: Task, frame: FrameType, at: int) -> None:
         if self._count(task.name, at) <= _MOST_VISITS:
             stack = self._index.stack_of(frame)
             if self._count(task.name, at, stack) <= _MOST_ALIKE:
-                self._note(Note.VISIT, Visit(task.name, at, cue.number, cue.key, stack))
+                self._note(Note.VISIT, Visit(task.name, at, stack))
