@@ -4,9 +4,13 @@ import json
 import os
 import shutil
 import signal
+from contextlib import closing
 
 import pytest
 
+from atomicinfer.confirm.runs import Runner
+from atomicinfer.tracer.launching import launch
+from atomicinfer.tracer.scheduling.plan import Plan
 from support import ROOT, assert_one_message
 
 RACY = """
@@ -115,6 +119,16 @@ def test_a_stored_schedule_that_is_damaged_is_searched_for_anew(project, subject
     path = project.trace / "analysis.json"
     path.write_text(path.read_text().replace('"Turn"', '"Other"'))
     assert program.confirm().returncode == 1
+
+
+def test_the_first_fork_has_the_same_output_as_later_ones(project, monkeypatch):
+    """Or the program would seem to print at random, and its output could prove nothing."""
+    project.write(
+        "app.py", "import time\nprint('before', flush=True)\ntime.sleep(0)\nprint('after')"
+    )
+    monkeypatch.chdir(project.path)
+    with closing(Runner(launch.find_command(["app.py"]), [], project.path / "runs", 300)) as runner:
+        assert [runner.run(Plan((), limit=60)).output for _ in range(2)] == ["after\n"] * 2
 
 
 def test_further_runs_leave_the_reports_of_the_users_run_alone(project):

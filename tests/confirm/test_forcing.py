@@ -538,28 +538,6 @@ def test_what_is_handed_to_a_mock_is_part_of_the_outcome(subject):
     assert "'bob'" in program.outcomes()[0][2]
 
 
-def test_what_is_printed_before_the_first_thread_hides_no_later_output(subject):
-    source = """
-        print("starting", flush=True)
-        seats = 1
-        def sell(take):
-            global seats
-            if seats:
-                seats = 0
-                take()
-        time.sleep(0)  # the runs fork here
-        sales = [os.pipe(), os.pipe()]
-        together(*[functools.partial(sell, functools.partial(os.close, w)) for _, w in sales])
-        print(sum(os.path.exists(f"/proc/self/fd/{w}") for _, w in sales))
-    """
-    told = []
-    for text in (source, source.replace('print("starting", flush=True)', "")):
-        program = subject(text)
-        told.append(program.confirm().stderr.splitlines()[-1])
-        assert "the program prints '0' once" in program.outcomes()[0][2]
-    assert told[0] == told[1]  # the number of runs
-
-
 def test_a_clock_that_moves_on_between_runs_proves_nothing(project, subject):
     """The noise makes each schedule worth a repeat. The hour changes with the ninth run."""
     program = subject("""
