@@ -1,7 +1,7 @@
 """What `analyze`, `run`, `check` and the pytest plugin do with traces."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 
 from atomicinfer.cli import files, outputs
-from atomicinfer.cli.options import Replaying, Reporting, say
+from atomicinfer.cli.options import INTERRUPTED, Replaying, Reporting, say
 from atomicinfer.errors import Error
 from atomicinfer.infer.analysis import infer
 from atomicinfer.infer.checking import comparison
@@ -22,10 +22,9 @@ from atomicinfer.reports.text import counted
 from atomicinfer.tracefile.reader import find_files
 
 if TYPE_CHECKING:
-    from atomicinfer.cli.confirming import Again
+    from atomicinfer.cli.confirming import Confirmer
 
 _FAILING = {"error": ("error",), "warning": ("error", "warning")}
-_INTERRUPTED = 130
 _WORTH_A_BAR = 1 << 19  # bytes of trace
 
 
@@ -71,7 +70,7 @@ def analyze(
     traces: list[Path],
     how: Replaying,
     asked: Reporting,
-    again: "Again | None" = None,
+    confirmer: "Confirmer | None" = None,
     console: Console | None = None,
 ) -> int:
     """Write the files, print the summary, and give the exit status."""
@@ -81,8 +80,10 @@ def analyze(
     deployment = Deployment(how.database, how.isolation)
     analysis, merged = _infer(paths, asked.rules, scope, deployment, how)
     is_interrupted, error, quoting = False, "", None
-    if again and (again.asked.confirm or again.asked.emit_tests or asked.fail_on == "confirmed"):
-        analysis, _, is_interrupted, error, quoting, _ = again.confirm(analysis, ())
+    if confirmer and (
+        confirmer.asked.confirm or confirmer.asked.emit_tests or asked.fail_on == "confirmed"
+    ):
+        analysis, _, is_interrupted, error, quoting, _ = confirmer.confirm(analysis, ())
     if asked.save:
         files.write(asked.save, storage.encode_observations(merged))
     outputs.write(written, analysis, how.command)
@@ -95,32 +96,14 @@ def analyze(
     if error:
         raise Error(error)
     if is_interrupted or not asked.fail_on:
-        return _INTERRUPTED * is_interrupted
+        return INTERRUPTED * is_interrupted
     if asked.fail_on != "confirmed":
         fails = any(finding.severity in _FAILING[asked.fail_on] for finding in analysis.findings)
-    elif again:
+    elif confirmer:
         fails = any(finding.has_failed for finding in analysis.findings)
     else:
         raise Error("--fail-on confirmed must run the program; use `run`, or go on with `confirm`")
     return _verdict(analysis, how, fails=fails)
-
-
-def confirm(path: Path, ids: Sequence[str], asked: Reporting, again: "Again") -> int:
-    """Put the outcomes into the analysis and its report, and give the exit status."""
-    from atomicinfer.cli.confirming import choose
-
-    path = path / "analysis.json" if path.is_dir() else path
-    analysis, written = storage.load_analysis(path), outputs.of_analysis(path, asked)
-    analysis, _, is_interrupted, error, quoting, _ = again.confirm(analysis, ids)
-    if not error or any(each.has_failed for each in analysis.findings):
-        outputs.write(written, analysis)
-    if error:
-        raise Error(error)
-    analysis = quoting or analysis
-    unshared = (*analysis.suspects, *(analysis.audit.supposed if analysis.audit else ()))
-    tried = [each for each in choose(analysis, ids) if each not in unshared]
-    terminal.summarize_confirmation(analysis, tried, Console(), written)
-    return 1 if any(each.has_failed for each in tried) else _INTERRUPTED * is_interrupted
 
 
 def check(traces: list[Path], against: Path, how: Replaying) -> int:

@@ -21,7 +21,7 @@ from atomicinfer.errors import Error
 from atomicinfer.tracer.settings import VARIABLE, without_coverage
 
 if TYPE_CHECKING:
-    from atomicinfer.cli.confirming import Again
+    from atomicinfer.cli.confirming import Confirmer
 
 _ASKED, _TOLD = 3, 4  # its ends of the two pipes
 _DETACH = f'exec {_ASKED}<&0 {_TOLD}>&1 >&2; "$@" &'
@@ -40,7 +40,7 @@ class Summary(NamedTuple):
     """None if the text is an error."""
 
 
-def carry_out(order: Order, again: "Again | None" = None) -> Summary:
+def carry_out(order: Order, confirmer: "Confirmer | None" = None) -> Summary:
     from rich.console import Console
 
     from atomicinfer.cli import analysing
@@ -50,7 +50,7 @@ def carry_out(order: Order, again: "Again | None" = None) -> Summary:
     how, asked = take(Replaying, order.settings), take(Reporting, order.settings)
     try:
         console = Console(file=text, **order.console)
-        status = analysing.analyze([order.folder], how, asked, again, console)
+        status = analysing.analyze([order.folder], how, asked, confirmer, console)
     except Error as error:
         return Summary(f"{text.getvalue()}{error}\n", None)
     return Summary(text.getvalue(), status)

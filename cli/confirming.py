@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from rich.console import Console
 
-from atomicinfer.cli import files
-from atomicinfer.cli.options import Confirming, say
+from atomicinfer.cli import files, outputs
+from atomicinfer.cli.options import INTERRUPTED, Confirming, Reporting, say
 from atomicinfer.errors import Error
+from atomicinfer.infer.formats import storage
 from atomicinfer.infer.model import Analysis, Finding
+from atomicinfer.reports import terminal
 from atomicinfer.reports.text import counted
 from atomicinfer.tracer.launching.launch import Program
 from atomicinfer.tracer.launching.supervision import handling
@@ -71,8 +73,8 @@ def _write_tests(result: "Result", folder: Path) -> None:
             say(f"wrote {path}")
 
 
-class Again(NamedTuple):
-    """The program, in case it is to be run again."""
+class Confirmer(NamedTuple):
+    """Runs the program again, to prove findings."""
 
     program: Program
     asked: Confirming
@@ -98,3 +100,19 @@ class Again(NamedTuple):
         if asked.emit_tests:
             _write_tests(result, asked.emit_tests)
         return result
+
+
+def confirm(path: Path, ids: Sequence[str], asked: Reporting, confirmer: Confirmer) -> int:
+    """Put the outcomes into the analysis and its report, and give the exit status."""
+    path = path / "analysis.json" if path.is_dir() else path
+    analysis, written = storage.load_analysis(path), outputs.of_analysis(path, asked)
+    analysis, _, is_interrupted, error, quoting, _ = confirmer.confirm(analysis, ids)
+    if not error or any(each.has_failed for each in analysis.findings):
+        outputs.write(written, analysis)
+    if error:
+        raise Error(error)
+    analysis = quoting or analysis
+    unshared = (*analysis.suspects, *(analysis.audit.supposed if analysis.audit else ()))
+    tried = [each for each in choose(analysis, ids) if each not in unshared]
+    terminal.summarize_confirmation(analysis, tried, Console(), written)
+    return 1 if any(each.has_failed for each in tried) else INTERRUPTED * is_interrupted

@@ -77,10 +77,10 @@ def run(**given: Any) -> None:
     if status and given["jitter"] and not plan.was_stopped:
         options.say(options.JITTER_HINT.format("--"))
     how, asked = take(Replaying, given | {"command": "run"}), take(Reporting, given)
-    again = confirming.Again(plan.program, take(Confirming, given))
+    confirmer = confirming.Confirmer(plan.program, take(Confirming, given))
     if plan.was_stopped:  # who stops a program wants no more runs of it
-        again, asked = again._replace(asked=Confirming()), asked._replace(fail_on=None)
-    verdict = analysing.analyze([plan.folder], how, asked, again)
+        confirmer, asked = confirmer._replace(asked=Confirming()), asked._replace(fail_on=None)
+    verdict = analysing.analyze([plan.folder], how, asked, confirmer)
     sys.exit(status or verdict)
 
 
@@ -147,16 +147,16 @@ def confirm(analysis: Path, ids: tuple[str, ...], words: tuple[str, ...], **give
       atomicinfer confirm server.trace server.py --port 8000
       atomicinfer confirm --finding lost-update-3f2a9c01d4 accepted.json -m pytest
     """
-    from atomicinfer.cli import analysing, confirming, recording
+    from atomicinfer.cli import confirming, recording
     from atomicinfer.tracer import support
     from atomicinfer.tracer.launching import launch
 
     support.require_supported_python()
-    again = confirming.Again(
+    confirmer = confirming.Confirmer(
         replace(launch.find_command(words), load=given["load"]), take(Confirming, given)
     )
-    recording.check_imports(again.program, ())
-    sys.exit(analysing.confirm(analysis, ids, take(Reporting, given), again))
+    recording.check_imports(confirmer.program, ())
+    sys.exit(confirming.confirm(analysis, ids, take(Reporting, given), confirmer))
 
 
 @main.command()

@@ -12,6 +12,7 @@ F = TypeVar("F", bound=Callable[..., object])
 G = TypeVar("G", "Recording", "Replaying", "Reporting", "Confirming")
 
 _OUTPUT = click.Path(path_type=Path, dir_okay=False)
+INTERRUPTED = 130  # the exit status after Ctrl-C, as a shell gives it
 JITTER_HINT = "jitter added thread switches; if that is why it failed, turn it off with {}no-jitter"
 
 

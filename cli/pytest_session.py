@@ -104,14 +104,14 @@ class Recorder:
             self._analyze(session)
 
     def _confirm(self, order: Order) -> Summary:
-        from atomicinfer.cli.confirming import Again
+        from atomicinfer.cli.confirming import Confirmer
         from atomicinfer.cli.options import Confirming, take
         from atomicinfer.tracer.launching import interpreters, launch
 
         words = list(map(str, self._config.invocation_params.args))
         program = launch.find("pytest", words, interpreters.Interpreter())
         print(file=sys.stderr)  # pytest has not ended its line
-        return carry_out(order, Again(program, take(Confirming, self._settings)))
+        return carry_out(order, Confirmer(program, take(Confirming, self._settings)))
 
     def _analyze(self, session: pytest.Session) -> None:
         console = {}
