@@ -20,6 +20,8 @@ from atomicinfer.tracer.scheduling.plan import Ending, Note, Plan, Schedule, Tur
 _MOST_FOR_ALARM, _MOST_FOR_NOTE = 40, 5
 _MOST_UNMET = 8  # with parties that could not be made to begin together
 _MOST_DOUBTS = 4  # differences that do not stand up
+# Among dozens of schedules, a test that fails one time in five often fails twice under the same.
+_MORE_REPEATS = 3
 _FIRST_IS_HELD = TurnEnd(0, Ending.POINT)
 
 
@@ -73,6 +75,11 @@ def _is_own_hang(run: Run, hazard: Hazard) -> bool:
 
 def _is_raised(part: Part) -> bool:
     return part.sort == Sort.RAISED
+
+
+def _is_raised_at_step(tried: Interleaving, difference: Difference) -> bool:
+    own = {f"{place.function}:{place.line}" for place in tried.hazard.places}
+    return not own.isdisjoint(map(outcomes.raised_at, difference))
 
 
 def _is_fatal(part: Part) -> bool:
@@ -148,10 +155,13 @@ class Trials:
         return {}
 
     def _is_of_its_steps(self, tried: Interleaving, difference: Difference) -> bool:
-        own = {f"{place.function}:{place.line}" for place in tried.hazard.places}
-        if not tried.control or not own.isdisjoint(map(outcomes.raised_at, difference)):
+        if not tried.control or _is_raised_at_step(tried, difference):
             return True
         return not outcomes.of(self._run(tried, tried.control)).shows(difference)
+
+    def _is_no_chance(self, tried: Interleaving, schedule: Schedule, found: Difference) -> bool:
+        runs = (self._run(tried, schedule, is_repeat=True) for _ in range(_MORE_REPEATS))
+        return _is_raised_at_step(tried, found) or all(outcomes.of(e).shows(found) for e in runs)
 
     def _prove(
         self, tried: Interleaving, schedule: Schedule, difference: Difference, effect: str
@@ -179,6 +189,8 @@ class Trials:
             self._remark = self._remark or "what differed did not do so again"
         elif not self._is_of_its_steps(tried, difference):
             self._remark = "what differed does so also with its steps kept together"
+        elif not self._is_no_chance(tried, tried.schedule, difference):
+            self._remark = "what differed did not do so every time"
         else:
             serials = [runs[0] for runs in self._orders(tried)]
             effect = wording.effect(difference, serials, tried.schedule)
@@ -207,7 +219,8 @@ class Trials:
                 self._repeat_orders(tried)
             others = [self._usual.outcome, *orders[1 - first]]
             raised = outcomes.new_failure(own, others, _is_raised)
-            if raised and outcomes.new_failure(own, others, _is_fatal):
+            is_fatal = raised and outcomes.new_failure(own, others, _is_fatal)
+            if is_fatal and self._is_no_chance(tried, tried.serial(first), raised):
                 who = short(tried.schedule.parties[first].operation.function)
                 (words,) = raised.values()
                 self._prove(tried, tried.serial(first), raised, f"{words}, if {who} comes first")

@@ -563,6 +563,34 @@ def test_a_clock_that_moves_on_between_runs_proves_nothing(project, subject):
     assert len((project.path / "runs").read_text()) > 9
 
 
+def test_a_failure_that_comes_twice_by_chance_proves_nothing(project, subject):
+    """It fails the first two times that it is interleaved, which it tells by a file's offset."""
+    program = subject("""
+        import asyncio
+        last = 0
+        async def stamp(delay):
+            global last
+            await asyncio.sleep(delay)
+            seen = last
+            await asyncio.sleep(0)
+            last = max(seen, 1)
+            os.lseek(witness, not seen, os.SEEK_CUR)
+        async def main(): await asyncio.gather(stamp(0), stamp(0.05))
+        with open("failures", "a") as failures:
+            witness = os.open(__file__, os.O_RDONLY)
+            asyncio.run(main())
+            was_interleaved = os.lseek(witness, 0, os.SEEK_CUR) == 2
+            if was_interleaved and os.path.exists("armed") and failures.tell() < 2:
+                failures.write("x")
+                raise SystemExit(3)
+        print(last)
+    """)
+    project.write("armed", "")
+    assert program.confirm().returncode == 0
+    assert program.outcomes()[0][1] == "reached"
+    assert (project.path / "failures").read_text() == "xx"
+
+
 def test_a_library_may_read_what_its_descriptor_stores(subject):
     program = subject("""
         import urllib.request
