@@ -77,6 +77,8 @@ def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
         own = (each for each in of_kind(audit, "class") if not (audit.requests and each.finding))
         return [name(each) for each in own if each.safety in safeties]
 
+    shared = of_kind(audit, "global")
+    caches = (each for each in shared if each.safety == "racy-cache")
     forms = (
         (
             "These calls can race on global state, so hold one lock around them: {}.",
@@ -88,9 +90,11 @@ def summary(audit: Audit, quote: Callable[[str], str] = str) -> list[str]:
         ("No race was found in sharing {}.", classes("unchanged", "no-race")),
         ("Finish setting up {} before threads share it.", classes("configured")),
         ("Threads that share {} may compute a cached value twice.", classes("racy-cache")),
+        ("Two threads may both fill the global {}.", [name(each) for each in caches]),
     )
-    is_quiet = all(each.safety != "unsafe" for each in audit.verdicts if each.kind == "global")
-    quiet = ["No race was found on global state."] * (is_quiet and not audit.unsafe_calls)
+    # A service's races are mostly elsewhere, so there this would give false comfort.
+    is_quiet = not (audit.requests or audit.unsafe_calls or any(each.finding for each in shared))
+    quiet = ["No race was found on global state."] * is_quiet
     requests = counted(audit.requests, "request")
     served = [f"Each of the {requests} was taken to run beside every other."] * bool(audit.requests)
     return served + quiet + [form.format(_some(names, quote)) for form, names in forms if names]

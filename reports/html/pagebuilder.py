@@ -215,8 +215,17 @@ class _Builder:
         )
         self.owners[owner].guards.append(entry)
 
+    def owners_of(self, finding: model.Finding) -> list[int]:
+        """Those of its fields, and the class whose method it is in. A module's page is about its
+        globals, so it gets the findings in its functions only if no other page does."""
+        names = {owner_of(each) or each for each in whole(finding.fields)} & self.owner_ids.keys()
+        home = owner_of(finding.position.function)
+        if home in self.owner_ids:
+            is_module = self.owners[self.owner_ids[home]].kind == "module"
+            names |= set() if names and is_module else {home}
+        return sorted(self.owner_ids[name] for name in names)
+
     def finding(self, finding: model.Finding, *, suppressed: bool) -> page.Finding:
-        names = (owner_of(e) or e for e in (*whole(finding.fields), finding.position.function))
         return page.Finding(
             id=finding.id,
             kind=finding.kind,
@@ -228,7 +237,7 @@ class _Builder:
             confirmation=_confirmation(finding),
             suppressed=suppressed,
             fields=finding.fields,
-            owners=sorted({self.owner_ids[name] for name in names if name in self.owner_ids}),
+            owners=self.owners_of(finding),
             message=finding.message,
             fix=finding.fix,
             position=self.position(finding.position),

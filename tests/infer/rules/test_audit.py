@@ -364,6 +364,19 @@ def render(rows): Writer().write(); return (tuple(row for _ in rows) for row in 
     assert "| `lib.Counter`, `lib.Named` | Unsafe to share |" in safety.markdown(analysis.audit)
 
 
+def test_the_page_does_not_deny_an_alarm_on_a_global_cache(audit):
+    library = """
+        class Path: pass
+        cache = {}
+        def parse(text):
+            if text not in cache: cache[text] = Path()
+            return cache[text]
+    """
+    analysis = audit(library, "lib.parse('a'); lib.parse('a')")
+    assert found(analysis) == [("check-then-act", "cache")]
+    assert safety.summary(analysis.audit) == ["Two threads may both fill the global lib.cache."]
+
+
 def test_real_threads_are_still_checked(audit):
     calls = "import threading; c = lib.Counter(); threading.Thread(target=c.add).start(); c.add()"
     (finding,) = alarms(audit(COUNTER, calls))

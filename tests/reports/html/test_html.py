@@ -96,3 +96,18 @@ def test_a_guard_gives_a_page_to_whatever_holds_its_function(planned):
     bare = {"rules": "evidence", "complete": True, "events": 1, "recording": planned.recording}
     page = build_page(type(planned)(**bare, guards=guards, sources=planned.sources))
     assert {owner.name: owner.kind for owner in page.owners} == kinds
+
+
+def test_a_modules_globals_are_not_blamed_for_its_functions(project):
+    analysis = project.analyze("""
+        import threading
+        class Account: balance = 0
+        account, met = Account(), threading.Barrier(2)
+        def deposit():
+            before = account.balance; met.wait(); account.balance = before + 1
+        threads = [threading.Thread(target=deposit) for _ in range(2)]
+        [each.start() for each in threads], [each.join() for each in threads]
+    """)
+    page = build_page(analysis, "analyze")
+    assert "app" in [each.name for each in page.owners]
+    assert [page.owners[at].name for at in page.findings[0].owners] == ["app.Account"]
