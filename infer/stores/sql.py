@@ -24,6 +24,8 @@ _ADVISORY = re.compile(
 )
 _ADVISORY_VERBS = {"xact_lock": "lock", "lock": "hold", "get": "hold"}
 _LOCKS_TABLE = re.compile(r'(?i)LOCK (?:TABLES? )?(?:ONLY )?(?:\S+\.)?["`]?([^\s"`,]+)')
+# Older sqlglot reads neither. The second lets updates through, and so counts for nothing.
+_KEY_LOCK = re.compile(r"(?i) FOR (?:(NO KEY UPDATE)|KEY SHARE[^)]*)")
 _LETS_WRITES_THROUGH = re.compile(r"(?i) IN (ACCESS SHARE|ROW SHARE|ROW EXCLUSIVE) MODE")
 _SHOWN = 80
 
@@ -33,6 +35,7 @@ logging.getLogger("sqlglot").addHandler(logging.NullHandler())  # it warns of wh
 def parse(text: str, database: str) -> exp.Expression | None:
     """Operands become strings, which fit wherever a value can stand."""
     text = re.sub(r"(?i)^REPLACE\b", "INSERT OR REPLACE", _OPERAND.sub(r"'\1\2'", text))
+    text = _KEY_LOCK.sub(lambda lock: " FOR UPDATE" * bool(lock[1]), text)
     try:
         tree = sqlglot.parse_one(text, read=_DIALECTS.get(database))
     except (sqlglot.errors.SqlglotError, RecursionError):
@@ -113,11 +116,8 @@ class _Scope:
 
 
 def _locking(selects: list[exp.Select]) -> Literal["", "share", "update"]:
-    """`FOR KEY SHARE` lets updates through, and so counts for nothing."""
-    locks = [lock.args for each in selects for lock in each.args.get("locks") or ()]
-    if any(lock.get("update") for lock in locks):
-        return "update"
-    return "share" if any(not lock.get("key") for lock in locks) else ""
+    updates = [lock.args.get("update") for e in selects for lock in e.args.get("locks") or ()]
+    return "update" if any(updates) else "share" if updates else ""
 
 
 def _reads(select: exp.Select, named: set[str]) -> Iterator[Access]:

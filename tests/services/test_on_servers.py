@@ -127,6 +127,7 @@ POSTGRESQL = ANY_SQL | {
         BEGIN + LOCKED.replace("gap()", 'db.execute("COMMIT")\n' + BEGIN + "gap()"),
     ),
     "count_for_share": (False, BEGIN + COUNT.format(" FOR SHARE")),
+    "count_for_no_key_update": (False, BEGIN + COUNT.format(" FOR NO KEY UPDATE")),
     "count_for_key_share": (True, BEGIN + COUNT.format(" FOR KEY SHARE")),
     "count_at_repeatable_read": (False, REPEATABLE + PLAIN),
     "count_under_advisory_lock": (

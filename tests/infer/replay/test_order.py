@@ -45,7 +45,9 @@ CASES = {
             "s.select()",
         ),
     },
-    "Gates": {"gate": ("l = threading.Lock(); l.acquire()", "l.release()", "l.acquire()")},
+    "Locks as signals": {
+        "gate": ("l = threading.Lock(); l.acquire()", "l.release()", "l.acquire()")
+    },
     "Conditions": {
         "condition": (
             "c = threading.Condition(); box.n = 0",
