@@ -97,7 +97,7 @@ import gc
 class Cycle:
     def __del__(self): self.finalised = 1
 
-gc.set_threshold(20)
+gc.set_threshold({})
 for number in range(50):
     cycle = Cycle(); cycle.me = cycle; del cycle
     exec("def fresh(a): return " + "a.b, " * 30 + "\\nif number < 0: fresh(0)")
@@ -206,8 +206,9 @@ def test_the_program_behaves_as_without_the_recorder(project, monkeypatch, sourc
     assert "incomplete" not in recorded.stderr
 
 
-def test_no_finaliser_runs_unseen_inside_the_recorder(record):
-    assert len(record(COLLECTION).select("put", field="finalised")) == 50
+@pytest.mark.parametrize("threshold", [10, 14, 20])
+def test_no_finaliser_runs_unseen_inside_the_recorder(record, threshold):
+    assert len(record(COLLECTION.format(threshold)).select("put", field="finalised")) == 50
 
 
 def test_mocks_and_closed_descriptors_do_not_reach_the_recorder(record):

@@ -158,6 +158,14 @@ find_young_objects(int threshold, int count)
     return NULL;
 }
 
+#define GENERATIONS 3 /* side by side, also where they are called young and old */
+
+static inline int *
+count_of_generation(int *young_objects, int age)
+{
+    return (int *)((char *)young_objects + age * sizeof(struct gc_generation));
+}
+
 /* The address that the allocator will be asked to free. */
 static inline void *
 block_of(PyObject *object)

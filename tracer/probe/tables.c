@@ -69,15 +69,20 @@ hand_back(PyThreadState *tstate, PyObject *error)
 }
 
 /* What helpers allocate must not start a collection, or the program's finalisers would run early
- * and unseen. Turning the collector off would show in other threads' gc.isenabled(). */
+ * and unseen. Turning the collector off would show in other threads' gc.isenabled(). From 3.12
+ * on, a collection that the program made due starts a moment later, for whichever generation is
+ * then over its threshold; so all their counts are hidden. */
 void
 count_helpers(int change)
 {
-    static int young_before;
-    if (!helpers)
-        young_before = *young_objects;
+    static int before[GENERATIONS];
+    for (int age = 0; age < GENERATIONS; age++) {
+        int *count = count_of_generation(young_objects, age);
+        if (!helpers)
+            before[age] = *count;
+        *count = helpers + change ? INT_MIN / 2 : before[age];
+    }
     helpers += change;
-    *young_objects = helpers ? INT_MIN / 2 : young_before;
 }
 
 /* Whether a helper failed through no fault of ours. */
